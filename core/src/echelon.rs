@@ -1,0 +1,66 @@
+//! Gaussian elimination, one vector at a time.
+
+use crate::bits;
+
+/// A basis in echelon form. Each vector may carry a tag in the words after it, which is added
+/// along with it: a right-hand side, or a note of which inputs it is the sum of.
+pub(crate) struct Echelon {
+    vector_words: usize,
+    stride: usize,
+    pivots: Vec<usize>,
+    /// The basis, then the candidate.
+    words: Vec<u64>,
+}
+
+impl Echelon {
+    /// An empty basis with room for `max_rank` vectors.
+    pub fn new(vector_bits: usize, tag_bits: usize, max_rank: usize) -> Self {
+        let vector_words = bits::words_for(vector_bits);
+        let stride = vector_words + bits::words_for(tag_bits);
+        Self {
+            vector_words,
+            stride,
+            pivots: Vec::with_capacity(max_rank),
+            words: vec![0; stride * (max_rank + 1)],
+        }
+    }
+
+    pub fn rank(&self) -> usize {
+        self.pivots.len()
+    }
+
+    /// Zeroed room for the next vector, followed by its tag.
+    pub fn candidate(&mut self) -> &mut [u64] {
+        let start = self.rank() * self.stride;
+        let candidate = &mut self.words[start..][..self.stride];
+        candidate.fill(0);
+        candidate
+    }
+
+    /// Reduces the candidate modulo the basis, and gives what is left of it, and its tag.
+    pub fn reduce(&mut self) -> (&[u64], &[u64]) {
+        let (basis, rest) = self.words.split_at_mut(self.pivots.len() * self.stride);
+        let candidate = &mut rest[..self.stride];
+        for (index, &pivot) in self.pivots.iter().enumerate() {
+            // A mask, because a branch on a random bit is mispredicted half the time.
+            let select = u64::from(bits::get(candidate, pivot)).wrapping_neg();
+            for (word, term) in candidate.iter_mut().zip(&basis[index * self.stride..]) {
+                *word ^= term & select;
+            }
+        }
+        candidate.split_at(self.vector_words)
+    }
+
+    /// Adds the candidate to the basis, and says so, if it is independent.
+    pub fn insert(&mut self) -> bool {
+        let pivot = bits::ones(self.reduce().0).next();
+        self.pivots.extend(pivot);
+        pivot.is_some()
+    }
+}
+
+impl Drop for Echelon {
+    fn drop(&mut self) {
+        bits::wipe(&mut self.words);
+    }
+}

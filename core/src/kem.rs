@@ -1,0 +1,163 @@
+//! Bob's encapsulation and Alice's decapsulation.
+
+use std::fmt;
+
+use rand::{CryptoRng, seq::SliceRandom};
+use zeroize::Zeroizing;
+
+use crate::{
+    Error, Params,
+    bits::{self, BitVec},
+    chain,
+    matrix::BitMatrix,
+};
+
+/// P = B·G. Anyone who sees it can work out the private key.
+#[derive(Clone)]
+pub struct PublicKey {
+    pub(crate) params: Params,
+    pub(crate) matrix: BitMatrix,
+}
+
+/// (S, σ). It is wiped on drop.
+pub struct PrivateKey {
+    pub(crate) params: Params,
+    pub(crate) mixer: BitMatrix,
+    pub(crate) triples: Zeroizing<Vec<u16>>,
+}
+
+/// c = P̂·d̂ + e.
+#[derive(Clone)]
+pub struct Ciphertext {
+    pub(crate) params: Params,
+    pub(crate) bits: BitVec,
+}
+
+/// x: d̂ with zeros at the dropped columns. It is wiped on drop, and is not uniform: hash it.
+pub struct Secret(Zeroizing<Vec<u8>>);
+
+impl PublicKey {
+    /// Decodes P: its columns in order, each packed low bit first.
+    ///
+    /// # Errors
+    /// If the length is wrong, or a padding bit is set.
+    pub fn from_bytes(params: Params, bytes: &[u8]) -> Result<Self, Error> {
+        let matrix = BitMatrix::from_bytes(params.ciphertext_bits(), params.secret_bits(), bytes)?;
+        Ok(Self { params, matrix })
+    }
+
+    /// The encoding that [`from_bytes`](Self::from_bytes) reads.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        self.matrix.to_bytes()
+    }
+
+    /// The parameters of this key.
+    pub fn params(&self) -> Params {
+        self.params
+    }
+
+    /// Drops p random columns, and encodes a random d̂ with the rest, under a fresh error.
+    pub fn encapsulate(&self, rng: &mut (impl CryptoRng + ?Sized)) -> (Ciphertext, Secret) {
+        let kept = self.draw_kept_columns(rng);
+        let data = BitVec::random(self.params.kept_columns(), rng);
+        self.encode(&kept, &data, chain::sample_error(&self.params, rng))
+    }
+
+    /// The columns of P that make up P̂, in order.
+    pub(crate) fn draw_kept_columns(
+        &self,
+        rng: &mut (impl CryptoRng + ?Sized),
+    ) -> Zeroizing<Vec<u16>> {
+        let mut columns = Zeroizing::new((0..self.params.secret_bits() as u16).collect::<Vec<_>>());
+        let mut is_kept = BitVec::zeros(columns.len());
+        let (_dropped, kept) = columns.partial_shuffle(rng, self.params.dropped_columns());
+        kept.iter().for_each(|&column| is_kept.flip(column.into()));
+        columns.clear();
+        bits::ones(is_kept.words()).for_each(|column| columns.push(column as u16));
+        columns
+    }
+
+    pub(crate) fn encode(
+        &self,
+        kept: &[u16],
+        data: &BitVec,
+        error: BitVec,
+    ) -> (Ciphertext, Secret) {
+        let mut sum = error;
+        let mut secret = BitVec::zeros(self.params.secret_bits());
+        bits::ones(data.words()).for_each(|index| {
+            let column = usize::from(kept[index]);
+            bits::add(sum.words_mut(), self.matrix.column(column));
+            secret.flip(column);
+        });
+        (Ciphertext { params: self.params, bits: sum }, Secret::new(&secret))
+    }
+}
+
+impl PrivateKey {
+    /// Takes the majority of each triple of c₁ + S·c₂. It returns Bob's x for every error that the
+    /// chain allows, and some other value for a ciphertext that was tampered with.
+    ///
+    /// # Errors
+    /// If the ciphertext was made with other parameters.
+    pub fn decapsulate(&self, ciphertext: &Ciphertext) -> Result<Secret, Error> {
+        if ciphertext.params != self.params {
+            return Err(Error::MismatchedParams);
+        }
+        let mut noisy = ciphertext.bits.clone();
+        for (index, column) in self.mixer.columns().enumerate() {
+            if ciphertext.bits.get(self.params.code_bits() + index) {
+                bits::add(noisy.words_mut(), column);
+            }
+        }
+        take_majorities(noisy.words_mut());
+        let votes = self.triples.iter().map(|&triple| noisy.get(3 * usize::from(triple)));
+        Ok(Secret::new(&BitVec::from_bits(self.triples.len(), votes)))
+    }
+}
+
+impl Ciphertext {
+    /// Decodes c, packed low bit first.
+    ///
+    /// # Errors
+    /// If the length is wrong, or a padding bit is set.
+    pub fn from_bytes(params: Params, bytes: &[u8]) -> Result<Self, Error> {
+        Ok(Self { params, bits: BitVec::from_bytes(params.ciphertext_bits(), bytes)? })
+    }
+
+    /// The encoding that [`from_bytes`](Self::from_bytes) reads.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        self.bits.to_bytes()
+    }
+}
+
+impl Secret {
+    /// The d bits, packed low bit first.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub(crate) fn new(bits: &BitVec) -> Self {
+        Self(Zeroizing::new(bits.to_bytes()))
+    }
+}
+
+macro_rules! debug_without_contents {
+    ($($name:ident),*) => {$(
+        impl fmt::Debug for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.debug_struct(stringify!($name)).finish_non_exhaustive()
+            }
+        }
+    )*};
+}
+debug_without_contents!(PublicKey, PrivateKey, Ciphertext, Secret);
+
+/// Replaces bit i with the majority of bits i, i + 1 and i + 2.
+fn take_majorities(words: &mut [u64]) {
+    for index in 0..words.len() {
+        let (first, next) = (words[index], words.get(index + 1).copied().unwrap_or(0));
+        let (second, third) = (first >> 1 | next << 63, first >> 2 | next << 62);
+        words[index] = first & second | third & (first | second);
+    }
+}
