@@ -1,0 +1,352 @@
+//! An encrypted byte stream over any transport.
+
+mod buffer;
+mod inbox;
+mod outbox;
+
+use std::{
+    fmt,
+    future::poll_fn,
+    io,
+    pin::Pin,
+    task::{Context, Poll, ready},
+};
+
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf},
+    time::timeout,
+};
+
+pub(crate) use self::buffer::RECORDS_PER_WRITE;
+use self::{
+    inbox::Inbox,
+    outbox::{Caller, Outbox},
+};
+use crate::{
+    record::{self, ChannelError, MAX_DATA, Opener, Record, Sealer},
+    schedule::Secret,
+    wire::{Code, ControlBody, LINGER, Status},
+};
+
+/// An encrypted, authenticated byte stream to the peer of a finished handshake.
+///
+/// - Each direction closes alone. `shutdown` ends what you send, and reads go on until the peer
+///   ends its own side.
+/// - A read returns zero bytes only for the peer's own, authenticated end. A cut connection or a
+///   changed byte is an error, which comes after all the good data, and which every later call
+///   repeats.
+/// - Dropping a channel without `shutdown` shows at the peer as a failure, not as an end.
+/// - Reads and writes are cancel-safe. Bytes that a write accepted are sent by the next write,
+///   flush or read.
+pub struct Channel {
+    /// `None` once the channel has been closed.
+    link: Option<Link>,
+    failure: Option<ChannelError>,
+    /// A request has been sent, and data may not arrive before its answer.
+    awaiting_answer: bool,
+}
+
+pub(crate) trait Transport: AsyncRead + AsyncWrite + Send {}
+impl<T: AsyncRead + AsyncWrite + Send> Transport for T {}
+
+struct Link {
+    transport: Pin<Box<dyn Transport>>,
+    inbox: Inbox,
+    outbox: Outbox,
+}
+
+impl Link {
+    fn is_complete(&self) -> bool {
+        self.inbox.has_ended() && self.outbox.has_ended() && self.outbox.is_sent()
+    }
+}
+
+/// Requests and failures, for the client and server crates.
+#[doc(hidden)]
+impl Channel {
+    pub async fn send(&mut self, body: ControlBody) -> Result<(), ChannelError> {
+        self.send_record(record::CONTROL, &record::encode_control(body)).await
+    }
+
+    pub async fn send_ok(&mut self) -> Result<(), ChannelError> {
+        self.send(ControlBody::Status(Status::ok())).await
+    }
+
+    pub async fn send_keepalive(&mut self) -> Result<(), ChannelError> {
+        self.send_record(record::KEEPALIVE, &[]).await
+    }
+
+    /// Sends a message that the peer must answer. Data may follow at once, since reads look for
+    /// the answer first.
+    pub async fn request(&mut self, body: ControlBody) -> Result<(), ChannelError> {
+        self.awaiting_answer = true;
+        match self.send(body).await {
+            // The peer may have said why before it closed, and the next read will tell.
+            Err(ChannelError::Transport(_)) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// Waits for the peer's OK.
+    pub async fn answer(&mut self) -> Result<(), ChannelError> {
+        let ControlBody::Status(_) = self.receive().await? else { return Err(self.out_of_place()) };
+        self.awaiting_answer = false;
+        Ok(())
+    }
+
+    /// Waits for a control message, where data and an end are out of place.
+    pub async fn receive(&mut self) -> Result<ControlBody, ChannelError> {
+        loop {
+            if let Some(body) = poll_fn(|cx| self.poll_control(cx)).await? {
+                return Ok(body);
+            }
+        }
+    }
+
+    /// Like `receive`, but gives `None` for a keepalive or an update.
+    pub fn poll_control(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Option<ControlBody>, ChannelError>> {
+        Poll::Ready(match ready!(self.poll_record(cx))? {
+            Record::Control(body) => Ok(Some(body)),
+            Record::Keepalive | Record::Update => Ok(None),
+            Record::Data(_) | Record::End => Err(self.out_of_place()),
+        })
+    }
+
+    /// Watches a channel on which nothing but a failure may arrive.
+    pub fn poll_failure(&mut self, cx: &mut Context<'_>) -> Poll<ChannelError> {
+        loop {
+            match ready!(self.poll_control(cx)) {
+                Ok(None) => {}
+                Ok(Some(_)) => return Poll::Ready(self.out_of_place()),
+                Err(error) => return Poll::Ready(error),
+            }
+        }
+    }
+
+    /// Sends our end, and waits a short while for the peer's, with no data before it.
+    pub async fn finish(mut self) {
+        let ending = async {
+            poll_fn(|cx| self.poll_end(cx)).await?;
+            match poll_fn(|cx| self.poll_data(cx).map_ok(<[u8]>::len)).await? {
+                0 => Ok(()),
+                _ => Err(ChannelError::Closed),
+            }
+        };
+        match timeout(LINGER, ending).await {
+            Ok(Ok(())) => {}
+            Ok(Err(error)) => self.fail(error.status()).await,
+            Err(_) => self.fail(ChannelError::Closed.status()).await,
+        }
+    }
+
+    /// Fails the channel. With a status, it sends that and lingers; with none, it just closes.
+    pub async fn fail(mut self, status: Option<Status>) {
+        let told_by_peer = matches!(self.failure, Some(ChannelError::Peer(_)));
+        if let Some(Link { mut transport, outbox, inbox }) = self.link.take()
+            && status.is_some()
+            && !told_by_peer
+        {
+            drop(inbox);
+            linger(&mut transport, &outbox.into_last_bytes(status)).await;
+        }
+    }
+}
+
+impl Channel {
+    pub(crate) fn new(
+        transport: Pin<Box<dyn Transport>>,
+        sending: Secret,
+        receiving: Secret,
+        early: &[u8],
+    ) -> Result<Self, ChannelError> {
+        let inbox = Inbox::new(Opener::new(receiving)?, early)?;
+        let link = Link { transport, inbox, outbox: Outbox::new(Sealer::new(sending)?) };
+        Ok(Self { link: Some(link), failure: None, awaiting_answer: false })
+    }
+
+    pub(crate) fn is_awaiting_answer(&self) -> bool {
+        self.awaiting_answer
+    }
+
+    /// The next opened data, which stays until it is consumed. It is empty at the peer's end.
+    pub(crate) fn poll_data(&mut self, cx: &mut Context<'_>) -> Poll<Result<&[u8], ChannelError>> {
+        while !self.link()?.inbox.has_ended() {
+            match ready!(self.poll_record(cx))? {
+                Record::Keepalive | Record::Update => {}
+                Record::Control(ControlBody::Status(_)) if self.awaiting_answer => {
+                    self.awaiting_answer = false
+                }
+                Record::Data(_) | Record::End if !self.awaiting_answer => break,
+                _ => return Poll::Ready(Err(self.out_of_place())),
+            }
+        }
+        Poll::Ready(Ok(self.link()?.inbox.data()))
+    }
+
+    pub(crate) fn consume(&mut self, len: usize) {
+        if let Some(link) = &mut self.link {
+            link.inbox.consume(len);
+        }
+    }
+
+    /// Queues one data record from `source`. At most [`RECORDS_PER_WRITE`] may be queued between
+    /// one completed `poll_send` and the next.
+    pub(crate) fn poll_queue_from(
+        &mut self,
+        cx: &mut Context<'_>,
+        source: Pin<&mut impl AsyncRead>,
+    ) -> Result<Poll<io::Result<usize>>, ChannelError> {
+        self.link()?.outbox.poll_push_from(cx, source)
+    }
+
+    pub(crate) fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), ChannelError>> {
+        let link = self.link()?;
+        link.outbox.poll_send(cx, link.transport.as_mut(), Caller::Writer)
+    }
+
+    /// Sends the end record. TCP stays open both ways, because a failure may still follow.
+    pub(crate) fn poll_end(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), ChannelError>> {
+        let outbox = &mut self.link()?.outbox;
+        if !outbox.has_ended() {
+            outbox.push(record::END, &[])?;
+        }
+        self.poll_send(cx)
+    }
+
+    async fn send_record(&mut self, kind: u8, payload: &[u8]) -> Result<(), ChannelError> {
+        poll_fn(|cx| self.poll_send(cx)).await?;
+        self.link()?.outbox.push(kind, payload)?;
+        poll_fn(|cx| self.poll_send(cx)).await
+    }
+
+    fn poll_record(&mut self, cx: &mut Context<'_>) -> Poll<Result<Record, ChannelError>> {
+        let link = self.link()?;
+        // The peer may be waiting for our bytes before it sends any. A write error keeps for the writer.
+        let _ = link.outbox.poll_send(cx, link.transport.as_mut(), Caller::Reader);
+        if link.is_complete() {
+            // TCP's end is no error now, and nothing else can come.
+            return Poll::Pending;
+        }
+        let record = ready!(link.inbox.poll_record(cx, link.transport.as_mut()));
+        Poll::Ready(record.inspect_err(|error| self.failure = Some(error.clone())))
+    }
+
+    fn out_of_place(&mut self) -> ChannelError {
+        self.failure.insert(ChannelError::OUT_OF_PLACE).clone()
+    }
+
+    fn link(&mut self) -> Result<&mut Link, ChannelError> {
+        match &self.failure {
+            Some(error) => Err(error.clone()),
+            None => self.link.as_mut().ok_or(ChannelError::Closed),
+        }
+    }
+
+    #[cfg(test)]
+    pub(crate) fn sealer(&mut self) -> &mut Sealer {
+        &mut self.link.as_mut().unwrap().outbox.sealer
+    }
+
+    #[cfg(test)]
+    pub(crate) fn holds_buffers(&self) -> bool {
+        let link = self.link.as_ref().unwrap();
+        link.inbox.buffer.holds_memory() || link.outbox.buffer.holds_memory()
+    }
+}
+
+impl AsyncRead for Channel {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let data = ready!(self.poll_data(cx))?;
+        let (taken, _) = data.split_at(data.len().min(buf.remaining()));
+        buf.put_slice(taken);
+        let len = taken.len();
+        self.consume(len);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Channel {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        ready!(self.poll_send(cx))?;
+        let mut accepted = 0;
+        for payload in buf.chunks(MAX_DATA).take(RECORDS_PER_WRITE) {
+            self.link()?.outbox.push(record::DATA, payload)?;
+            accepted += payload.len();
+        }
+        // The bytes are ours now, whether or not the transport can take them yet.
+        let _ = self.poll_send(cx)?;
+        Poll::Ready(Ok(accepted))
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_send(cx).map_err(Into::into)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_end(cx).map_err(Into::into)
+    }
+}
+
+impl Drop for Channel {
+    /// Closing TCP at once could reset it and destroy bytes in flight, so an unfinished channel is
+    /// wound down in the background.
+    fn drop(&mut self) {
+        let Some(link) = self.link.take().filter(|link| !link.is_complete()) else { return };
+        let ended = link.outbox.has_ended() && self.failure.is_none();
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
+        let (failure, awaiting_answer) = (self.failure.take(), self.awaiting_answer);
+        runtime.spawn(async move {
+            // Made in here, so that a task that never runs drops a plain `Link`.
+            let abandoned =
+                || Some(Status::new(Code::Failed, "the application dropped the channel"));
+            let status = failure.as_ref().map_or_else(abandoned, ChannelError::status);
+            let channel = Self { link: Some(link), failure, awaiting_answer };
+            if ended { channel.finish().await } else { channel.fail(status).await }
+        });
+    }
+}
+
+impl fmt::Debug for Channel {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Channel").field("failure", &self.failure).finish_non_exhaustive()
+    }
+}
+
+impl From<ChannelError> for io::Error {
+    /// Never `UnexpectedEof`, which some callers take for a clean end.
+    fn from(error: ChannelError) -> Self {
+        let kind = match error {
+            ChannelError::BadTag | ChannelError::Illegal(_) => io::ErrorKind::InvalidData,
+            ChannelError::Closed => io::ErrorKind::BrokenPipe,
+            _ => io::ErrorKind::ConnectionAborted,
+        };
+        Self::new(kind, error)
+    }
+}
+
+/// Sends the last bytes, shuts the write side, and discards input until the peer closes. Closing
+/// with input unread would reset the connection, which can destroy those bytes.
+pub(crate) async fn linger(transport: &mut Pin<Box<dyn Transport>>, last_bytes: &[u8]) {
+    let (mut reader, mut writer) = tokio::io::split(transport);
+    let send = async {
+        writer.write_all(last_bytes).await?;
+        writer.shutdown().await
+    };
+    // At the same time, or two ends that fail together could each wait for the other to read.
+    let discard = async {
+        let mut scratch = vec![0; 4096];
+        while let Ok(1..) = reader.read(&mut scratch).await {}
+    };
+    let _ = timeout(LINGER, async { tokio::join!(send, discard) }).await;
+}

@@ -1,0 +1,178 @@
+//! The sending half of a channel: records sealed in place, waiting for the transport.
+
+use std::{
+    io,
+    pin::Pin,
+    sync::{Arc, Mutex},
+    task::{Context, Poll, Wake, Waker, ready},
+};
+
+use tokio::io::{AsyncRead, ReadBuf};
+
+use super::{Transport, buffer::Buffer};
+use crate::{
+    os::lock,
+    record::{self, ChannelError, MAX_DATA, OVERHEAD, PAYLOAD_START, Sealer},
+    wire::{ControlBody, Status},
+};
+
+pub struct Outbox {
+    pub(super) sealer: Sealer,
+    pub(super) buffer: Buffer,
+    ended: bool,
+    /// The transport has bytes of ours, or we do, that have not been flushed.
+    dirty: bool,
+    /// Once set, nothing more is sent. Reading goes on, to deliver what has already arrived.
+    failure: Option<ChannelError>,
+    waiters: Arc<Waiters>,
+}
+
+/// Who is asking for the outbox to be sent.
+#[derive(Clone, Copy)]
+pub enum Caller {
+    Reader,
+    Writer,
+}
+
+impl Outbox {
+    pub fn new(sealer: Sealer) -> Self {
+        Self {
+            sealer,
+            buffer: Buffer::default(),
+            ended: false,
+            dirty: false,
+            failure: None,
+            waiters: Arc::default(),
+        }
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.ended
+    }
+
+    pub fn is_sent(&self) -> bool {
+        !self.dirty
+    }
+
+    pub fn push(&mut self, kind: u8, payload: &[u8]) -> Result<(), ChannelError> {
+        self.payload_room(payload.len())?.copy_from_slice(payload);
+        self.seal(kind, payload.len())
+    }
+
+    /// Reads one data record's worth from `source` straight into place. The inner result is the
+    /// source's own, and zero means that it has ended.
+    pub fn poll_push_from(
+        &mut self,
+        cx: &mut Context<'_>,
+        source: Pin<&mut impl AsyncRead>,
+    ) -> Result<Poll<io::Result<usize>>, ChannelError> {
+        let mut room = ReadBuf::new(self.payload_room(MAX_DATA)?);
+        let outcome = source.poll_read(cx, &mut room).map_ok(|()| room.filled().len());
+        match outcome {
+            Poll::Ready(Ok(len @ 1..)) => self.seal(record::DATA, len)?,
+            _ => self.buffer.commit(0),
+        }
+        Ok(outcome)
+    }
+
+    /// Sends all that is queued.
+    pub fn poll_send(
+        &mut self,
+        cx: &mut Context<'_>,
+        transport: Pin<&mut dyn Transport>,
+        caller: Caller,
+    ) -> Poll<Result<(), ChannelError>> {
+        if self.dirty && self.failure.is_none() {
+            // The halves of a split channel both get here, and a transport keeps only one waker.
+            let waker = self.waiters.register(caller, cx.waker());
+            let outcome = ready!(self.poll_write_all(&mut Context::from_waker(&waker), transport));
+            self.failure = outcome.err().map(|error| ChannelError::Transport(error.kind()));
+            self.waiters.finished_by(caller);
+        }
+        Poll::Ready(self.failure.clone().map_or(Ok(()), Err))
+    }
+
+    /// All that is still to be sent, followed by `status`.
+    pub fn into_last_bytes(mut self, status: Option<Status>) -> Vec<u8> {
+        let mut bytes = self.buffer.filled().to_vec();
+        if let Some(status) = status {
+            let payload = record::encode_control(ControlBody::Status(status));
+            bytes.extend(self.sealer.seal(record::CONTROL, &payload).unwrap_or_default());
+        }
+        bytes
+    }
+
+    fn poll_write_all(
+        &mut self,
+        cx: &mut Context<'_>,
+        mut transport: Pin<&mut dyn Transport>,
+    ) -> Poll<io::Result<()>> {
+        while !self.buffer.is_empty() {
+            match ready!(transport.as_mut().poll_write(cx, self.buffer.filled()))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                len => self.buffer.consume(len),
+            }
+        }
+        ready!(transport.poll_flush(cx))?;
+        self.dirty = false;
+        Poll::Ready(Ok(()))
+    }
+
+    fn payload_room(&mut self, len: usize) -> Result<&mut [u8], ChannelError> {
+        if self.ended {
+            return Err(ChannelError::Closed);
+        }
+        self.buffer.room().get_mut(PAYLOAD_START..PAYLOAD_START + len).ok_or(ChannelError::Internal)
+    }
+
+    fn seal(&mut self, kind: u8, payload_len: usize) -> Result<(), ChannelError> {
+        let record =
+            self.buffer.room().get_mut(..OVERHEAD + payload_len).ok_or(ChannelError::Internal)?;
+        self.sealer.seal_in_place(kind, record)?;
+        self.buffer.commit(OVERHEAD + payload_len);
+        self.dirty = true;
+        self.ended = kind == record::END;
+        if self.sealer.wants_update() && !self.ended {
+            self.push(record::UPDATE, &[])?;
+        }
+        Ok(())
+    }
+}
+
+/// The tasks to wake when the transport can take more.
+#[derive(Default)]
+struct Waiters {
+    reader: Mutex<Option<Waker>>,
+    writer: Mutex<Option<Waker>>,
+}
+
+impl Waiters {
+    fn register(self: &Arc<Self>, caller: Caller, waker: &Waker) -> Waker {
+        *lock(self.slot(caller)) = Some(waker.clone());
+        Waker::from(Arc::clone(self))
+    }
+
+    /// A writer may be waiting for what the reader has just done. The reader waits for nothing here.
+    fn finished_by(&self, caller: Caller) {
+        lock(&self.reader).take();
+        if let (Caller::Reader, Some(writer)) = (caller, lock(&self.writer).take()) {
+            writer.wake();
+        }
+    }
+
+    fn slot(&self, caller: Caller) -> &Mutex<Option<Waker>> {
+        match caller {
+            Caller::Reader => &self.reader,
+            Caller::Writer => &self.writer,
+        }
+    }
+}
+
+impl Wake for Waiters {
+    fn wake(self: Arc<Self>) {
+        for slot in [&self.reader, &self.writer] {
+            let waker = lock(slot).take();
+            waker.into_iter().for_each(Waker::wake);
+        }
+    }
+}

@@ -1,0 +1,13 @@
+//! What both programs need from the operating system.
+
+pub mod hook;
+pub mod log;
+pub mod process;
+pub mod staged;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// Locks a mutex even after a panic in another task, which must not take the process with it.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

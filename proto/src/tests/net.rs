@@ -1,0 +1,83 @@
+use std::{fs, net::SocketAddr, os::unix::fs::PermissionsExt, time::Duration};
+
+use socket2::{Domain, SockRef, Socket, Type};
+
+use crate::net::{Endpoint, Listener, Stream, dial, dial_any};
+
+const PATIENCE: Duration = Duration::from_secs(30);
+
+fn address(text: &str) -> SocketAddr {
+    text.parse().unwrap()
+}
+
+#[tokio::test]
+async fn field_7_and_10_every_tcp_leg_has_no_delay_and_keepalive() {
+    let mut listener = Listener::bind(&["127.0.0.1:0".parse().unwrap()], 0).unwrap();
+    let dialled = dial(&listener.endpoints()[0], PATIENCE).await.unwrap();
+    for stream in [dialled, listener.accept(|| {}).await] {
+        let Stream::Tcp(stream) = stream else { panic!() };
+        assert!(stream.nodelay().unwrap() && SockRef::from(&stream).keepalive().unwrap());
+        assert_eq!(SockRef::from(&stream).tcp_keepalive_time().unwrap(), Duration::from_secs(60));
+    }
+}
+
+#[tokio::test]
+async fn field_13_every_address_of_a_name_is_listened_on_at_one_port() {
+    let mut listener = Listener::default();
+    listener
+        .bind_tcp(["[::1]:0", "127.0.0.1:0", "127.0.0.1:0"].map(address).into(), false)
+        .unwrap();
+    let [Endpoint::Tcp { port: first, .. }, Endpoint::Tcp { port: second, .. }] =
+        listener.endpoints()[..]
+    else {
+        panic!()
+    };
+    assert!(first == second && !listener.is_beyond_loopback());
+    for endpoint in listener.endpoints() {
+        let _dialled = dial(&endpoint, PATIENCE).await.unwrap();
+        assert_eq!(Endpoint::from(listener.accept(|| {}).await.addresses().unwrap().1), endpoint);
+    }
+}
+
+#[tokio::test]
+async fn field_13_a_dial_gets_past_addresses_that_refuse_or_hang() {
+    let [refusing, hanging, working] = [(); 3].map(|()| {
+        let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        socket.bind(&address("127.0.0.1:0").into()).unwrap();
+        socket
+    });
+    let at = |socket: &Socket| socket.local_addr().unwrap().as_socket().unwrap();
+    working.listen(8).unwrap();
+    // A full backlog drops what else comes.
+    hanging.listen(0).unwrap();
+    let _filler = std::net::TcpStream::connect(at(&hanging)).unwrap();
+
+    let dialled =
+        tokio::time::timeout(PATIENCE, dial_any([&hanging, &refusing, &working].map(at).into()))
+            .await;
+    assert_eq!(dialled.unwrap().unwrap().peer_addr().unwrap(), at(&working));
+    assert!(dial_any([&refusing, &refusing].map(at).into()).await.is_err());
+}
+
+#[tokio::test]
+async fn a_unix_socket_replaces_only_a_stale_one_and_is_removed_afterwards() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("socket");
+    let bind = || {
+        Listener::bind(&[Endpoint::Unix(path.clone())], 0o660).map_err(|error| error.to_string())
+    };
+    fs::write(&path, "precious").unwrap();
+    assert!(bind().err().unwrap().contains("not a socket"));
+    fs::remove_file(&path).unwrap();
+
+    // Bound and never listening, which to a client is the same as left behind.
+    Socket::new(Domain::UNIX, Type::STREAM, None)
+        .unwrap()
+        .bind(&socket2::SockAddr::unix(&path).unwrap())
+        .unwrap();
+    let listener = bind().unwrap();
+    assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o660);
+    assert!(bind().err().unwrap().contains("another program is listening"));
+    drop(listener);
+    assert!(!path.exists());
+}

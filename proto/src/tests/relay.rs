@@ -1,0 +1,169 @@
+//! The relay between a real socket and a channel whose far end the test holds.
+
+use std::{
+    future::pending,
+    io::ErrorKind,
+    sync::atomic::{AtomicU64, Ordering},
+    time::Duration,
+};
+
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt, BufStream},
+    net::{TcpListener, TcpStream},
+    sync::oneshot,
+    time::{Instant, sleep, timeout},
+};
+
+use super::{channels, noise};
+use crate::{
+    Channel,
+    net::Stream,
+    relay::{Relay, RelayError},
+    wire::{Code, Connect, ControlBody, Status},
+};
+
+const HOUR: Duration = Duration::from_secs(3600);
+const RELAY: Relay<'static> = Relay { half_close_timeout: HOUR, counters: None };
+
+async fn sockets() -> (TcpStream, Stream) {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let application = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+    (application, Stream::tcp(listener.accept().await.unwrap().0))
+}
+
+/// The peer's channel, and the outcome of a tunnel to it from `relayed`.
+fn tunnel(relayed: Stream) -> (Channel, oneshot::Receiver<bool>) {
+    let ((near, peer), (report, outcome)) = (channels(1 << 16), oneshot::channel());
+    tokio::spawn(
+        RELAY
+            .tunnel(near, relayed, pending(), |outcome| report.send(outcome.is_ok()).unwrap_or(())),
+    );
+    (peer, outcome)
+}
+
+#[tokio::test]
+async fn field_1_each_direction_closes_alone() {
+    let (mut application, relayed) = sockets().await;
+    let (mut peer, outcome) = tunnel(relayed);
+    application.write_all(b"request").await.unwrap();
+    application.shutdown().await.unwrap();
+    assert_eq!(peer.read_to_end(&mut Vec::new()).await.unwrap(), 7);
+    let (reply, mut heard) = (noise(8 << 20, 1), Vec::new());
+    let send = async { peer.write_all(&reply).await.and(peer.shutdown().await) };
+    tokio::try_join!(send, application.read_to_end(&mut heard)).unwrap();
+    assert!(heard == reply && outcome.await.unwrap());
+}
+
+#[tokio::test(start_paused = true)]
+async fn field_2_and_10_only_a_half_closed_tunnel_is_reaped_and_only_when_idle() {
+    let ((mut near, mut peer), (mut application, mut relayed)) =
+        (channels(1000), tokio::io::duplex(1000));
+    let relay = tokio::spawn(async move { RELAY.run(&mut near, &mut relayed).await });
+    sleep(1000 * HOUR).await;
+    application.shutdown().await.unwrap();
+    for _ in 0..10 {
+        sleep(HOUR - Duration::from_secs(1)).await;
+        peer.write_u8(1).await.unwrap();
+        assert_eq!(application.read_u8().await.unwrap(), 1);
+    }
+    let last_byte = Instant::now();
+    assert!(matches!(relay.await.unwrap(), Err(RelayError::Timeout(_))));
+    assert_eq!(last_byte.elapsed(), HOUR);
+}
+
+#[tokio::test(start_paused = true)]
+async fn field_3_and_14_tails_are_flushed_and_buffers_are_bounded() {
+    let ((mut near, mut peer), (mut application, relayed)) =
+        (channels(999), tokio::io::duplex(777));
+    let counters = [AtomicU64::new(0), AtomicU64::new(0)];
+    let relay = Relay { counters: Some(counters.each_ref()), ..RELAY };
+    let (mut relayed, data) = (BufStream::new(relayed), noise(3 << 20, 2));
+    let exchange = async {
+        // With nobody reading, the writer must stall within one buffer.
+        let mut sent = 0;
+        while let Ok(written) = timeout(HOUR, application.write(&data[sent..])).await {
+            sent += written.unwrap();
+            assert!(sent < 300_000);
+        }
+        let mut heard = vec![0; data.len()];
+        peer.read_exact(&mut heard[..sent]).await.unwrap();
+        assert!(heard[..sent] == data[..sent]);
+        let send = async { peer.write_all(&data[..10_001]).await.and(peer.flush().await) };
+        let both = async { tokio::try_join!(send, application.read_exact(&mut heard[..10_001])) };
+        timeout(HOUR, both).await.expect("the tail was held back").unwrap();
+        sent
+    };
+    let sent = tokio::select! {
+        outcome = relay.run(&mut near, &mut relayed) => panic!("{outcome:?}"),
+        sent = exchange => sent,
+    };
+    assert_eq!(counters.map(|counter| counter.load(Ordering::Relaxed)), [sent as u64, 10_001]);
+    assert!(!near.holds_buffers());
+}
+
+#[tokio::test]
+async fn field_4_and_5_a_failure_is_a_reset_that_comes_after_all_the_data() {
+    let (mut application, relayed) = sockets().await;
+    let (mut peer, outcome) = tunnel(relayed);
+    // More than the application's window, so that some is still unsent when the failure comes.
+    let (reply, mut heard) = (noise(600_000, 3), Vec::new());
+    peer.write_all(&reply).await.unwrap();
+    peer.fail(Some(Status::new(Code::Failed, ""))).await;
+    assert!(!outcome.await.unwrap());
+    assert_eq!(
+        application.read_to_end(&mut heard).await.unwrap_err().kind(),
+        ErrorKind::ConnectionReset
+    );
+    assert!(heard == reply);
+}
+
+#[tokio::test]
+async fn field_4_and_5_an_applications_reset_reaches_the_peer_after_its_reply() {
+    // If the peer is sending, a write meets the reset first, and reads then see only an end.
+    for peer_is_sending in [false, true] {
+        let (mut application, relayed) = sockets().await;
+        application.write_all(b"413 too large").await.unwrap();
+        Stream::Tcp(application).reset_on_drop(true);
+        let (mut peer, outcome) = tunnel(relayed);
+        if peer_is_sending {
+            peer.write_all(b"the rest of the upload").await.unwrap();
+        }
+        let mut heard = Vec::new();
+        assert!(peer.read_to_end(&mut heard).await.unwrap_err().to_string().contains("reset"));
+        assert!(heard == b"413 too large" && !outcome.await.unwrap());
+    }
+}
+
+#[tokio::test]
+async fn field_5_a_finished_reply_stays_whole_when_its_sender_leaves_mid_upload() {
+    let (mut application, relayed) = sockets().await;
+    let (mut peer, outcome) = tunnel(relayed);
+    application.write_all(b"done").await.unwrap();
+    drop(application);
+    peer.write_all(&noise(200_000, 4)).await.unwrap();
+    let mut heard = Vec::new();
+    peer.read_to_end(&mut heard).await.unwrap();
+    assert!(heard == b"done" && !outcome.await.unwrap());
+}
+
+#[tokio::test]
+async fn an_interruption_resets_the_application_and_tells_the_peer() {
+    let ((mut application, relayed), (near, mut peer)) = (sockets().await, channels(1000));
+    tokio::spawn(RELAY.tunnel(
+        near,
+        relayed,
+        async { Status::new(Code::Forbidden, "revoked") },
+        |_| {},
+    ));
+    assert_eq!(application.read_u8().await.unwrap_err().kind(), ErrorKind::ConnectionReset);
+    assert!(peer.read_u8().await.unwrap_err().to_string().contains("forbidden: revoked"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_is_never_answered_times_out() {
+    let ((mut near, _peer), (_application, mut relayed)) =
+        (channels(1000), tokio::io::duplex(1000));
+    near.request(ControlBody::Connect(Connect::default())).await.unwrap();
+    let outcome = timeout(HOUR, RELAY.run(&mut near, &mut relayed)).await.unwrap();
+    assert!(outcome.unwrap_err().to_string().contains("answer to the request"));
+}
