@@ -1,0 +1,96 @@
+use std::{error::Error, fmt, io, sync::Arc, time::Duration};
+
+use tercet_core::ParamSet;
+use tercet_proto::{Channel, Identity, Key, Name, Psk, handshake::AliceSuite};
+
+use crate::{
+    AuthorizedKeys, Server, keys::KeySink, limits::Caps, policy::Policy, service::Service,
+};
+
+/// Sets up a [`Server`]. It comes from [`Server::builder`].
+#[must_use]
+pub struct Builder {
+    policy: Policy,
+    caps: Caps,
+}
+
+impl Builder {
+    pub(crate) fn new(identity: Identity, authorized: AuthorizedKeys) -> Self {
+        let suite = AliceSuite::Hybrid { identities: vec![identity], psk: None };
+        Self { policy: Policy::new(suite, authorized), caps: Caps::default() }
+    }
+
+    /// Also answers clients who expect this identity, so that a key can change with no outage.
+    pub fn identity(mut self, identity: Identity) -> Self {
+        if let AliceSuite::Hybrid { identities, .. } = &mut self.policy.suite {
+            identities.push(identity);
+        }
+        self
+    }
+
+    /// Requires every client to hold this pre-shared key too.
+    pub fn psk(mut self, key: Psk) -> Self {
+        if let AliceSuite::Hybrid { psk, .. } = &mut self.policy.suite {
+            *psk = Some(key);
+        }
+        self
+    }
+
+    /// Picks the parameter set for the paper's scheme. It changes sizes, and not security.
+    pub fn params(mut self, set: ParamSet) -> Self {
+        self.policy.set = set;
+        self
+    }
+
+    /// Limits the time for a handshake. The default is 10 s.
+    pub fn handshake_timeout(mut self, timeout: Duration) -> Self {
+        self.policy.handshake_timeout = timeout;
+        self
+    }
+
+    /// Limits the channels that are open at once. The default is 16,384.
+    pub fn max_connections(mut self, limit: usize) -> Self {
+        self.caps.connections = limit;
+        self
+    }
+
+    /// Serves `name` in this process. `handler` is given the client's name and the channel, and
+    /// should end with `shutdown`, or the client sees a failure. An error from it is logged.
+    pub fn service<F>(
+        mut self,
+        name: Name,
+        handler: impl Fn(Name, Channel) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = io::Result<()>> + Send + 'static,
+    {
+        let handler =
+            Service::Handler(Arc::new(move |client, channel| Box::pin(handler(client, channel))));
+        self.policy.services.insert(name, handler);
+        self
+    }
+
+    /// Takes the server's copy of each key, with the client's name. Without this, keys are refused.
+    ///
+    /// The client gets its copy only once `callback` has returned `Ok`, which it has 30 s to do.
+    /// Calls for one client and label never overlap, and come in the order of their handshakes.
+    pub fn on_key<F>(mut self, callback: impl Fn(Name, Key) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<(), Box<dyn Error + Send + Sync>>> + Send + 'static,
+    {
+        self.policy.keys.sink =
+            Some(KeySink::Callback(Arc::new(move |client, key| Box::pin(callback(client, key)))));
+        self
+    }
+
+    /// Makes the server, which does nothing until it is given connections.
+    pub fn build(self) -> Server {
+        Server::new(self.policy, self.caps)
+    }
+}
+
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder").finish_non_exhaustive()
+    }
+}

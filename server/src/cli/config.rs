@@ -1,0 +1,176 @@
+//! The configuration file. Each key is turned into the flag of the same name, so the two cannot
+//! drift apart, and one parser checks both.
+
+use std::{error::Error, ffi::OsString, path::Path};
+
+use clap::{Arg, ArgAction, Command, CommandFactory, Parser, parser::ValueSource};
+use tercet_proto::{FileError, keyfile::text, name::Escaped, net::Endpoint, os::staged::folder_of};
+use toml::{
+    Spanned,
+    de::{DeTable, DeValue},
+};
+
+use super::options::Options;
+
+const MAX_FILE: u64 = 1 << 20;
+/// Flags that say what to do, and are not settings.
+const NOT_SETTINGS: [&str; 4] = ["config", "check", "help", "version"];
+
+/// One value from the file, as a flag.
+#[derive(Debug)]
+pub struct Setting {
+    id: clap::Id,
+    /// For an entry of a table, its name.
+    name: Option<String>,
+    flag: OsString,
+}
+
+/// The options from `arguments`, over those of the file that `--config` names.
+pub fn resolve(arguments: &[OsString]) -> anyhow::Result<Options> {
+    let matches = Options::command().try_get_matches_from(arguments)?;
+    let flags = Options::try_parse_from(arguments)?;
+    let Some(path) = &flags.config else { return Ok(flags) };
+    let mut settings = text::load(path, MAX_FILE, false, |text| parse(text, folder_of(path)))?;
+
+    // A flag replaces the file's whole list, except that a table is replaced name by name.
+    let on_command_line = |id: &str| matches.value_source(id) == Some(ValueSource::CommandLine);
+    settings.retain(|setting| match &setting.name {
+        Some(name) => {
+            !flags.service.iter().chain(&flags.publish).any(|(given, _)| given.as_str() == name)
+        }
+        None => !on_command_line(setting.id.as_str()),
+    });
+    let (program, rest) = arguments.split_at(arguments.len().min(1));
+    let from_file = settings.iter().map(|setting| &setting.flag);
+    let mut options = Options::try_parse_from(program.iter().chain(from_file).chain(rest))?;
+    options.hook_folder = flags.key_exec.is_none().then(|| folder_of(path).into());
+    Ok(options)
+}
+
+/// Checks every setting in `text`. Relative paths are taken to start from `folder`.
+pub fn parse(text: &str, folder: &Path) -> Result<Vec<Setting>, FileError> {
+    let at = |offset: usize, cause: String| {
+        FileError::at(text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1, cause)
+    };
+    // Only the message, since the parser's own display would quote the line.
+    let table = DeTable::parse(text).map_err(|error| {
+        at(
+            error.span().map_or(0, |span| span.start),
+            format!("this is not TOML: {}", error.message()),
+        )
+    })?;
+    let mut command = Options::command();
+    command.build();
+    let mut checker = command.clone();
+
+    let mut settings = Vec::new();
+    for (key, value) in table.get_ref() {
+        let (offset, key) = (key.span().start, key.get_ref().as_ref());
+        let arg = find(&command, key).map_err(|cause| at(offset, cause))?;
+        for (name, value) in
+            entries(arg, value).map_err(|shape| at(offset, format!("{key} must be {shape}")))?
+        {
+            let wrong = |cause: String| at(value.span().start, format!("{key}: {cause}"));
+            let Some(flag) = to_flag(arg, key, name, value.get_ref(), folder)
+                .map_err(|cause| wrong(cause.into()))?
+            else {
+                continue;
+            };
+            if let Err(error) =
+                checker.try_get_matches_from_mut([OsString::from("tercetd"), flag.clone()])
+            {
+                let mut cause =
+                    error.source().map_or_else(|| expected_values(arg), ToString::to_string);
+                if name.is_some_and(|name| find(&command, name).is_ok()) {
+                    cause += "; if this is a setting of its own, move it above the table";
+                }
+                return Err(wrong(cause));
+            }
+            settings.push(Setting { id: arg.get_id().clone(), name: name.map(Into::into), flag });
+        }
+    }
+    Ok(settings)
+}
+
+fn find<'a>(command: &'a Command, key: &str) -> Result<&'a Arg, String> {
+    let settings = command.get_arguments().filter_map(|arg| Some((arg.get_long()?, arg)));
+    let nearest = settings
+        .filter(|(name, _)| !NOT_SETTINGS.contains(name))
+        .map(|(name, arg)| (strsim::jaro_winkler(name, &key.to_ascii_lowercase()), name, arg))
+        .max_by(|a, b| a.0.total_cmp(&b.0));
+    match nearest {
+        Some((_, name, arg)) if name == key => Ok(arg),
+        // Anything longer may be a key file, given here by mistake.
+        Some((_, name, _)) if key.len() <= 32 => {
+            Err(format!("unknown key `{}`; did you mean `{name}`?", Escaped(key)))
+        }
+        _ => Err("unknown key".into()),
+    }
+}
+
+type Entry<'a> = (Option<&'a str>, &'a Spanned<DeValue<'a>>);
+
+/// The single values in `value`, or the shape that it should have had.
+fn entries<'a>(arg: &Arg, value: &'a Spanned<DeValue<'a>>) -> Result<Vec<Entry<'a>>, &'static str> {
+    match (value_name(arg), value.get_ref()) {
+        ("NAME=ADDR", DeValue::Table(table)) => {
+            Ok(table.iter().map(|(name, value)| (Some(name.get_ref().as_ref()), value)).collect())
+        }
+        ("NAME=ADDR", _) => Err("a table, with an entry NAME = \"ADDR\" for each"),
+        (_, DeValue::Array(values)) if matches!(arg.get_action(), ArgAction::Append) => {
+            Ok(values.iter().map(|value| (None, value)).collect())
+        }
+        (_, DeValue::Array(_) | DeValue::Table(_)) => Err("a single value"),
+        _ => Ok(vec![(None, value)]),
+    }
+}
+
+fn to_flag(
+    arg: &Arg,
+    key: &str,
+    name: Option<&str>,
+    value: &DeValue<'_>,
+    folder: &Path,
+) -> Result<Option<OsString>, &'static str> {
+    let mut flag = OsString::from(format!("--{key}"));
+    let value: OsString = match (value_name(arg), value) {
+        (_, DeValue::Boolean(on)) if !arg.get_action().takes_values() => {
+            return Ok(on.then_some(flag));
+        }
+        _ if !arg.get_action().takes_values() => return Err("write true or false, with no quotes"),
+        (_, DeValue::String(text)) if text.is_empty() => return Err("the value is empty"),
+        (_, DeValue::String(text)) if text.contains(char::REPLACEMENT_CHARACTER) => {
+            return Err("the value is in a legacy code page; save the file as UTF-8");
+        }
+        ("FILE" | "DIR", DeValue::String(path)) => folder.join(path.as_ref()).into(),
+        ("ADDR" | "NAME=ADDR", DeValue::String(text)) => text
+            .parse()
+            .map_or_else(|_| text.to_string(), |at: Endpoint| at.relative_to(folder).to_string())
+            .into(),
+        (_, DeValue::String(text)) => text.as_ref().into(),
+        ("MODE", DeValue::Integer(mode)) if matches!(mode.radix(), 8 | 10) => mode.as_str().into(),
+        ("N", DeValue::Integer(number)) => i64::from_str_radix(number.as_str(), number.radix())
+            .or(Err("the number is too large"))?
+            .to_string()
+            .into(),
+        ("N", _) => return Err("write a whole number"),
+        ("DURATION", _) => return Err("write a duration in quotes, such as \"30s\""),
+        _ => return Err("write the value in quotes"),
+    };
+    if name.is_some_and(|name| name.contains('=')) {
+        return Err("a name cannot hold =");
+    }
+    flag.push(name.map_or("=".into(), |name| format!("={name}=")));
+    flag.push(value);
+    Ok(Some(flag))
+}
+
+fn value_name(arg: &Arg) -> &str {
+    arg.get_value_names().and_then(<[_]>::first).map_or("", |name| name.as_str())
+}
+
+fn expected_values(arg: &Arg) -> String {
+    let values: Vec<_> =
+        arg.get_possible_values().iter().map(|value| value.get_name().to_owned()).collect();
+    format!("write one of {}", values.join(", "))
+}

@@ -1,0 +1,147 @@
+//! From options to a policy: reads every key file, and checks what can be checked.
+
+use std::{net::ToSocketAddrs, path::Path};
+
+use anyhow::{Context, Result, bail, ensure};
+use rustix::fs::{Access, access};
+use tercet_proto::{
+    Identity, Psk,
+    handshake::AliceSuite,
+    keyfile,
+    net::Endpoint,
+    os::{
+        hook::Hook,
+        process::PAPER_ONLY_WARNING,
+        staged::{create_private_folder, folder_of},
+    },
+};
+use tracing::{info, warn};
+
+use super::options::Options;
+use crate::{
+    AuthorizedKeys,
+    keys::{KeyDelivery, KeySink},
+    policy::Policy,
+    service::Service,
+};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Occasion {
+    Start,
+    /// Makes no identity: a key file that has gone missing is a mistake.
+    Reload,
+    /// Writes nothing.
+    Check,
+}
+
+pub fn policy(options: &Options, occasion: Occasion) -> Result<Policy> {
+    let authorized =
+        options.authorized_keys.as_ref().map(AuthorizedKeys::load).transpose()?.unwrap_or_default();
+    let psk = options.psk.as_ref().map(Psk::load).transpose()?;
+    if let Some(folder) = &options.key_dir {
+        let unusable = || format!("cannot use {} as --key-dir", folder.display());
+        check_writable(folder).with_context(unusable)?;
+        if occasion != Occasion::Check {
+            create_private_folder(folder).with_context(unusable)?;
+        }
+    }
+    let suite = if options.insecure_paper_only {
+        warn!("{PAPER_ONLY_WARNING}");
+        AliceSuite::InsecurePaperOnly
+    } else {
+        let load = |path| identity(path, options.create_identity, occasion).transpose();
+        let identities =
+            options.identity.iter().map(AsRef::as_ref).filter_map(load).collect::<Result<_>>()?;
+        if let (0, Some(path)) = (authorized.len(), &options.authorized_keys) {
+            warn!(
+                "{} is empty of keys, so every client will be refused; add each client's .pub line",
+                path.display()
+            );
+        }
+        AliceSuite::Hybrid { identities, psk }
+    };
+
+    let mut policy = Policy::new(suite, authorized);
+    for (name, endpoint) in &options.service {
+        let proxy_header = options.proxy_protocol.contains(name);
+        policy
+            .services
+            .insert(name.clone(), Service::Target { endpoint: endpoint.clone(), proxy_header });
+    }
+    policy.published = options.publish.iter().map(|(name, _)| name.clone()).collect();
+    let hook = |command| {
+        KeySink::Hook(Hook { command, folder: options.hook_folder.clone(), shows_output: false })
+    };
+    policy.keys = KeyDelivery {
+        folder: options.key_dir.clone(),
+        sink: options.key_exec.clone().map(hook),
+        ttl: options.key_ttl,
+    };
+    policy.set = options.params;
+    policy.handshake_timeout = options.handshake_timeout;
+    policy.half_close_timeout = options.half_close_timeout;
+    policy.failure_rate = options.max_failure_rate;
+    if policy.services.is_empty() && policy.published.is_empty() && policy.keys.has_no_destination()
+    {
+        warn!("there is nothing to serve; add --service, --publish, --key-dir or --key-exec");
+    }
+    Ok(policy)
+}
+
+/// Checks the addresses to listen on, as far as that can be done without binding them.
+pub fn check_addresses(options: &Options) -> Result<()> {
+    let published = options.publish.iter().map(|(_, endpoint)| endpoint);
+    let endpoints: Vec<_> =
+        options.listen.iter().chain(published).chain(&options.metrics).collect();
+    for endpoint in &endpoints {
+        let unusable = || format!("cannot listen on {endpoint}");
+        let uses = endpoints.iter().filter(|other| *other == endpoint).count();
+        ensure!(uses == 1 || endpoint.has_free_port(), "{endpoint} is given more than once");
+        match endpoint {
+            Endpoint::Tcp { host, port } => {
+                drop((host.as_str(), *port).to_socket_addrs().with_context(unusable)?)
+            }
+            Endpoint::Unix(path) => {
+                access(folder_of(path), Access::WRITE_OK).with_context(unusable)?
+            }
+        }
+    }
+    Ok(())
+}
+
+fn identity(path: &Path, may_create: bool, occasion: Occasion) -> Result<Option<Identity>> {
+    if path.try_exists().unwrap_or(true) {
+        return Ok(Some(Identity::load(path)?));
+    }
+    let (shown, public) = (path.display(), keyfile::public_path(path));
+    match occasion {
+        Occasion::Start if may_create => {
+            create_private_folder(folder_of(path))
+                .with_context(|| format!("cannot make the folder for {shown}"))?;
+            let identity = keyfile::create_identity(path, keyfile::local_name(Some("tercetd")))?;
+            info!("made the identity {shown}; give clients {}", public.display());
+            Ok(Some(identity))
+        }
+        Occasion::Check if may_create => {
+            check_writable(folder_of(path)).with_context(|| format!("cannot make {shown}"))?;
+            ensure!(
+                !public.exists(),
+                "cannot make {shown}, because {} exists without it",
+                public.display()
+            );
+            info!("{shown} will be made at the first start");
+            Ok(None)
+        }
+        Occasion::Reload => {
+            bail!("{shown}: no such file; a reload makes no identity, so use `tercet keygen`")
+        }
+        _ => bail!("{shown}: no such file; check the path, or add --create-identity to make it"),
+    }
+}
+
+/// Checks that `folder` can be written to, or made.
+fn check_writable(folder: &Path) -> Result<()> {
+    let existing = folder.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."));
+    ensure!(existing.is_dir(), "{} is not a folder", existing.display());
+    Ok(access(existing, Access::WRITE_OK | Access::EXEC_OK)?)
+}

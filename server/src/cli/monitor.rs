@@ -1,0 +1,63 @@
+//! `/metrics` and `/healthz` over HTTP.
+
+use std::{collections::VecDeque, convert::Infallible, time::Duration};
+
+use http_body_util::Full;
+use hyper::{
+    Method, Request, Response, StatusCode,
+    body::{Bytes, Incoming},
+    header::{CONTENT_TYPE, HeaderValue},
+    server::conn::http1,
+    service::service_fn,
+};
+use hyper_util::rt::TokioIo;
+use tercet_proto::net::Listener;
+use tokio::time::timeout;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::{Server, server::Phase};
+
+const MAX_CONNECTIONS: usize = 16;
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub async fn serve(server: Server, mut listener: Listener) {
+    let mut connections = VecDeque::<AbortOnDropHandle<_>>::new();
+    loop {
+        let stream = listener.accept(|| server.0.metrics.refusal("accept_error")).await;
+        // The oldest makes way, so that idle connections cannot shut out a health check.
+        connections.retain(|connection| !connection.is_finished());
+        if connections.len() == MAX_CONNECTIONS {
+            connections.pop_front();
+        }
+        let server = server.clone();
+        let service = service_fn(move |request| {
+            std::future::ready(Ok::<_, Infallible>(respond(&server, &request)))
+        });
+        let mut http = http1::Builder::new();
+        let connection = http
+            .keep_alive(false)
+            .half_close(true)
+            .max_buf_size(16 << 10)
+            .serve_connection(TokioIo::new(stream), service);
+        connections
+            .push_back(AbortOnDropHandle::new(tokio::spawn(timeout(REQUEST_TIMEOUT, connection))));
+    }
+}
+
+fn respond(server: &Server, request: &Request<Incoming>) -> Response<Full<Bytes>> {
+    const TEXT: &str = "text/plain; charset=utf-8";
+    const METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+    let (status, kind, body) = match request.uri().path() {
+        _ if !matches!(*request.method(), Method::GET | Method::HEAD) => {
+            (StatusCode::METHOD_NOT_ALLOWED, TEXT, "use GET\n".into())
+        }
+        "/metrics" => (StatusCode::OK, METRICS, server.0.metrics.to_text()),
+        "/healthz" if server.0.phase() == Phase::Serving => (StatusCode::OK, TEXT, "ok\n".into()),
+        "/healthz" => (StatusCode::SERVICE_UNAVAILABLE, TEXT, "draining\n".into()),
+        _ => (StatusCode::NOT_FOUND, TEXT, "try /metrics or /healthz\n".into()),
+    };
+    let mut response = Response::new(Full::from(body));
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(kind));
+    response
+}

@@ -1,0 +1,185 @@
+//! The daemon's flags. Each is also a key of the configuration file.
+
+use std::{path::PathBuf, time::Duration};
+
+use clap::{Parser, ValueEnum, value_parser};
+use tercet_core::ParamSet;
+use tercet_proto::{
+    Name,
+    net::{Endpoint, parse_socket_mode},
+    os::process::{parse_duration, parse_nonzero_duration},
+};
+
+use crate::limits::{Caps, DEFAULT_FAILURE_RATE};
+
+/// Serve quantum-safe tunnels and session keys to tercet clients.
+///
+/// An ADDR is host:port, [IPv6]:port or unix:PATH. SIGHUP reloads the configuration, the identities
+/// and the authorized keys. SIGTERM or SIGINT drains and exits, and a second one exits at once.
+#[derive(Debug, Clone, Parser)]
+#[command(name = "tercetd", version)]
+#[allow(rustdoc::broken_intra_doc_links, reason = "this is help text")]
+pub struct Options {
+    /// Read settings from a TOML file whose keys are these flags; flags win
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+
+    /// Check the settings and key files, then exit; binds and writes nothing
+    #[arg(long)]
+    pub check: bool,
+
+    /// Where to accept clients; may be repeated [default: port 7433 on every address]
+    #[arg(long, value_name = "ADDR")]
+    pub listen: Vec<Endpoint>,
+
+    /// The daemon's secret identity; give several to change keys with no outage
+    #[arg(long, value_name = "FILE", num_args = 1..)]
+    pub identity: Vec<PathBuf>,
+
+    /// Make an --identity, and its .pub file, if it is missing
+    #[arg(long)]
+    pub create_identity: bool,
+
+    /// The clients to let in, one public key a line
+    #[arg(long, value_name = "FILE")]
+    pub authorized_keys: Option<PathBuf>,
+
+    /// A pre-shared key that every client must also hold
+    #[arg(long, value_name = "FILE")]
+    pub psk: Option<PathBuf>,
+
+    /// Let clients reach ADDR under NAME; may be repeated
+    #[arg(long, value_name = "NAME=ADDR", value_parser = |text: &str| named(text, Endpoint::target))]
+    pub service: Vec<(Name, Endpoint)>,
+
+    /// Send this service a PROXY protocol v2 header with the client's address; may be repeated
+    #[arg(long, value_name = "NAME")]
+    pub proxy_protocol: Vec<Name>,
+
+    /// Accept visitors on ADDR for a client that publishes NAME; may be repeated
+    #[arg(long, value_name = "NAME=ADDR", value_parser = |text: &str| named(text, str::parse))]
+    pub publish: Vec<(Name, Endpoint)>,
+
+    /// Store the daemon's copy of each key as DIR/CLIENT/ID.key or DIR/CLIENT/LABEL.key
+    #[arg(long, value_name = "DIR")]
+    pub key_dir: Option<PathBuf>,
+
+    /// Run a shell command with each key on stdin, and TERCET_KEY_ID, TERCET_KEY_LABEL and TERCET_PEER set
+    #[arg(long, value_name = "CMD", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    pub key_exec: Option<String>,
+
+    /// Remove keys filed by id once they are this old [default: never]
+    #[arg(long, value_name = "DURATION", value_parser = parse_nonzero_duration)]
+    pub key_ttl: Option<Duration>,
+
+    /// The paper's parameter set: d205, d300, d400 or d750; it changes sizes, not security
+    #[arg(long, value_name = "SET", default_value_t)]
+    pub params: ParamSet,
+
+    /// Serve /metrics and /healthz over HTTP
+    #[arg(long, value_name = "ADDR")]
+    pub metrics: Option<Endpoint>,
+
+    /// The time allowed for a handshake
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = parse_nonzero_duration)]
+    pub handshake_timeout: Duration,
+
+    /// Cut a tunnel that has one direction closed after it has been idle this long
+    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = parse_nonzero_duration)]
+    pub half_close_timeout: Duration,
+
+    /// The time that tunnels get to finish at shutdown
+    #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = parse_duration)]
+    pub drain_timeout: Duration,
+
+    /// Channels open at once; lowered to fit the descriptor limit
+    #[arg(long, value_name = "N", default_value_t = Caps::default().connections as u32, value_parser = value_parser!(u32).range(1..))]
+    pub max_connections: u32,
+
+    /// Unfinished handshakes at once; at the cap the busiest source loses its oldest
+    #[arg(long, value_name = "N", default_value_t = Caps::default().handshakes as u32, value_parser = value_parser!(u32).range(1..))]
+    pub max_handshakes: u32,
+
+    /// Failed handshakes a second that one source may cause, after a burst of ten times that; 0 is no limit
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_FAILURE_RATE)]
+    pub max_failure_rate: u32,
+
+    /// The permissions of unix sockets that the daemon listens on, in octal
+    #[arg(long, value_name = "MODE", default_value = "600", value_parser = parse_socket_mode)]
+    pub socket_mode: u32,
+
+    /// The form of the log on stderr; RUST_LOG sets its level
+    #[arg(long, value_name = "FORMAT", value_enum, default_value_t = LogFormat::Text)]
+    pub log_format: LogFormat,
+
+    /// Use only the paper's broken scheme, with no secrecy and no authentication
+    #[arg(long)]
+    pub insecure_paper_only: bool,
+
+    /// The configuration's folder, if `--key-exec` came from there.
+    #[arg(skip)]
+    pub hook_folder: Option<PathBuf>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+impl Options {
+    /// Checks what no single flag can. It comes after the configuration file, which may supply any part.
+    pub fn check_together(&self) -> Result<(), String> {
+        let has_keys =
+            !self.identity.is_empty() || self.authorized_keys.is_some() || self.psk.is_some();
+        let mut names: Vec<_> =
+            self.service.iter().chain(&self.publish).map(|(name, _)| name).collect();
+        names.sort();
+        let is_service = |name: &&Name| self.service.iter().any(|(service, _)| service == *name);
+
+        Err(if self.insecure_paper_only && (has_keys || self.create_identity) {
+            "--insecure-paper-only checks no keys, so it cannot go with --identity, --authorized-keys or --psk".into()
+        } else if self.insecure_paper_only && !self.publish.is_empty() {
+            "--publish needs identities, so it cannot go with --insecure-paper-only".into()
+        } else if !self.insecure_paper_only && self.identity.is_empty() {
+            "--identity FILE is required; add --create-identity to make it".into()
+        } else if !self.insecure_paper_only && self.authorized_keys.is_none() {
+            "--authorized-keys FILE is required; it holds the .pub line of each client".into()
+        } else if let Some([name, _]) = names.windows(2).find(|pair| pair.first() == pair.last()) {
+            format!("the name {name} is given to more than one --service or --publish")
+        } else if let Some(name) = self.proxy_protocol.iter().find(|name| !is_service(name)) {
+            format!("--proxy-protocol names {name}, which is not a --service")
+        } else if self.key_ttl.is_some() && self.key_dir.is_none() {
+            "--key-ttl needs --key-dir".into()
+        } else {
+            return Ok(());
+        })
+    }
+
+    /// The settings that differ from `running`, and that a reload cannot change.
+    pub fn needing_restart(&self, running: &Self) -> Vec<&'static str> {
+        let changes = [
+            ("listen", self.listen != running.listen),
+            ("publish", self.publish != running.publish),
+            ("metrics", self.metrics != running.metrics),
+            ("max-connections", self.max_connections != running.max_connections),
+            ("max-handshakes", self.max_handshakes != running.max_handshakes),
+            ("socket-mode", self.socket_mode != running.socket_mode),
+            ("log-format", self.log_format != running.log_format),
+            ("insecure-paper-only", self.insecure_paper_only != running.insecure_paper_only),
+        ];
+        changes.into_iter().filter_map(|(name, changed)| changed.then_some(name)).collect()
+    }
+}
+
+fn named<E: ToString>(
+    text: &str,
+    address: fn(&str) -> Result<Endpoint, E>,
+) -> Result<(Name, Endpoint), String> {
+    let (name, endpoint) =
+        text.split_once('=').ok_or("write NAME=ADDR, such as redis=127.0.0.1:6379")?;
+    Ok((
+        name.parse::<Name>().map_err(|rule| rule.to_string())?,
+        address(endpoint).map_err(|error| error.to_string())?,
+    ))
+}

@@ -1,0 +1,128 @@
+//! The key folder: `DIR/<client>/<key id or label>.key`.
+
+use std::{
+    fs, io,
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use tercet_proto::{
+    Key,
+    key::{base64_line, looks_like_id},
+    os::{
+        lock,
+        staged::{self, Staged},
+    },
+    wire::{Code, Status},
+};
+use tokio::{task::spawn_blocking, time::timeout};
+use tracing::{info, warn};
+
+use super::Undelivered;
+use crate::server::Shared;
+
+const MAX_FILES: usize = 10_000;
+
+/// Counts one client's files, so that a request need not list the folder.
+#[derive(Default)]
+pub struct FileCount(Mutex<Count>);
+
+#[derive(Default)]
+struct Count {
+    folder: PathBuf,
+    /// Files may have been removed since, so it is counted again before anyone is refused.
+    at_most: usize,
+    reserved: usize,
+}
+
+pub struct StagedKey {
+    file: Staged,
+    _room: Option<Room>,
+}
+
+/// Room for one more file.
+struct Room(Arc<FileCount>);
+
+pub fn stage(folder: &Path, count: Arc<FileCount>, key: &Key) -> Result<StagedKey, Undelivered> {
+    staged::create_private_folder(folder)?;
+    let stem = key.label().map_or_else(|| key.id().to_string(), ToString::to_string);
+    let path = folder.join(format!("{stem}.key"));
+    let _room = if path.exists() { None } else { Some(Room::reserve(count, folder)?) };
+    Ok(StagedKey {
+        file: Staged::write(&path, base64_line(key.as_bytes()).as_bytes(), 0o600)?,
+        _room,
+    })
+}
+
+/// Removes expired keys, and files that a crash left staged, for as long as it is polled.
+pub async fn keep_tidy(shared: &Shared) {
+    let mut reloads = shared.state.subscribe();
+    loop {
+        let delivery = shared.policy().keys.clone();
+        if let Some(root) = delivery.folder {
+            let _ = spawn_blocking(move || sweep(&root, delivery.ttl)).await;
+        }
+        let often =
+            |ttl: Duration| (ttl / 10).clamp(Duration::from_millis(100), Duration::from_secs(60));
+        let _ =
+            timeout(delivery.ttl.map_or(Duration::from_secs(3600), often), reloads.changed()).await;
+    }
+}
+
+impl StagedKey {
+    pub fn commit(self) -> io::Result<()> {
+        self.file.commit()
+    }
+}
+
+impl Room {
+    fn reserve(files: Arc<FileCount>, folder: &Path) -> Result<Self, Undelivered> {
+        let mut count = lock(&files.0);
+        if count.folder != folder || count.at_most + count.reserved >= MAX_FILES {
+            let is_key =
+                |entry: &fs::DirEntry| entry.file_name().as_encoded_bytes().ends_with(b".key");
+            count.at_most = fs::read_dir(folder)?.flatten().filter(is_key).count();
+            count.folder = folder.into();
+        }
+        if count.at_most + count.reserved >= MAX_FILES {
+            let cause = "this client holds 10,000 key files; remove some, use a label, or give the daemon --key-ttl";
+            return Err(Status::new(Code::Busy, cause).into());
+        }
+        count.reserved += 1;
+        drop(count);
+        Ok(Self(files))
+    }
+}
+
+impl Drop for Room {
+    fn drop(&mut self) {
+        let mut count = lock(&self.0.0);
+        count.reserved -= 1;
+        count.at_most += 1;
+    }
+}
+
+fn sweep(root: &Path, ttl: Option<Duration>) {
+    let list = |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten();
+    let (mut removed, mut failure) = (0, None);
+    for entry in list(root).flat_map(|client| list(&client.path())) {
+        let name = entry.file_name();
+        let filed_by_id =
+            name.to_str().and_then(|name| name.strip_suffix(".key")).is_some_and(looks_like_id);
+        let expired = filed_by_id && ttl.is_some_and(|ttl| staged::is_older(&entry, ttl));
+        if expired || staged::is_abandoned(&entry) {
+            match fs::remove_file(entry.path()) {
+                Ok(()) => removed += usize::from(expired),
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                Err(error) => failure = Some((entry.path(), error)),
+            }
+        }
+    }
+    if removed > 0 {
+        info!(removed, "removed keys older than --key-ttl");
+    }
+    if let Some((path, error)) = failure {
+        warn!(?path, %error, "cannot remove an old key");
+    }
+}

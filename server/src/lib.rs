@@ -1,0 +1,49 @@
+//! tercet's daemon as a library: take keys through a callback, and serve channels in-process.
+//!
+//! ```no_run
+//! use tercet_server::{AuthorizedKeys, Identity, Server};
+//! use tokio::{io::AsyncWriteExt, net::TcpListener};
+//!
+//! # async fn run() -> Result<(), Box<dyn std::error::Error>> {
+//! let server = Server::builder(Identity::load("alice")?, AuthorizedKeys::load("authorized_keys")?)
+//!     .on_key(|client, key| async move {
+//!         println!("{client} now holds key {}", key.id());
+//!         Ok(())
+//!     })
+//!     .service("greeter".parse()?, |client, mut channel| async move {
+//!         channel.write_all(format!("hello, {client}\n").as_bytes()).await?;
+//!         channel.shutdown().await
+//!     })
+//!     .build();
+//! server.serve(TcpListener::bind("127.0.0.1:7433").await?).await;
+//! # Ok(())
+//! # }
+//! ```
+
+#![cfg_attr(
+    not(test),
+    deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)
+)]
+
+mod authorized;
+mod builder;
+mod caller;
+#[doc(hidden)]
+pub mod cli;
+mod connection;
+mod keys;
+mod limits;
+mod metrics;
+mod policy;
+mod proxy_header;
+mod publish;
+mod server;
+mod service;
+
+pub use authorized::AuthorizedKeys;
+pub use builder::Builder;
+pub use server::Server;
+pub use tercet_core::ParamSet;
+pub use tercet_proto::{
+    Channel, FileError, Fingerprint, Identity, InvalidName, Key, KeyId, Name, Psk, PublicIdentity,
+};

@@ -1,0 +1,5 @@
+//! The `tercetd` program.
+
+fn main() -> std::process::ExitCode {
+    tercet_server::cli::main()
+}

@@ -1,0 +1,139 @@
+//! Prometheus metrics. Every label value is a constant, or a service that the operator named.
+
+use prometheus_client::{
+    encoding::text::encode,
+    metrics::{
+        counter::Counter,
+        family::Family,
+        gauge::Gauge,
+        histogram::{Histogram, exponential_buckets},
+    },
+    registry::Registry,
+};
+use tercet_proto::Name;
+
+type ByWord = Family<[(&'static str, &'static str); 1], Counter>;
+
+pub(crate) struct Metrics {
+    registry: Registry,
+    handshakes: ByWord,
+    pub handshake_seconds: Histogram,
+    open_handshakes: Gauge,
+    open_channels: Gauge,
+    bytes: Family<[(&'static str, String); 2], Counter>,
+    pub keys_exported: Counter,
+    refusals: ByWord,
+    reloads: ByWord,
+    last_reload_successful: Gauge,
+}
+
+/// Holds a gauge one higher until it is dropped.
+pub(crate) struct Open(Gauge);
+
+impl Metrics {
+    pub fn new() -> Self {
+        let mut registry = Registry::with_prefix("tercet");
+        macro_rules! metric {
+            ($name:literal, $help:literal, $metric:expr) => {{
+                let metric = $metric;
+                registry.register($name, $help, Clone::clone(&metric));
+                metric
+            }};
+        }
+        let metrics = Self {
+            handshakes: metric!("handshakes", "Handshakes, by outcome", ByWord::default()),
+            handshake_seconds: metric!(
+                "handshake_seconds",
+                "Time from accepting a connection to admitting its client",
+                Histogram::new(exponential_buckets(0.00025, 2.0, 16))
+            ),
+            open_handshakes: metric!("open_handshakes", "Unfinished handshakes", Gauge::default()),
+            open_channels: metric!(
+                "open_channels",
+                "Channels of every kind, and waiting visitors",
+                Gauge::default()
+            ),
+            bytes: metric!(
+                "bytes",
+                "Application bytes relayed, by service and direction",
+                Family::default()
+            ),
+            keys_exported: metric!("keys_exported", "Keys stored for clients", Counter::default()),
+            refusals: metric!(
+                "refusals",
+                "Connections and requests refused, by reason",
+                ByWord::default()
+            ),
+            reloads: metric!("reloads", "Reloads, by outcome", ByWord::default()),
+            last_reload_successful: metric!(
+                "last_reload_successful",
+                "0 if the last reload failed",
+                Gauge::default()
+            ),
+            registry,
+        };
+        metrics.last_reload_successful.set(1);
+        // A series that starts at zero can be alerted on from its first increase.
+        for outcome in ["ok", "unauthorized", "incompatible", "failed", "timeout", "busy", "empty"]
+        {
+            let _ = metrics.handshakes.get_or_create(&[("outcome", outcome)]);
+        }
+        for reason in
+            ["connection_limit", "handshake_limit", "failure_rate", "accept_error", "unauthorized"]
+        {
+            let _ = metrics.refusals.get_or_create(&[("reason", reason)]);
+        }
+        metrics
+    }
+
+    pub fn handshake(&self, outcome: &'static str) {
+        self.handshakes.get_or_create(&[("outcome", outcome)]).inc();
+    }
+
+    pub fn refusal(&self, reason: &'static str) {
+        self.refusals.get_or_create(&[("reason", reason)]).inc();
+    }
+
+    pub fn reload(&self, successful: bool) {
+        self.last_reload_successful.set(successful.into());
+        self.reloads.get_or_create(&[("outcome", if successful { "ok" } else { "failed" })]).inc();
+    }
+
+    /// The counters of bytes to the client and from him.
+    pub fn bytes(&self, service: &Name) -> [Counter; 2] {
+        ["to_client", "from_client"].map(|direction| {
+            self.bytes.get_or_create_owned(&[
+                ("service", service.to_string()),
+                ("direction", direction.into()),
+            ])
+        })
+    }
+
+    pub fn open_handshake(&self) -> Open {
+        Open::new(&self.open_handshakes)
+    }
+
+    pub fn open_channel(&self) -> Open {
+        Open::new(&self.open_channels)
+    }
+
+    pub fn to_text(&self) -> String {
+        let mut text = String::new();
+        // Writing to a string cannot fail.
+        let _ = encode(&mut text, &self.registry);
+        text
+    }
+}
+
+impl Open {
+    fn new(gauge: &Gauge) -> Self {
+        gauge.inc();
+        Self(gauge.clone())
+    }
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
+}
