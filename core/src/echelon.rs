@@ -1,6 +1,6 @@
 //! Gaussian elimination, one vector at a time.
 
-use crate::bits;
+use crate::bits::{self, BitVec};
 
 /// A basis in echelon form. Each vector may carry a tag in the words after it, which is added
 /// along with it: a right-hand side, or a note of which inputs it is the sum of.
@@ -56,6 +56,19 @@ impl Echelon {
         let pivot = bits::ones(self.reduce().0).next();
         self.pivots.extend(pivot);
         pivot.is_some()
+    }
+
+    /// Reads the basis as equations whose tags are their right-hand sides. Free unknowns are zero.
+    pub fn solve(&self, unknowns: usize) -> BitVec {
+        let mut solution = BitVec::zeros(unknowns);
+        // No equation holds the pivot of an earlier one, so the last has only its own.
+        for (equation, &pivot) in self.words.chunks_exact(self.stride).zip(&self.pivots).rev() {
+            let (left, right) = equation.split_at(self.vector_words);
+            if bits::dot(left, solution.words()) != bits::get(right, 0) {
+                solution.flip(pivot);
+            }
+        }
+        solution
     }
 }
 

@@ -22,4 +22,7 @@ pub enum Error {
     /// A key and a ciphertext were made with different parameters.
     #[error("the key and the ciphertext have different parameters")]
     MismatchedParams,
+    /// Key recovery found no repetition code under a mask.
+    #[error("the matrix does not have the structure of a public key")]
+    NoStructure,
 }

@@ -105,14 +105,19 @@ impl PrivateKey {
             return Err(Error::MismatchedParams);
         }
         let mut noisy = ciphertext.bits.clone();
-        for (index, column) in self.mixer.columns().enumerate() {
-            if ciphertext.bits.get(self.params.code_bits() + index) {
-                bits::add(noisy.words_mut(), column);
-            }
-        }
+        self.unmask(noisy.words_mut());
         take_majorities(noisy.words_mut());
         let votes = self.triples.iter().map(|&triple| noisy.get(3 * usize::from(triple)));
         Ok(Secret::new(&BitVec::from_bits(self.triples.len(), votes)))
+    }
+
+    /// Applies the top rows of A: adds S times the last m bits to the first n.
+    pub(crate) fn unmask(&self, vector: &mut [u64]) {
+        for (index, column) in self.mixer.columns().enumerate() {
+            let select =
+                u64::from(bits::get(vector, self.params.code_bits() + index)).wrapping_neg();
+            vector.iter_mut().zip(column).for_each(|(word, term)| *word ^= term & select);
+        }
     }
 }
 

@@ -1,7 +1,8 @@
 //! The key encapsulation of A. K. Khandani, "Quantum-safe Encryption: A New Method to Reduce
 //! Complexity and/or Improve Security Level".
 //!
-//! **The scheme is broken: the public key gives away the private key.** Do not rely on it for
+//! **The scheme is broken: the public key gives away the private key** (see [`attack`]).
+//! Do not rely on it for
 //! secrecy. tercet runs it beside X25519 and ML-KEM-768. Nothing here is constant-time.
 //!
 //! ```
@@ -14,10 +15,12 @@
 //! # Ok::<(), tercet_core::Error>(())
 //! ```
 
+pub mod attack;
 mod bits;
 mod chain;
 mod echelon;
 mod error;
+pub mod estimates;
 mod kem;
 mod keygen;
 mod matrix;

@@ -146,6 +146,16 @@ impl BitMatrix {
         Some(inverse)
     }
 
+    pub fn transpose(&self) -> Self {
+        let mut transposed = Self::zeros(self.width, self.height);
+        for first in (0..self.width).step_by(16) {
+            for (column, band) in transposed.columns_mut().zip(self.row_band(first)) {
+                column[first / 64] |= u64::from(band) << (first % 64);
+            }
+        }
+        transposed
+    }
+
     /// Each row's bits in the 16 columns from `first`, with zeros beyond the matrix.
     pub fn row_band(&self, first: usize) -> Vec<u16> {
         let mut rows = vec![0; 64 * self.stride()];

@@ -1,6 +1,8 @@
 //! Tests that need the crate's insides.
 
+mod attacks;
 mod dense;
+mod paper;
 mod scheme;
 mod vectors;
 
