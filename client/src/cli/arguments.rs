@@ -1,0 +1,173 @@
+//! The client's commands and flags.
+
+use std::{path::PathBuf, time::Duration};
+
+use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
+use tercet_core::ParamSet;
+use tercet_proto::{
+    Name,
+    key::parse_label,
+    net::{Endpoint, parse_socket_mode},
+    os::process::{parse_duration, parse_nonzero_duration},
+    wire::MAX_PARKED_PER_CLIENT,
+};
+
+/// Quantum-safe tunnels and session keys, from a tercetd daemon.
+///
+/// An ADDR is host:port, [IPv6]:port or unix:PATH.
+#[derive(Debug, Parser)]
+#[command(name = "tercet", version)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Make an identity as FILE and FILE.pub, or a pre-shared key; never overwrites
+    Keygen {
+        /// Where to write the secret [default: ~/.config/tercet/identity]
+        file: Option<PathBuf>,
+        /// The name in the .pub line [default: user@host]
+        #[arg(long)]
+        name: Option<Name>,
+        /// Write a pre-shared key to FILE instead
+        #[arg(long, value_name = "FILE", conflicts_with_all = ["file", "name"])]
+        psk: Option<PathBuf>,
+    },
+    /// Print the public line of an identity
+    Pubkey {
+        /// A secret or public identity [default: ~/.config/tercet/identity]
+        file: Option<PathBuf>,
+    },
+    /// Print the fingerprint of an identity
+    Fingerprint {
+        /// A secret or public identity [default: ~/.config/tercet/identity]
+        file: Option<PathBuf>,
+    },
+    /// Agree on a key with the daemon; its id goes to stderr
+    Key(KeyArguments),
+    /// Listen here, and carry each connection to one of the daemon's services
+    Forward {
+        #[command(flatten)]
+        tunnel: TunnelArguments,
+        /// Where to accept connections; may be repeated
+        #[arg(long, value_name = "ADDR", required = std::env::var_os("LISTEN_FDS").is_none())]
+        listen: Vec<Endpoint>,
+        /// Channels to keep open ahead of need
+        #[arg(long, value_name = "N", default_value_t = 2, value_parser = value_parser!(u16).range(..=MAX_PARKED_PER_CLIENT as i64))]
+        warm: u16,
+        /// The permissions of a unix socket to listen on, in octal
+        #[arg(long, value_name = "MODE", default_value = "600", value_parser = parse_socket_mode)]
+        socket_mode: u32,
+        #[command(flatten)]
+        drain: DrainArguments,
+    },
+    /// Join stdin and stdout to one of the daemon's services, as for ssh's ProxyCommand
+    Pipe(TunnelArguments),
+    /// Offer a service here to the visitors of an address on the daemon
+    Publish {
+        #[command(flatten)]
+        tunnel: TunnelArguments,
+        /// Where to carry each visitor
+        #[arg(long, value_name = "ADDR", value_parser = Endpoint::target)]
+        target: Endpoint,
+        /// Channels to keep parked at the daemon
+        #[arg(long, value_name = "N", default_value_t = 8, value_parser = value_parser!(u16).range(1..=MAX_PARKED_PER_CLIENT as i64))]
+        warm: u16,
+        #[command(flatten)]
+        drain: DrainArguments,
+    },
+    /// Compute the paper's figures for its scheme, which is broken
+    Params {
+        /// d205, d300, d400 or d750 [default: all four]
+        set: Option<ParamSet>,
+        /// Print an array with a row for each set
+        #[arg(long)]
+        json: bool,
+    },
+    /// Break the paper's scheme, as an eavesdropper on handshakes run in memory
+    Audit {
+        /// d205, d300, d400 or d750
+        #[arg(long, value_name = "SET", default_value_t)]
+        params: ParamSet,
+        /// How many times to run each step
+        #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u32).range(1..=1_000_000))]
+        trials: u32,
+        /// Print one object
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+#[derive(Debug, Args)]
+pub struct DaemonArguments {
+    /// The daemon, as `host[:port]` (port 7433 by default) or `unix:PATH`
+    #[arg(value_parser = Endpoint::server)]
+    pub server: Endpoint,
+    /// The daemon's .pub file [env: TERCET_SERVER_KEY]
+    #[arg(long, value_name = "FILE")]
+    pub server_key: Option<PathBuf>,
+    /// Your secret identity [env: TERCET_IDENTITY] [default: ~/.config/tercet/identity]
+    #[arg(long, value_name = "FILE")]
+    pub identity: Option<PathBuf>,
+    /// A pre-shared key that the daemon also holds
+    #[arg(long, value_name = "FILE")]
+    pub psk: Option<PathBuf>,
+    /// Use only the paper's broken scheme, with no secrecy and no authentication
+    #[arg(long, conflicts_with_all = ["server_key", "identity", "psk"])]
+    pub insecure_paper_only: bool,
+    /// The time allowed for dialling, and then for the handshake
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = parse_nonzero_duration)]
+    pub handshake_timeout: Duration,
+}
+
+#[derive(Debug, Args)]
+pub struct TunnelArguments {
+    #[command(flatten)]
+    pub daemon: DaemonArguments,
+    /// The service's name at the daemon
+    pub service: Name,
+    /// Cut a tunnel that has one direction closed after it has been idle this long
+    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = parse_nonzero_duration)]
+    pub half_close_timeout: Duration,
+}
+
+#[derive(Debug, Args)]
+pub struct DrainArguments {
+    /// The time that tunnels get to finish after SIGTERM or SIGINT
+    #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = parse_duration)]
+    pub drain_timeout: Duration,
+}
+
+#[derive(Debug, Args)]
+pub struct KeyArguments {
+    #[command(flatten)]
+    pub daemon: DaemonArguments,
+    /// Replace the daemon's key of this label; with none, it files the key under its id
+    #[arg(long, value_name = "L", value_parser = parse_label)]
+    pub label: Option<Name>,
+    /// The key's length in bytes, from 16 to 1024
+    #[arg(long, value_name = "N", default_value_t = 32, value_parser = value_parser!(u16).range(16..=1024))]
+    pub length: u16,
+    /// The form of the key on stdout or in --out
+    #[arg(long, value_enum, default_value_t = Format::Base64)]
+    pub format: Format,
+    /// Write the key to FILE, whole and with mode 0600, in place of stdout
+    #[arg(long, value_name = "FILE")]
+    pub out: Option<PathBuf>,
+    /// Run a shell command with the key in base64 on stdin, and TERCET_KEY_ID, TERCET_KEY_LABEL and TERCET_PEER set
+    #[arg(long, value_name = "CMD", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    pub exec: Option<String>,
+    /// Renew the key this often, for ever
+    #[arg(long, value_name = "DURATION", requires = "label", value_parser = parse_nonzero_duration)]
+    pub every: Option<Duration>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Format {
+    Hex,
+    Base64,
+    Raw,
+    Json,
+}

@@ -1,0 +1,219 @@
+use std::{sync::Arc, time::Duration};
+
+use tercet_proto::{
+    Channel, Identity, Key, Name, Psk, PublicIdentity,
+    handshake::{BobSuite, Handshake, HandshakeError},
+    key::KeyRequest,
+    net::{self, Endpoint},
+    opening::{Opened, Opening},
+    os::process::DEFAULT_HANDSHAKE_TIMEOUT,
+    record::ChannelError,
+    wire::{Code, Connect, ControlBody, Status},
+};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    time::{sleep, timeout},
+};
+
+use crate::{
+    Error, ErrorKind,
+    backoff::Backoff,
+    error::{Asked, Explainer},
+};
+
+/// Longer than a daemon may take: 20 s in its queue, and 30 s for its hook.
+const KEY_ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
+pub(crate) const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
+const MAX_EXPIRED_RETRIES: usize = 32;
+
+/// Bob: who he is, and which daemon he calls.
+///
+/// Each key and each channel has a handshake of its own. A client is cheap to clone, and needs a
+/// tokio runtime with time and I/O enabled.
+#[derive(Debug, Clone)]
+pub struct Client {
+    server: Arc<Endpoint>,
+    suite: Arc<BobSuite>,
+    handshake_timeout: Duration,
+}
+
+impl Client {
+    /// A client of the daemon at `server`, which must prove `server_key`. The address is
+    /// `host[:port]`, with port 7433 by default, or `unix:PATH`. Nothing is dialled yet.
+    ///
+    /// # Errors
+    /// If the address is malformed.
+    pub fn new(
+        server: &str,
+        identity: Identity,
+        server_key: PublicIdentity,
+    ) -> Result<Self, Error> {
+        let server = Endpoint::server(server).map_err(Error::invalid_input)?;
+        Ok(Self::with_suite(
+            server,
+            BobSuite::Hybrid { identity: identity.into(), server: server_key, psk: None },
+        ))
+    }
+
+    /// Mixes a pre-shared key into every handshake. The daemon must hold the same one.
+    #[must_use]
+    pub fn psk(mut self, key: Psk) -> Self {
+        if let BobSuite::Hybrid { psk, .. } = Arc::make_mut(&mut self.suite) {
+            *psk = Some(key);
+        }
+        self
+    }
+
+    /// Limits the time for dialling, and then the time for the handshake. The default is 10 s.
+    #[must_use]
+    pub fn handshake_timeout(mut self, timeout: Duration) -> Self {
+        self.handshake_timeout = timeout;
+        self
+    }
+
+    /// Agrees on a key of 16 to 1,024 bytes, and returns once the daemon has stored its copy.
+    ///
+    /// With a `label`, the key replaces this client's last key of that label. With none, the daemon
+    /// files it under its id.
+    ///
+    /// # Errors
+    /// If the daemon cannot be reached, refuses, or cannot store the key. The daemon may hold a key
+    /// even so, if only its answer was lost; asking again brings the two ends back together.
+    pub async fn key(&self, label: Option<&str>, length: usize) -> Result<Key, Error> {
+        let request = key_request(label, length)?;
+        let (mut backoff, mut retries) =
+            (Backoff::new(Duration::from_millis(2), Duration::from_millis(250)), 0);
+        loop {
+            match self.export(self.open().await?, &request).await {
+                // Another request for this label got in first.
+                Err(error)
+                    if error.kind() == ErrorKind::Expired && retries < MAX_EXPIRED_RETRIES =>
+                {
+                    retries += 1
+                }
+                outcome => return outcome,
+            }
+            sleep(backoff.next_delay()).await;
+        }
+    }
+
+    /// Opens a channel to one of the daemon's services, and returns once the daemon has reached it.
+    ///
+    /// # Errors
+    /// If the daemon cannot be reached, refuses, or cannot reach the service.
+    pub async fn connect(&self, service: &str) -> Result<Channel, Error> {
+        let service = service.parse().map_err(Error::invalid_input)?;
+        self.connect_on(self.open().await?.channel, &service).await
+    }
+
+    /// Like [`key`](Self::key), over a connection that the caller has made.
+    ///
+    /// # Errors
+    /// As for `key`. After [`ErrorKind::Expired`], ask again over a new connection.
+    pub async fn key_over(
+        &self,
+        transport: impl AsyncRead + AsyncWrite + Send + 'static,
+        label: Option<&str>,
+        length: usize,
+    ) -> Result<Key, Error> {
+        let request = key_request(label, length)?;
+        self.export(self.handshake(Opening::new(transport)).await?, &request).await
+    }
+
+    /// Like [`connect`](Self::connect), over a connection that the caller has made.
+    ///
+    /// # Errors
+    /// As for `connect`.
+    pub async fn connect_over(
+        &self,
+        transport: impl AsyncRead + AsyncWrite + Send + 'static,
+        service: &str,
+    ) -> Result<Channel, Error> {
+        let service = service.parse().map_err(Error::invalid_input)?;
+        self.connect_on(self.handshake(Opening::new(transport)).await?.channel, &service).await
+    }
+
+    pub(crate) fn with_suite(server: Endpoint, suite: BobSuite) -> Self {
+        Self {
+            server: server.into(),
+            suite: suite.into(),
+            handshake_timeout: DEFAULT_HANDSHAKE_TIMEOUT,
+        }
+    }
+
+    pub(crate) fn server(&self) -> &Endpoint {
+        &self.server
+    }
+
+    pub(crate) fn explain(&self) -> Explainer<'_> {
+        Explainer { server: &self.server, suite: &self.suite }
+    }
+
+    /// A channel that has carried no request yet.
+    pub(crate) async fn open(&self) -> Result<Opened, Error> {
+        let stream = net::dial(&self.server, self.handshake_timeout).await;
+        let stream = stream.map_err(|error| self.explain().dial(&error))?;
+        Box::pin(self.handshake(Opening::new(stream))).await
+    }
+
+    /// A channel on which `Connect` has been sent. Data may follow at once, and reads give the answer.
+    pub(crate) async fn connect_eagerly(&self, service: &Name) -> Result<Channel, Error> {
+        let mut channel = self.open().await?.channel;
+        let sent = channel.request(connect_request(service)).await;
+        sent.map_err(|error| self.explain().channel(&error, Asked::Connect(service)))?;
+        Ok(channel)
+    }
+
+    /// Sends a request and waits for OK.
+    pub(crate) async fn ask(
+        &self,
+        mut channel: Channel,
+        asked: Asked<'_>,
+        request: ControlBody,
+        limit: Duration,
+    ) -> Result<Channel, Error> {
+        let exchange = async {
+            channel.request(request).await?;
+            channel.answer().await
+        };
+        let (error, status) = match timeout(limit, exchange).await {
+            Ok(Ok(())) => return Ok(channel),
+            Ok(Err(error)) => (self.explain().channel(&error, asked), ChannelError::status(&error)),
+            Err(_) => {
+                (self.explain().no_answer(), Some(Status::new(Code::Failed, "no answer in time")))
+            }
+        };
+        tokio::spawn(channel.fail(status));
+        Err(error)
+    }
+
+    async fn handshake(&self, mut opening: Opening) -> Result<Opened, Error> {
+        let run = async { opening.run(Handshake::bob(&self.suite)?, || Ok(())).await };
+        let session = timeout(self.handshake_timeout, run).await;
+        let session = session.unwrap_or_else(|_| Err(HandshakeError::Timeout(opening.stage())));
+        session
+            .and_then(|session| opening.into_channel(session))
+            .map_err(|error| self.explain().handshake(&error))
+    }
+
+    async fn connect_on(&self, channel: Channel, service: &Name) -> Result<Channel, Error> {
+        self.ask(channel, Asked::Connect(service), connect_request(service), ANSWER_TIMEOUT).await
+    }
+
+    async fn export(&self, opened: Opened, request: &KeyRequest) -> Result<Key, Error> {
+        let message = ControlBody::ExportKey(request.message());
+        let channel = self.ask(opened.channel, Asked::Key, message, KEY_ANSWER_TIMEOUT).await?;
+        // The daemon has stored the key, so no trouble in closing may keep it from the caller.
+        channel.finish().await;
+        Ok(opened.exporter.export(request))
+    }
+}
+
+pub(crate) fn connect_request(service: &Name) -> ControlBody {
+    ControlBody::Connect(Connect { service: service.to_string() })
+}
+
+fn key_request(label: Option<&str>, length: usize) -> Result<KeyRequest, Error> {
+    label.map(tercet_proto::key::parse_label).transpose().map_err(Error::invalid_input)?;
+    KeyRequest::new(label.unwrap_or_default(), length).map_err(Error::invalid_input)
+}

@@ -1,0 +1,93 @@
+//! `tercet forward`: each local connection gets a channel to the daemon's service.
+
+use std::{sync::Arc, time::Duration};
+
+use tercet_proto::{
+    Channel,
+    net::{Listener, Stream},
+};
+use tokio::{sync::Semaphore, time::timeout};
+use tracing::debug;
+
+use super::{
+    Tunnels, pool,
+    warm::{Shelf, Warm},
+};
+use crate::{
+    Error, ErrorKind,
+    client::{ANSWER_TIMEOUT, connect_request},
+    error::Asked,
+};
+
+/// Well under the daemon's cap on unfinished handshakes, so that a burst does not evict itself.
+const MAX_HANDSHAKES: usize = 128;
+/// The least time for which a warm channel may stay silent before it is taken for dead.
+const MIN_WARM_PATIENCE: Duration = Duration::from_secs(1);
+
+struct Forwarder {
+    tunnels: Arc<Tunnels>,
+    shelf: Arc<Shelf>,
+    handshakes: Semaphore,
+}
+
+pub async fn run(tunnels: Arc<Tunnels>, mut listener: Listener, warm: usize) {
+    let shelf = Arc::<Shelf>::default();
+    let forwarder = Arc::new(Forwarder {
+        tunnels: Arc::clone(&tunnels),
+        shelf: Arc::clone(&shelf),
+        handshakes: Semaphore::new(MAX_HANDSHAKES),
+    });
+    pool::keep_full(&tunnels, warm, move |tunnels, health| {
+        let shelf = Arc::clone(&shelf);
+        async move { shelf.stock(&tunnels, health).await }
+    });
+    loop {
+        let application = listener.accept(|| {}).await;
+        tunnels.open.spawn(Arc::clone(&forwarder).serve(application));
+    }
+}
+
+impl Forwarder {
+    /// Connects without waiting for the application, since the server may be the first to speak.
+    async fn serve(self: Arc<Self>, application: Stream) {
+        let tunnels = &self.tunnels;
+        application.reset_on_drop(true);
+        match Box::pin(tunnels.stopped.run_until_cancelled(self.connect())).await {
+            Some(Ok(channel)) => {
+                tunnels.relay(channel, application, Asked::Connect(&tunnels.service)).await
+            }
+            Some(Err(error)) => tunnels.warn(&error),
+            None => {}
+        }
+    }
+
+    async fn connect(&self) -> Result<Channel, Error> {
+        let Tunnels { client, service, .. } = &*self.tunnels;
+        // No application byte is read before the OK, so a stale channel loses nothing and repeats nothing.
+        if let Some(Warm { channel, opened_in, replace }) = self.shelf.take() {
+            let patience = MIN_WARM_PATIENCE.max(4 * opened_in);
+            match client
+                .ask(channel, Asked::Connect(service), connect_request(service), patience)
+                .await
+            {
+                Err(error)
+                    if !matches!(error.kind(), ErrorKind::Forbidden | ErrorKind::Unreachable) =>
+                {
+                    debug!(%error, "a warm channel was stale");
+                    // The others are older, and would each keep an application waiting.
+                    while let Some(stale) = self.shelf.take() {
+                        self.tunnels.retire(stale.channel);
+                    }
+                }
+                answered => {
+                    let _ = replace.send(());
+                    return answered;
+                }
+            }
+        }
+        let _turn = timeout(ANSWER_TIMEOUT, self.handshakes.acquire())
+            .await
+            .map_err(|_| client.explain().no_answer())?;
+        client.connect_eagerly(service).await
+    }
+}
