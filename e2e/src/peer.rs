@@ -1,0 +1,127 @@
+use std::{
+    io::{Read, Write},
+    net::TcpStream,
+};
+
+use tercet_core::ParamSet;
+use tercet_proto::{
+    Identity, PublicIdentity,
+    handshake::{AliceSuite, BobSuite, Handshake, HandshakeError, Next, Step},
+    record::{self, ChannelError, Opener, Record, Sealer},
+    schedule::Exporter,
+    wire::{Code, Connect, ControlBody, ExportKey, Publish, Status},
+};
+
+use crate::{Site, connect};
+
+/// One end of a channel, driven by hand one record at a time.
+pub struct Peer {
+    pub stream: TcpStream,
+    pub exporter: Exporter,
+    sealer: Sealer,
+    opener: Opener,
+}
+
+impl Peer {
+    #[track_caller]
+    pub fn bob(site: &Site, daemon: &str) -> Self {
+        Self::client(site, "bob", daemon).unwrap()
+    }
+
+    pub fn client(site: &Site, who: &str, daemon: &str) -> Result<Self, HandshakeError> {
+        let identity = Identity::load(site.path(who)).unwrap().into();
+        let suite = BobSuite::Hybrid {
+            identity,
+            server: PublicIdentity::load(site.path("alice.pub")).unwrap(),
+            psk: None,
+        };
+        Self::shake(connect(daemon).unwrap(), Handshake::bob(&suite)?)
+    }
+
+    pub fn alice(identity: &Identity, stream: TcpStream) -> Self {
+        let suite = AliceSuite::Hybrid { identities: vec![identity.clone()], psk: None };
+        Self::shake(stream, Handshake::alice(&suite, ParamSet::D205)).unwrap()
+    }
+
+    /// The next frame or record with its length, or `None` at the connection's end.
+    pub fn read_frame(mut stream: &TcpStream) -> Option<Vec<u8>> {
+        let mut frame = vec![0; 4];
+        stream.read_exact(&mut frame).ok()?;
+        frame.resize(4 + u32::from_be_bytes(frame[..].try_into().unwrap()) as usize, 0);
+        stream.read_exact(&mut frame[4..]).ok().map(|()| frame)
+    }
+
+    pub fn send(&mut self, kind: u8, payload: &[u8]) -> &mut Self {
+        // The other end may rightly have closed.
+        let _ = self.stream.write_all(&self.sealer.seal(kind, payload).unwrap());
+        self
+    }
+
+    pub fn control(&mut self, body: ControlBody) -> &mut Self {
+        self.send(record::CONTROL, &record::encode_control(body))
+    }
+
+    pub fn status(&mut self, code: Code, detail: &str) -> &mut Self {
+        self.control(ControlBody::Status(Status::new(code, detail)))
+    }
+
+    pub fn connect(&mut self, service: &str) -> &mut Self {
+        self.control(ControlBody::Connect(Connect { service: service.into() }))
+    }
+
+    pub fn publish(&mut self, service: &str) -> &mut Self {
+        self.control(ControlBody::Publish(Publish { service: service.into() }))
+    }
+
+    pub fn export(&mut self, label: &str, length: u32) -> &mut Self {
+        self.control(ControlBody::ExportKey(ExportKey { label: label.into(), length }))
+    }
+
+    pub fn receive(&mut self) -> Result<Record, ChannelError> {
+        let mut record = Self::read_frame(&self.stream).ok_or(ChannelError::Cut)?;
+        Ok(self.opener.open(&mut record)?.unwrap().0)
+    }
+
+    /// The code of the next record, which must be a status.
+    #[track_caller]
+    pub fn answer(&mut self) -> Code {
+        match self.receive() {
+            Ok(Record::Control(ControlBody::Status(status))) | Err(ChannelError::Peer(status)) => {
+                status.code()
+            }
+            other => panic!("expected a status, but got {other:?}"),
+        }
+    }
+
+    /// The code with which the other end fails the channel, after whatever else it sends.
+    #[track_caller]
+    pub fn failure(&mut self) -> Code {
+        loop {
+            match self.receive() {
+                Ok(_) => {}
+                Err(ChannelError::Peer(status)) => return status.code(),
+                Err(other) => panic!("expected a status, but got {other:?}"),
+            }
+        }
+    }
+
+    fn shake(mut stream: TcpStream, mut step: Step<'_>) -> Result<Self, HandshakeError> {
+        loop {
+            stream.write_all(&step.flight).unwrap();
+            match step.next {
+                Next::Waiting(handshake) => {
+                    let frame = Self::read_frame(&stream)
+                        .ok_or(HandshakeError::Closed(handshake.stage()))?;
+                    step = handshake.receive(&frame)?;
+                }
+                Next::Finished(session) => {
+                    let (sealer, opener) = (
+                        Sealer::new(session.sending).unwrap(),
+                        Opener::new(session.receiving).unwrap(),
+                    );
+                    return Ok(Self { stream, exporter: session.exporter, sealer, opener });
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! Tests of the real `tercetd` and `tercet`. Those that need another program, or root, are ignored
+//! here and run by `.ci/run`. A name that starts with `field_N` is for row N in `docs/testing.md`.
+
+mod basics;
+mod compatibility;
+mod configuration;
+mod faults;
+mod identities;
+mod keys;
+mod library;
+mod limits;
+mod observing;
+mod outside;
+mod paper;
+mod publishing;
+mod reloading;
+#[path = "../../../proto/tests/rogue/mod.rs"]
+mod rogue;
+mod rotation;
+mod tunnels;
+mod wireguard;
+
+use std::{io, io::Read, net::TcpStream};
+
+use tercet_e2e::{Listening, Service, Site, connect, ping};
+
+/// A site with a daemon that serves `echo`, stores keys, and has metrics.
+struct Setup {
+    daemon: Listening,
+    echo: Service,
+    site: Site,
+}
+
+fn setup(flags: &str) -> Setup {
+    let (site, echo) = (Site::default(), Service::echo());
+    let daemon = site.daemon(&format!(
+        "--service echo={} --key-dir keys --metrics 127.0.0.1:0 {flags}",
+        echo.address
+    ));
+    Setup { daemon, echo, site }
+}
+
+/// A connection that has been through to an echo service and back.
+#[track_caller]
+fn open_tunnel(address: &str) -> TcpStream {
+    let stream = connect(address).unwrap();
+    ping(&stream).unwrap();
+    stream
+}
+
+#[track_caller]
+fn assert_reset(mut stream: &TcpStream) {
+    assert_eq!(
+        stream.read_to_end(&mut Vec::new()).map_err(|error| error.kind()),
+        Err(io::ErrorKind::ConnectionReset)
+    );
+}
+
+fn mode(site: &Site, name: &str) -> u32 {
+    std::os::unix::fs::MetadataExt::mode(&site.path(name).metadata().unwrap()) & 0o777
+}
+
+fn repository(path: &str) -> std::path::PathBuf {
+    std::path::Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap().join(path)
+}
