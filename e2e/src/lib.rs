@@ -4,6 +4,7 @@
 #![allow(missing_docs, reason = "this is not published")]
 
 mod middlebox;
+mod namespace;
 mod peer;
 mod process;
 mod service;
@@ -15,6 +16,7 @@ use std::{
 };
 
 pub use middlebox::{Fault, Middlebox};
+pub use namespace::Namespace;
 pub use peer::Peer;
 pub use process::{Outcome, Process, Run, Signal, program};
 use rand::{Rng, SeedableRng, rngs::StdRng};

@@ -1,1 +1,87 @@
-//! x
+//! What version 1 wrote and accepted must keep working. Never edit `fixtures/v1`: add a folder beside it.
+
+use std::fs;
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use tercet_e2e::*;
+
+use crate::repository;
+
+fn version_1() -> Site {
+    let site = Site::default();
+    site.command("cp", "-R").arg(repository("e2e/fixtures/v1/.")).arg(".").succeeds();
+    site
+}
+
+#[test]
+fn version_1_identities_keep_their_public_lines_and_fingerprints() {
+    let site = version_1();
+    for line in site.read("fingerprints").lines() {
+        let (file, fingerprint) = line.split_once(' ').unwrap();
+        assert_eq!(site.tercet(&format!("fingerprint {file}")).succeeds().trim_end(), fingerprint);
+        assert_eq!(
+            site.tercet(&format!("pubkey {file}")).succeeds(),
+            site.read(&format!("{file}.pub"))
+        );
+    }
+}
+
+#[test]
+fn a_version_1_daemons_files_mean_what_they_meant() {
+    let (site, echo) = (version_1(), Service::echo());
+    let stored = site.list("keys/bob");
+    let contents =
+        || stored.iter().map(|name| site.read(&format!("keys/bob/{name}"))).collect::<Vec<_>>();
+    let before = contents();
+    let daemon = site.daemon(&format!("--config tercetd.toml --service echo={}", echo.address));
+    let run = |who: &str, command: &str, rest: &str| {
+        site.tercet(&format!("{command} {} {rest} --identity {who} --psk psk", daemon.address))
+            .run_with(b"hi")
+    };
+    assert_eq!(run("bob", "pipe", "echo").success(), "hi");
+    assert_eq!(run("carol", "pipe", "echo").success(), "hi");
+    run("carol", "pipe", "db").fails(1, &["does not allow"]);
+    run("carol", "key", "").fails(1, &["keys=no"]);
+    run("eve", "key", "").fails(1, &["does not list"]);
+    let _publisher = site.publish(
+        &daemon.address,
+        &format!("web --target {} --identity carol --psk psk", echo.address),
+    );
+
+    run("bob", "key", "").success();
+    assert_eq!((contents(), site.list("keys/bob").len()), (before, stored.len() + 1));
+    assert_eq!(run("bob", "key", "--label wg0").success(), site.read("keys/bob/wg0.key"));
+    assert_eq!(site.list("keys/bob").len(), stored.len() + 1);
+    assert_eq!(
+        STANDARD.decode(site.read(&format!("keys/bob/{}", stored[0])).trim_end()).unwrap().len(),
+        32
+    );
+}
+
+#[test]
+fn every_version_1_command_line_is_still_accepted() {
+    let lines = fs::read_to_string(repository("e2e/fixtures/v1/commands")).unwrap();
+    for line in lines.lines() {
+        let command = if line.starts_with("tercetd") {
+            tercet_server::cli::command()
+        } else {
+            tercet_client::cli::command()
+        };
+        command
+            .try_get_matches_from(line.split(' '))
+            .unwrap_or_else(|error| panic!("{line}\n{error}"));
+    }
+    // A flag that no fixture holds could be dropped unnoticed.
+    let (client, daemon) = (tercet_client::cli::command(), tercet_server::cli::command());
+    for command in client.get_subcommands().chain([&daemon]) {
+        let uses: Vec<_> = lines
+            .lines()
+            .filter(|line| line.split(' ').take(2).any(|word| word == command.get_name()))
+            .collect();
+        for flag in command.get_arguments().filter_map(clap::Arg::get_long) {
+            let held =
+                uses.iter().any(|line| line.split(' ').any(|word| word == format!("--{flag}")));
+            assert!(held, "no fixture has {} --{flag}", command.get_name());
+        }
+    }
+}

@@ -1,1 +1,269 @@
-//! x
+//! Other people's programs through the tunnel, each started here on a free port.
+
+use std::{
+    fs,
+    os::unix::fs::PermissionsExt,
+    process::Command,
+    sync::atomic::{AtomicBool, AtomicUsize, Ordering},
+    thread,
+};
+
+use sha2::{Digest, Sha256};
+use tercet_e2e::*;
+
+use crate::{Setup, repository, setup};
+
+fn port(address: &str) -> &str {
+    address.rsplit(':').next().unwrap()
+}
+
+fn nginx(site: &Site, server: &str) -> (Process, String) {
+    let (address, root) = (free_address(), site.path(""));
+    let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+        .map(|kind| format!("{kind}_temp_path temporary;"))
+        .concat();
+    let server = server.replace("ADDRESS", &address);
+    let config = format!(
+        "daemon off; master_process off; pid nginx.pid; events {{}} http {{ access_log off; {temporary} server {{ {server} }} }}"
+    );
+    site.write("nginx.conf", config);
+    let process = site.command("/usr/sbin/nginx", "-e stderr -c nginx.conf -p").arg(root).start();
+    wait_for_port(&address);
+    (process, address)
+}
+
+#[test]
+#[ignore = "needs redis-server and redis-tools"]
+fn redis_works_through_forward() {
+    let (site, address) = (Site::default(), free_address());
+    let redis = site
+        .command("redis-server", &format!("--bind 127.0.0.1 --port {}", port(&address)))
+        .start();
+    redis.wait_for("Ready to accept connections");
+    let daemon = site.daemon(&format!("--service redis={address}"));
+    let forward = site.forward(&daemon.address, "redis");
+    let run = |program, address: &str, words| {
+        site.command(program, &format!("-h 127.0.0.1 -p {} {words}", port(address))).succeeds()
+    };
+    assert_eq!(run("redis-cli", &forward.address, "set stanza three-lines"), "OK\n");
+    assert_eq!(run("redis-cli", &forward.address, "get stanza"), "three-lines\n");
+    assert!(
+        run("redis-benchmark", &forward.address, "-q -t incr -n 20000 -c 50")
+            .contains("requests per second")
+    );
+    assert_eq!(run("redis-cli", &address, "get counter:__rand_int__"), "20000\n");
+}
+
+#[test]
+#[ignore = "needs postgresql"]
+fn psql_and_pgbench_reach_postgresqls_unix_socket() {
+    let site = Site::default();
+    let bin = fs::read_dir("/usr/lib/postgresql")
+        .unwrap()
+        .map(|version| version.unwrap().path().join("bin"))
+        .max()
+        .unwrap();
+    // The server refuses to run as root.
+    let unprivileged = |program: &str, words: &str| match rustix::process::geteuid().is_root() {
+        true => site.command(
+            "setpriv",
+            &format!(
+                "--reuid postgres --regid postgres --clear-groups {} {words}",
+                bin.join(program).display()
+            ),
+        ),
+        false => site.command(bin.join(program), words),
+    };
+    fs::create_dir(site.path("pg")).unwrap();
+    for (folder, mode) in [("", 0o711), ("pg", 0o777)] {
+        fs::set_permissions(site.path(folder), fs::Permissions::from_mode(mode)).unwrap();
+    }
+    let folder = site.path("pg").display().to_string();
+    unprivileged(
+        "initdb",
+        &format!("--no-sync --no-locale --auth trust --username tester {folder}/data"),
+    )
+    .succeeds();
+    let flags = format!("-D {folder}/data -p 5432 -k {folder} -c listen_addresses= -c fsync=off");
+    let postgres = unprivileged("postgres", &flags).start().ended_by(Signal::INT);
+    postgres.wait_for("ready to accept connections");
+
+    let daemon = site.daemon("--service postgres=unix:pg/.s.PGSQL.5432");
+    let forward = site.forward(&daemon.address, "postgres");
+    let client = |program, words| {
+        site.command(
+            bin.join(program),
+            &format!("-h 127.0.0.1 -p {} -U tester {words} postgres", port(&forward.address)),
+        )
+    };
+    client("pgbench", "--initialize --quiet").succeeds();
+    assert!(
+        client("pgbench", "--client 8 --transactions 50").succeeds().contains("processed: 400/400")
+    );
+    assert!(
+        client("pgbench", "--client 4 --transactions 25 --connect --no-vacuum")
+            .succeeds()
+            .contains("processed: 100/100")
+    );
+    assert_eq!(
+        client("psql", "-At").run_with(b"select count(*) from pgbench_history").success(),
+        "500\n"
+    );
+}
+
+#[test]
+#[ignore = "needs openssh-server and openssh-client"]
+fn ssh_and_scp_work_by_proxy_command() {
+    let (site, address) = (Site::default(), free_address());
+    for key in ["host", "user"] {
+        site.command("ssh-keygen", &format!("-q -t ed25519 -f {key}")).args(["-N", ""]).succeeds();
+    }
+    let _ = fs::create_dir("/run/sshd");
+    let here = site.path("").display().to_string();
+    site.write(
+        "sshd_config",
+        format!("ListenAddress {address}\nHostKey {here}host\nAuthorizedKeysFile {here}user.pub\nStrictModes no\nUsePAM no\nPidFile none\nSubsystem sftp internal-sftp\n"),
+    );
+    let sshd = site.command("/usr/sbin/sshd", &format!("-D -e -f {here}sshd_config")).start();
+    sshd.wait_for("Server listening");
+    let daemon = site.daemon(&format!("--service ssh={address}"));
+    let proxy = format!("{} pipe {} ssh", program("tercet").display(), daemon.address);
+    site.write("known", format!("far {}", site.read("host.pub")));
+    site.write("ssh_config", format!("ProxyCommand {proxy}\nIdentityFile {here}user\nUserKnownHostsFile {here}known\nBatchMode yes\n"));
+
+    let outcome =
+        site.command("ssh", "-F ssh_config far").arg("tr a-z A-Z; exit 7").run_with(b"quiet");
+    assert_eq!((outcome.code, &outcome.stdout[..]), (Some(7), &b"QUIET"[..]), "{}", outcome.stderr);
+    let data = noise(20 << 20, 1);
+    site.write("sent", &data);
+    site.command("scp", &format!("-F ssh_config sent far:{here}there")).succeeds();
+    site.command("scp", &format!("-F ssh_config far:{here}there back")).succeeds();
+    assert!(fs::read(site.path("back")).unwrap() == data);
+    daemon.wait_for_count("service=ssh outcome=ok", 3);
+}
+
+#[test]
+#[ignore = "needs nginx and curl"]
+fn field_4_curl_gets_a_whole_download_through_publish_and_fails_on_a_cut_one() {
+    let (site, data) = (Site::default(), noise(100_000_000, 2));
+    site.write("www/big", &data);
+    // The slow copy has no length and no chunks, so that only a reset can tell curl of a cut.
+    let slow = "alias www/big; limit_rate 1m; ssi on; ssi_types *; chunked_transfer_encoding off;";
+    let (_nginx, web) =
+        nginx(&site, &format!("listen ADDRESS; root www; location /slow {{ {slow} }}"));
+    site.authorize("publish=web");
+    let daemon = site.daemon("--publish web=127.0.0.1:0");
+    let publisher = site.publish(&daemon.address, &format!("web --target {web}"));
+    let curl = |path: &str| {
+        site.command(
+            "curl",
+            &format!(
+                "--noproxy * -fsS -D head -o {path} http://{}/{path}",
+                daemon.published("web")
+            ),
+        )
+    };
+
+    curl("big").succeeds();
+    assert_eq!(Sha256::digest(fs::read(site.path("big")).unwrap()), Sha256::digest(data));
+    let mut cut = curl("slow").start();
+    wait_until("the download has begun", || {
+        site.path("slow").metadata().is_ok_and(|file| file.len() > 0)
+    });
+    publisher.signal(Signal::KILL);
+    assert_eq!(cut.wait().code(), Some(56), "{}", cut.log());
+    assert!(
+        !site.read("head").contains("Content-Length") && !site.read("head").contains("chunked")
+    );
+}
+
+#[test]
+#[ignore = "needs nginx"]
+fn nginx_sees_the_clients_address_through_the_proxy_protocol() {
+    let site = Site::default();
+    let (_nginx, web) = nginx(
+        &site,
+        "listen ADDRESS proxy_protocol; return 200 '<$proxy_protocol_addr $proxy_protocol_port>';",
+    );
+    for host in ["127.0.0.1", "[::1]"] {
+        let daemon =
+            site.daemon(&format!("--listen {host}:0 --service web={web} --proxy-protocol web"));
+        let page = site
+            .tercet(&format!("pipe {} web", daemon.address))
+            .run_with(b"GET / HTTP/1.0\r\n\r\n")
+            .success();
+        let client = daemon.wait_for("outcome=ok from=");
+        let expected = format!(
+            "<{} {}>",
+            host.trim_matches(['[', ']']),
+            port(client.split(' ').next().unwrap())
+        );
+        assert!(page.ends_with(&expected), "{page}");
+    }
+}
+
+#[test]
+#[ignore = "needs haproxy"]
+fn behind_haproxy_new_connections_outlive_one_of_two_daemons() {
+    let (site, echo, front) = (Site::default(), Service::echo(), free_address());
+    let daemons = [(); 2]
+        .map(|()| site.daemon(&format!("--service echo={} --metrics 127.0.0.1:0", echo.address)));
+    let mut config = fs::read_to_string(repository("deploy/haproxy.cfg"))
+        .unwrap()
+        .replace("bind :7433", &format!("bind {front}"));
+    for (number, daemon) in (1..).zip(&daemons) {
+        let real = format!("{} port {}", daemon.address, port(&daemon.wait_for("metrics on ")));
+        config = config.replace(&format!("192.0.2.{number}:7433 port 9433"), &real);
+    }
+    assert!(!config.contains("192.0.2.") && !config.contains("bind :"));
+    site.write("haproxy.cfg", config);
+    let _haproxy = site.command("/usr/sbin/haproxy", "-db -n 500 -f haproxy.cfg").start();
+    wait_for_port(&front);
+    let forward = site.forward(&front, "echo");
+
+    let (killed, served_since) = (AtomicBool::new(false), AtomicUsize::new(0));
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            wait_until("both daemons are under load", || {
+                daemons.iter().all(|daemon| daemon.count("outcome=ok") > 50)
+            });
+            daemons[0].signal(Signal::KILL);
+            wait_until("it is dead", || connect(&daemons[0].address).is_err());
+            killed.store(true, Ordering::SeqCst);
+        });
+        in_parallel(4, |worker| {
+            let data = noise(10_000, worker as u64);
+            for _ in (0..5000).take_while(|_| served_since.load(Ordering::SeqCst) < 400) {
+                let is_new = killed.load(Ordering::SeqCst);
+                match exchange(&forward.address, &data) {
+                    Ok(reply) => assert!(reply == data),
+                    Err(error) => assert!(!is_new, "a new connection failed: {error}"),
+                }
+                served_since.fetch_add(usize::from(is_new), Ordering::SeqCst);
+            }
+        });
+    });
+    assert!(served_since.into_inner() >= 400);
+}
+
+#[test]
+#[ignore = "needs python3"]
+fn the_manuals_python_program_takes_its_key_by_id() {
+    let Setup { site, daemon, .. } = setup("");
+    let key: serde_json::Value = serde_json::from_str(
+        &site.tercet(&format!("key {} --format json", daemon.address)).succeeds(),
+    )
+    .unwrap();
+    let take = |id: &str| {
+        let mut python = Command::new("python3");
+        python.arg(repository("docs/take_key.py")).arg(site.path("keys")).args(["bob", id]).run()
+    };
+    let id = key["id"].as_str().unwrap();
+    assert_eq!(take(id).success(), format!("took 32 bytes with the id {id}\n"));
+    assert!(site.list("keys/bob").is_empty());
+    take("../../alice").fails(1, &["not a key id"]);
+    let (page, program) = (repository("docs/keys.md"), repository("docs/take_key.py"));
+    let program = fs::read_to_string(program).unwrap();
+    let function = program.split("\n\n\n").find(|part| part.starts_with("def take_key")).unwrap();
+    assert!(fs::read_to_string(page).unwrap().contains(function));
+}
