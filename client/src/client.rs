@@ -8,7 +8,7 @@ use tercet_proto::{
     opening::{Opened, Opening},
     os::process::DEFAULT_HANDSHAKE_TIMEOUT,
     record::ChannelError,
-    wire::{Code, Connect, ControlBody, Status},
+    wire::{Code, Connect, ControlBody, LINGER, Status},
 };
 use tokio::{
     io::{AsyncRead, AsyncWrite},
@@ -204,7 +204,7 @@ impl Client {
         let message = ControlBody::ExportKey(request.message());
         let channel = self.ask(opened.channel, Asked::Key, message, KEY_ANSWER_TIMEOUT).await?;
         // The daemon has stored the key, so no trouble in closing may keep it from the caller.
-        channel.finish().await;
+        channel.finish(LINGER).await;
         Ok(opened.exporter.export(request))
     }
 }

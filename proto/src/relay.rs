@@ -11,7 +11,7 @@ use std::{
 
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
-    time::{Instant, Sleep, sleep},
+    time::{Instant, Sleep, sleep, timeout},
 };
 
 use crate::{
@@ -66,13 +66,12 @@ impl Relay<'_> {
         report(outcome.as_ref().copied());
         let Err(error) = outcome else { return application.reset_on_drop(false) };
 
-        // A reset discards what the kernel has not sent yet, so let that go first.
         let deliver = matches!(error, RelayError::Channel(_));
         let reset = async move {
             if deliver {
                 tokio::select! {
                     _ = interrupt => {}
-                    _ = tokio::time::timeout(STALL_TIMEOUT, application.all_sent()) => {}
+                    _ = timeout(self.half_close_timeout, application.all_sent(STALL_TIMEOUT)) => {}
                 }
             }
             drop(application);

@@ -36,6 +36,8 @@ pub(crate) struct Request<'a> {
     pub label: Option<&'a Name>,
     pub key_id: Option<KeyId>,
     pub visitor: Option<&'a str>,
+    /// Anyone can cause this line, so beyond a few it is logged only at debug level.
+    pub sparingly: bool,
 }
 
 /// Shows where a connection came from.
@@ -98,10 +100,16 @@ impl Caller {
             counters: Some([to_client.inner(), from_client.inner()]),
         };
         let (client, session) = (&self.name, &self.session);
+        let is_visitor = matches!(purpose, Purpose::Publish(_));
         relay
             .tunnel(channel, application, self.interruption(purpose, Phase::Stopped), |outcome| {
                 match outcome {
                     Ok(()) => debug!(%client, %service, %session, "tunnel closed"),
+                    Err(cause)
+                        if is_visitor && self.shared.limits.visitor_notes.allow().is_none() =>
+                    {
+                        debug!(%client, %service, %session, %cause, "tunnel aborted");
+                    }
                     Err(cause) => info!(%client, %service, %session, %cause, "tunnel aborted"),
                 }
             })
@@ -127,11 +135,16 @@ impl Caller {
                 )
             };
         }
-        if code == Code::Ok {
-            line!(info);
-        } else {
+        let limits = &self.shared.limits;
+        let throttle =
+            if code == Code::Ok { &limits.visitor_notes } else { &limits.visitor_warnings };
+        match code {
+            _ if request.sparingly && throttle.allow().is_none() => line!(debug),
+            Code::Ok => line!(info),
+            _ => line!(warn),
+        }
+        if code != Code::Ok {
             self.shared.metrics.refusal(code.word());
-            line!(warn);
         }
     }
 

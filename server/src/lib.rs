@@ -40,6 +40,9 @@ mod publish;
 mod server;
 mod service;
 
+#[cfg(test)]
+mod tests;
+
 pub use authorized::AuthorizedKeys;
 pub use builder::Builder;
 pub use server::Server;

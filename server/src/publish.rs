@@ -17,7 +17,7 @@ use tercet_proto::{
     },
 };
 use tokio::{
-    sync::{Notify, oneshot},
+    sync::{Notify, Semaphore, oneshot},
     time::{sleep, timeout},
 };
 use tracing::{debug, warn};
@@ -35,8 +35,9 @@ pub(crate) struct Desks {
     parked_by_client: Mutex<HashMap<Name, usize>>,
 }
 
-#[derive(Default)]
 struct Desk {
+    /// Each service has its own, so that one with no publisher cannot shut out the others.
+    waiting_room: Semaphore,
     parked: Mutex<Parked>,
     newly_parked: Notify,
     /// Serves visitors in the order in which they came.
@@ -68,13 +69,15 @@ pub(crate) async fn park(mut caller: Caller, mut channel: Channel, publish: Publ
     request.service = Some(&service);
     let purpose = Purpose::Publish(service.clone());
     let shared = Arc::clone(&caller.shared);
-    let mut place =
-        match caller.authorize(&purpose).and_then(|_| shared.desks.reserve(&service, &caller.name))
-        {
-            Ok(place) => place,
-            Err(status) => return caller.refuse(channel, request, status).await,
-        };
-    caller.log(request, Code::Ok, None);
+    let mut place = match caller
+        .authorize(&purpose)
+        .and_then(|_| shared.desks.reserve(desk(&shared, &service), &caller.name))
+    {
+        Ok(place) => place,
+        Err(status) => return caller.refuse(channel, request, status).await,
+    };
+    // Each visitor causes a refill.
+    caller.log(Request { sparingly: true, ..request }, Code::Ok, None);
 
     let wait = async { Ok(wait_for_claim(&mut channel, &mut place).await) };
     let claimed = caller.unless_interrupted(&purpose, Phase::Draining, wait).await;
@@ -99,7 +102,11 @@ pub(crate) async fn serve_visitor(shared: Arc<Shared>, service: Name, visitor: S
     }
 }
 
-async fn find_channel(shared: &Shared, service: &Name, from: Origin) -> Option<(Caller, Channel)> {
+pub(crate) async fn find_channel(
+    shared: &Shared,
+    service: &Name,
+    from: Origin,
+) -> Option<(Caller, Channel)> {
     let turn_away = |reason, why| {
         shared.metrics.refusal(reason);
         if let Some(suppressed) = shared.limits.visitor_warnings.allow() {
@@ -107,11 +114,11 @@ async fn find_channel(shared: &Shared, service: &Name, from: Origin) -> Option<(
         }
         None
     };
-    let Ok(_waiting) = shared.limits.waiting_visitors.try_acquire() else {
+    let desk = desk(shared, service);
+    let Ok(_waiting) = desk.waiting_room.try_acquire() else {
         return turn_away("visitor_limit", "too many are waiting");
     };
     let _slot = shared.take_slot(&from)?;
-    let desk = shared.desks.desk(service);
     let address = from.0.map_or_else(String::new, |(remote, _)| remote.to_string());
     let search = async {
         loop {
@@ -150,6 +157,7 @@ async fn wait_for_claim(
 async fn introduce(caller: Caller, mut channel: Channel, service: &Name, claim: Claim) {
     let request = Request {
         kind: "visitor",
+        sparingly: true,
         service: Some(service),
         visitor: Some(&claim.address),
         ..Request::default()
@@ -193,12 +201,21 @@ async fn introduce(caller: Caller, mut channel: Channel, service: &Name, claim: 
     channel.fail(error.status()).await;
 }
 
-impl Desks {
-    fn desk(&self, service: &Name) -> Arc<Desk> {
-        Arc::clone(lock(&self.by_service).entry(service.clone()).or_default())
-    }
+fn desk(shared: &Shared, service: &Name) -> Arc<Desk> {
+    let new = || {
+        let share = shared.limits.waiting_visitors.div_ceil(shared.policy().published.len().max(1));
+        Arc::new(Desk {
+            waiting_room: Semaphore::new(share),
+            parked: Mutex::default(),
+            newly_parked: Notify::new(),
+            front_of_queue: Default::default(),
+        })
+    };
+    Arc::clone(lock(&shared.desks.by_service).entry(service.clone()).or_insert_with(new))
+}
 
-    fn reserve(&self, service: &Name, client: &Name) -> Result<Place<'_>, Status> {
+impl Desks {
+    fn reserve(&self, desk: Arc<Desk>, client: &Name) -> Result<Place<'_>, Status> {
         let mut counts = lock(&self.parked_by_client);
         let count = counts.entry(client.clone()).or_default();
         if *count == MAX_PARKED_PER_CLIENT {
@@ -208,7 +225,7 @@ impl Desks {
             ));
         }
         *count += 1;
-        Ok(Place { desks: self, desk: self.desk(service), client: client.clone(), number: None })
+        Ok(Place { desks: self, desk, client: client.clone(), number: None })
     }
 }
 

@@ -68,14 +68,16 @@ pub(crate) async fn serve(mut caller: Caller, mut channel: Channel, connect: Con
         Ok(Service::Handler(handler)) => {
             let _ = channel.send_ok().await;
             caller.log(request, Code::Ok, None);
+            let closed = channel.closed();
             let handle = async {
-                handler(caller.name.clone(), channel)
-                    .await
-                    .map_err(|e| Status::new(Code::Failed, e))
+                let handled = handler(caller.name.clone(), channel).await;
+                handled.map_err(|error| Status::new(Code::Failed, error))
             };
             if let Err(status) = caller.unless_interrupted(&purpose, Phase::Stopped, handle).await {
                 info!(client = %caller.name, service = %name, cause = status.detail, "handler aborted");
             }
+            // The channel counts, and a shutdown waits for it, until its last bytes have gone.
+            closed.await;
         }
     }
 }

@@ -75,7 +75,10 @@ async fn rotate(
                 () = signals.next() => {
                     process::notify_stopping();
                     tokio::select! {
-                        Ok(Ok(key)) = timeout(STOP_GRACE, renewal) => info!(%label, key_id = %key.id(), "new key"),
+                        outcome = timeout(STOP_GRACE, renewal) => match outcome {
+                            Ok(Ok(key)) => info!(%label, key_id = %key.id(), "new key"),
+                            _ => warn!(%label, "stopped during a renewal, so the two ends may differ"),
+                        },
                         () = signals.next() => {}
                     }
                     return;

@@ -4,6 +4,9 @@ pub mod forward;
 pub mod pipe;
 mod pool;
 pub mod publish;
+mod stdio;
+#[cfg(test)]
+mod tests;
 mod warm;
 
 use std::{sync::Arc, time::Duration};

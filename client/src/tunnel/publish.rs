@@ -27,7 +27,11 @@ pub async fn run(tunnels: Arc<Tunnels>, target: Endpoint, parked: usize) {
 }
 
 /// Parks one channel, and returns as soon as it needs replacing.
-async fn park(tunnels: Arc<Tunnels>, target: Arc<Endpoint>, health: Health) -> Result<(), Error> {
+pub(super) async fn park(
+    tunnels: Arc<Tunnels>,
+    target: Arc<Endpoint>,
+    health: Health,
+) -> Result<(), Error> {
     let Tunnels { client, service, draining, .. } = &*tunnels;
     let asked = Asked::Publish(service);
     let request = ControlBody::Publish(Publish { service: service.to_string() });

@@ -97,3 +97,19 @@ fn a_client_may_park_256_channels() {
     daemon.wait_for_metric("open_channels", 255);
     park(&site, &daemon);
 }
+
+#[test]
+fn field_19_visitors_can_neither_shut_out_another_service_nor_flood_the_log() {
+    let Setup { site, daemon, echo } =
+        setup("--publish web=127.0.0.1:0 --publish away=127.0.0.1:0 --max-connections 40");
+    site.authorize("publish=web");
+    assert!(daemon.reload());
+    let _publisher =
+        site.publish(&daemon.address, &format!("web --target {} --warm 2", echo.address));
+    (0..50).for_each(|_| drop(connect(&daemon.published("away"))));
+    daemon.wait_for_metric(r#"refusals_total{reason="visitor_limit"}"#, 40);
+    for _ in 0..100 {
+        assert_eq!(exchange(&daemon.published("web"), b"probe").unwrap(), b"probe");
+    }
+    assert!(daemon.log().lines().count() < 50);
+}

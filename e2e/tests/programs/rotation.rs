@@ -102,3 +102,28 @@ fn killing_either_side_at_random_tears_no_file_and_the_ends_agree_again() {
     });
     assert_eq!(site.read(FILES[0]), site.read(FILES[1]));
 }
+
+#[test]
+fn a_stop_during_a_failing_renewal_still_stops() {
+    let site = Site::default();
+    let hook = "touch started; until test -e go; do sleep 0.02; done; false";
+    let daemon = Listening::daemon(site.tercetd("").args(["--key-exec", hook]));
+    let mut client = rotate(&site, &daemon.address, "--every 1h");
+    wait_until("the hook has started", || site.path("started").exists());
+    client.signal(Signal::TERM);
+    site.write("go", "");
+    assert!(client.wait().success());
+}
+
+#[test]
+fn a_hook_does_not_outlive_a_killed_daemon_to_install_a_stale_key() {
+    let site = Site::default();
+    rustix::fs::mkfifoat(rustix::fs::CWD, site.path("held"), 0o600.into()).unwrap();
+    let daemon = Listening::daemon(
+        site.tercetd("").args(["--key-exec", "{ sleep 20; echo stale; } > held"]),
+    );
+    let _client = rotate(&site, &daemon.address, "--every 1h");
+    let held = fs::File::open(site.path("held")).unwrap();
+    daemon.signal(Signal::KILL);
+    assert_eq!(std::io::read_to_string(held).unwrap(), "");
+}

@@ -285,3 +285,28 @@ fn forward_and_publish_drain_on_sigterm() {
         daemon.wait_for_metric("open_channels", 0);
     }
 }
+
+#[test]
+fn a_pipe_works_on_non_blocking_sockets_and_shuts_down_only_its_own() {
+    use std::os::fd::OwnedFd;
+    let Setup { site, daemon, echo: _echo } = setup("");
+    for shares_output in [false, true] {
+        let [(mut input, stdin), (output, stdout)] = [(); 2].map(|()| UnixStream::pair().unwrap());
+        let (mut output, mut stdout) = if shares_output {
+            (output, stdout)
+        } else {
+            (input.try_clone().unwrap(), stdin.try_clone().unwrap())
+        };
+        stdin.set_nonblocking(true).unwrap();
+        stdout.set_nonblocking(true).unwrap();
+        let mut pipe = site.tercet(&format!("pipe {} echo", daemon.address));
+        let mut pipe = Process::unlogged(
+            pipe.stdin(OwnedFd::from(stdin)).stdout(OwnedFd::from(stdout.try_clone().unwrap())),
+        );
+        daemon.wait_for_count("service=echo", 1 + usize::from(shares_output));
+        input.write_all(b"late").and_then(|()| input.shutdown(Shutdown::Write)).unwrap();
+        output.read_exact(&mut [0; 4]).unwrap();
+        assert!(pipe.wait().success());
+        assert_eq!(stdout.write_all(b"the script goes on").is_ok(), shares_output);
+    }
+}

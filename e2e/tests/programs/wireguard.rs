@@ -40,12 +40,14 @@ fn the_recipe_rotates_a_peers_psk_at_both_ends() {
                 .to_owned()
         })
     };
-    // Taking an interface down drops its sessions and keeps its keys, which forces a new handshake.
+    // Setting an interface's own configuration again drops its sessions, and keeps its keys.
     let new_handshake_succeeds = |seconds: u32| {
-        for (state, side) in [("down", 0), ("down", 1), ("up", 0), ("up", 1)] {
-            run(side, &format!("ip link set {} {state}", interfaces[side]));
-            let listening = || run(side, "ss --udp --listening --numeric").contains(":51820");
-            wait_until("wireguard-go has noticed", || listening() == (state == "up"));
+        for (side, interface) in interfaces.iter().enumerate() {
+            site.write("current", run(side, &format!("wg showconf {interface}")));
+            run(side, &format!("wg setconf {interface} current"));
+            assert!(
+                run(side, &format!("wg show {interface} latest-handshakes")).ends_with("\t0\n")
+            );
         }
         hosts[1].enter(&site.command("ping", &format!("-c 1 -w {seconds} 10.78.0.1"))).run().code
             == Some(0)

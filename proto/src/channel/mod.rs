@@ -10,10 +10,12 @@ use std::{
     io,
     pin::Pin,
     task::{Context, Poll, ready},
+    time::Duration,
 };
 
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf},
+    sync::oneshot,
     time::timeout,
 };
 
@@ -24,6 +26,7 @@ use self::{
 };
 use crate::{
     record::{self, ChannelError, MAX_DATA, Opener, Record, Sealer},
+    relay::DEFAULT_HALF_CLOSE_TIMEOUT,
     schedule::Secret,
     wire::{Code, ControlBody, LINGER, Status},
 };
@@ -35,8 +38,9 @@ use crate::{
 /// - A read returns zero bytes only for the peer's own, authenticated end. A cut connection or a
 ///   changed byte is an error, which comes after all the good data, and which every later call
 ///   repeats.
-/// - Dropping a channel without `shutdown` shows at the peer as a failure, not as an end.
-/// - Reads and writes are cancel-safe. Bytes that a write accepted are sent by the next write,
+/// - Dropping a channel without `shutdown` shows at the peer as a failure, not as an end. A
+///   dropped channel is closed in the background, so read to the end before your program exits.
+/// - Reads and writes are cancel-safe. Bytes that a write accepted are sent by a later write,
 ///   flush or read.
 pub struct Channel {
     /// `None` once the channel has been closed.
@@ -53,6 +57,7 @@ struct Link {
     transport: Pin<Box<dyn Transport>>,
     inbox: Inbox,
     outbox: Outbox,
+    watcher: Option<oneshot::Sender<()>>,
 }
 
 impl Link {
@@ -126,26 +131,35 @@ impl Channel {
         }
     }
 
-    /// Sends our end, and waits a short while for the peer's, with no data before it.
-    pub async fn finish(mut self) {
+    /// Sends our end, and waits up to `patience` for the peer's, with no data before it.
+    pub async fn finish(mut self, patience: Duration) {
         let ending = async {
             poll_fn(|cx| self.poll_end(cx)).await?;
-            match poll_fn(|cx| self.poll_data(cx).map_ok(<[u8]>::len)).await? {
-                0 => Ok(()),
-                _ => Err(ChannelError::Closed),
-            }
+            poll_fn(|cx| self.poll_data(cx).map_ok(<[u8]>::is_empty)).await
         };
-        match timeout(LINGER, ending).await {
-            Ok(Ok(())) => {}
+        match timeout(patience, ending).await {
+            Ok(Ok(true)) => {}
             Ok(Err(error)) => self.fail(error.status()).await,
-            Err(_) => self.fail(ChannelError::Closed.status()).await,
+            _ => {
+                self.fail(Some(Status::new(Code::Failed, "the application has stopped reading")))
+                    .await
+            }
         }
+    }
+
+    /// Resolves when the connection has closed, which may be well after the channel is dropped.
+    pub fn closed(&mut self) -> impl Future<Output = ()> + use<> {
+        let (watcher, closed) = oneshot::channel();
+        if let Some(link) = &mut self.link {
+            link.watcher = Some(watcher);
+        }
+        async { closed.await.unwrap_or(()) }
     }
 
     /// Fails the channel. With a status, it sends that and lingers; with none, it just closes.
     pub async fn fail(mut self, status: Option<Status>) {
         let told_by_peer = matches!(self.failure, Some(ChannelError::Peer(_)));
-        if let Some(Link { mut transport, outbox, inbox }) = self.link.take()
+        if let Some(Link { mut transport, outbox, inbox, watcher: _watcher }) = self.link.take()
             && status.is_some()
             && !told_by_peer
         {
@@ -163,7 +177,8 @@ impl Channel {
         early: &[u8],
     ) -> Result<Self, ChannelError> {
         let inbox = Inbox::new(Opener::new(receiving)?, early)?;
-        let link = Link { transport, inbox, outbox: Outbox::new(Sealer::new(sending)?) };
+        let link =
+            Link { transport, inbox, outbox: Outbox::new(Sealer::new(sending)?), watcher: None };
         Ok(Self { link: Some(link), failure: None, awaiting_answer: false })
     }
 
@@ -312,7 +327,11 @@ impl Drop for Channel {
                 || Some(Status::new(Code::Failed, "the application dropped the channel"));
             let status = failure.as_ref().map_or_else(abandoned, ChannelError::status);
             let channel = Self { link: Some(link), failure, awaiting_answer };
-            if ended { channel.finish().await } else { channel.fail(status).await }
+            if ended {
+                channel.finish(DEFAULT_HALF_CLOSE_TIMEOUT).await
+            } else {
+                channel.fail(status).await
+            }
         });
     }
 }

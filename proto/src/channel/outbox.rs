@@ -82,9 +82,14 @@ impl Outbox {
         transport: Pin<&mut dyn Transport>,
         caller: Caller,
     ) -> Poll<Result<(), ChannelError>> {
-        if self.dirty && self.failure.is_none() {
-            // The halves of a split channel both get here, and a transport keeps only one waker.
-            let waker = self.waiters.register(caller, cx.waker());
+        // The halves of a split channel both get here, and a transport keeps only one waker. A reader
+        // signs up even with nothing to send, in case a later write leaves bytes behind.
+        let must_send = self.dirty && self.failure.is_none();
+        if must_send || matches!(caller, Caller::Reader) {
+            self.waiters.register(caller, cx.waker());
+        }
+        if must_send {
+            let waker = Waker::from(Arc::clone(&self.waiters));
             let outcome = ready!(self.poll_write_all(&mut Context::from_waker(&waker), transport));
             self.failure = outcome.err().map(|error| ChannelError::Transport(error.kind()));
             self.waiters.finished_by(caller);
@@ -147,23 +152,15 @@ struct Waiters {
 }
 
 impl Waiters {
-    fn register(self: &Arc<Self>, caller: Caller, waker: &Waker) -> Waker {
-        *lock(self.slot(caller)) = Some(waker.clone());
-        Waker::from(Arc::clone(self))
+    fn register(&self, caller: Caller, waker: &Waker) {
+        let slot = if matches!(caller, Caller::Reader) { &self.reader } else { &self.writer };
+        lock(slot).get_or_insert_with(|| waker.clone()).clone_from(waker);
     }
 
     /// A writer may be waiting for what the reader has just done. The reader waits for nothing here.
     fn finished_by(&self, caller: Caller) {
-        lock(&self.reader).take();
         if let (Caller::Reader, Some(writer)) = (caller, lock(&self.writer).take()) {
             writer.wake();
-        }
-    }
-
-    fn slot(&self, caller: Caller) -> &Mutex<Option<Waker>> {
-        match caller {
-            Caller::Reader => &self.reader,
-            Caller::Writer => &self.writer,
         }
     }
 }

@@ -1,12 +1,16 @@
-use std::{collections::VecDeque, io, net::SocketAddr, path::Path, time::Duration};
+use std::{
+    collections::VecDeque, io, mem::MaybeUninit, net::SocketAddr, path::Path, time::Duration,
+};
 
+use rustix::io::Errno;
+use socket2::{Domain, SockRef};
 use tokio::{
     net::{TcpStream, UnixStream, lookup_host},
     task::JoinSet,
     time::{sleep, timeout},
 };
 
-use super::{Endpoint, Stream};
+use super::{Endpoint, Stream, listener::nonblocking_socket};
 
 /// How long one address has before the next is tried beside it, as RFC 8305 advises.
 const STAGGER: Duration = Duration::from_millis(250);
@@ -28,12 +32,12 @@ pub async fn dial(endpoint: &Endpoint, limit: Duration) -> io::Result<Stream> {
 
 pub(crate) async fn dial_any(mut addresses: VecDeque<SocketAddr>) -> io::Result<TcpStream> {
     if let [only] = addresses.make_contiguous() {
-        return TcpStream::connect(*only).await;
+        return connect(*only).await;
     }
     let mut attempts = JoinSet::new();
     let mut error = io::Error::other("the name has no address");
     while let Some(address) = addresses.pop_front() {
-        attempts.spawn(TcpStream::connect(address));
+        attempts.spawn(connect(address));
         // Take turns between the families, in case one of them is down altogether.
         if let Some(other) = addresses.iter().position(|next| next.is_ipv4() != address.is_ipv4()) {
             addresses.swap(0, other);
@@ -52,6 +56,23 @@ pub(crate) async fn dial_any(mut addresses: VecDeque<SocketAddr>) -> io::Result<
         }
     }
     Err(error)
+}
+
+/// tokio's own `connect` would call it a failure, and lose the reply, if a server has answered and
+/// reset before we next run.
+async fn connect(address: SocketAddr) -> io::Result<TcpStream> {
+    let socket = nonblocking_socket(Domain::for_address(address))?;
+    match socket.connect(&address.into()) {
+        Err(error) if Errno::from_io_error(&error) != Some(Errno::INPROGRESS) => return Err(error),
+        _ => {}
+    }
+    let stream = TcpStream::from_std(socket.into())?;
+    stream.writable().await?;
+    // This takes the socket's error only if no data stands before it.
+    match SockRef::from(&stream).peek(&mut [MaybeUninit::uninit()]) {
+        Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
+        _ => Ok(stream),
+    }
 }
 
 async fn dial_unix(path: &Path) -> io::Result<UnixStream> {

@@ -182,7 +182,7 @@ pub fn parse_socket_mode(text: &str) -> Result<u32, &'static str> {
         .ok_or("write an octal mode, such as 660")
 }
 
-fn nonblocking_socket(domain: Domain) -> io::Result<Socket> {
+pub(super) fn nonblocking_socket(domain: Domain) -> io::Result<Socket> {
     let socket = Socket::new(domain, Type::STREAM, None)?;
     socket.set_nonblocking(true)?;
     Ok(socket)

@@ -1,15 +1,17 @@
 use std::{
+    future::{pending, poll_fn},
     io,
     net::SocketAddr,
     pin::Pin,
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
     time::Duration,
 };
 
 use socket2::{SockRef, TcpKeepalive};
 use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
+    io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
     net::{TcpStream, UnixStream},
+    time::timeout,
 };
 
 /// Often enough for a NAT to remember an idle connection, and finds a dead peer in two minutes.
@@ -50,29 +52,54 @@ impl Stream {
         }
     }
 
-    /// Waits until the kernel has sent all that was written, discarding input meanwhile.
-    #[cfg(any(target_os = "linux", target_os = "android"))]
-    pub async fn all_sent(&self) {
-        use rustix::event::{PollFd, PollFlags, Timespec, poll};
-
+    /// Waits until the kernel has sent all that was written, since a reset would discard the rest.
+    /// A peer who is sending must be read meanwhile, and gets `patience` before we give up on it.
+    pub async fn all_sent(&self, patience: Duration) {
         let Self::Tcp(stream) = self else { return };
-        // With this low-water mark, a socket is writable only when nothing is left unsent.
-        let _ = SockRef::from(stream).set_tcp_notsent_lowat(1);
-        let mut scratch = vec![0; 64 << 10];
-        while poll(&mut [PollFd::new(stream, PollFlags::OUT)], Some(&Timespec::default())) == Ok(0)
-        {
-            match stream.try_read(&mut scratch) {
-                Ok(1..) => tokio::task::yield_now().await,
-                _ => tokio::time::sleep(Duration::from_millis(5)).await,
+        let discard = async {
+            let mut scratch = vec![0; 16 << 10];
+            if !matches!(stream.peek(&mut scratch).await, Ok(1..)) {
+                return pending().await;
             }
+            let read = async {
+                while let Ok(1..) =
+                    stream.async_io(Interest::READABLE, || stream.try_read(&mut scratch)).await
+                {
+                }
+                pending::<()>().await;
+            };
+            let _ = timeout(patience, read).await;
+        };
+        tokio::select! {
+            biased;
+            _ = poll_fn(|cx| poll_all_sent(stream, cx)) => {}
+            () = discard => {}
         }
     }
+}
 
-    /// Gives the kernel a moment to send what was written, since here it cannot be asked.
-    #[cfg(not(any(target_os = "linux", target_os = "android")))]
-    pub async fn all_sent(&self) {
-        tokio::time::sleep(Duration::from_millis(200)).await;
+/// With a low-water mark of one byte, a socket is writable only when nothing is left unsent.
+#[cfg(target_os = "linux")]
+fn poll_all_sent(stream: &TcpStream, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+    use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+    let _ = SockRef::from(stream).set_tcp_notsent_lowat(1);
+    loop {
+        ready!(stream.poll_write_ready(cx))?;
+        let ask_kernel =
+            || match poll(&mut [PollFd::new(stream, PollFlags::OUT)], Some(&Timespec::default())) {
+                Ok(0) => Err(io::ErrorKind::WouldBlock.into()),
+                _ => Ok(()),
+            };
+        if stream.try_io(Interest::WRITABLE, ask_kernel).is_ok() {
+            return Poll::Ready(Ok(()));
+        }
     }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn poll_all_sent(_: &TcpStream, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+    Poll::Ready(Ok(()))
 }
 
 macro_rules! either {
@@ -108,6 +135,10 @@ impl AsyncWrite for Stream {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        // Afterwards the socket always counts as writable, so `all_sent` could not wait for these bytes.
+        if let Self::Tcp(stream) = &*self {
+            ready!(poll_all_sent(stream, cx))?;
+        }
         either!(self, poll_shutdown(cx))
     }
 }

@@ -43,25 +43,23 @@ pub enum HookError {
 }
 
 impl Hook {
-    /// Runs the command with the key on its standard input. If it overruns, or this future is
-    /// dropped, it is killed with all that it started.
+    /// Runs the command with the key on its standard input. If it overruns, this future is
+    /// dropped or this process dies, it is killed with all that it started.
     pub async fn run(&self, key: &Key, peer: &str) -> Result<(), HookError> {
-        let mut command = Command::new("/bin/sh");
+        let group = Group::new()?;
+        let mut command = shell(&self.command);
         command
-            .args(["-c", &self.command])
             .env("TERCET_KEY_ID", key.id().to_string())
             .env("TERCET_KEY_LABEL", key.label().map_or("", Name::as_str))
             .env("TERCET_PEER", peer)
-            .env_remove("NOTIFY_SOCKET")
-            .stdin(Stdio::piped())
             .stdout(if self.shows_output { Stdio::inherit() } else { Stdio::null() })
             .stderr(Stdio::piped())
-            .process_group(0);
+            .process_group(Pid::as_raw(group.id()));
         if let Some(folder) = &self.folder {
             command.current_dir(folder);
         }
-        let mut group = Group(command.spawn()?);
-        let (stdin, stderr) = (group.0.stdin.take(), group.0.stderr.take());
+        let mut child = command.spawn()?;
+        let (stdin, stderr) = (child.stdin.take(), child.stderr.take());
         if let Some(mut stdin) = stdin {
             // A key fits in a pipe's buffer, and a hook need not read it.
             let _ = stdin.write_all(base64_line(key.as_bytes()).as_bytes()).await;
@@ -77,8 +75,8 @@ impl Hook {
         let mut listen = Box::pin(listen);
         let finish = async {
             let status = tokio::select! {
-                status = group.0.wait() => status?,
-                () = &mut listen => return group.0.wait().await,
+                status = child.wait() => status?,
+                () = &mut listen => return child.wait().await,
             };
             if !status.success() {
                 // Not until the pipe ends, since something left in the background may hold it.
@@ -88,6 +86,7 @@ impl Hook {
         };
         let status = timeout(TIMEOUT, finish).await.or(Err(HookError::Timeout))??;
         drop(listen);
+        group.release().await;
         if status.success() {
             Ok(())
         } else {
@@ -96,15 +95,46 @@ impl Hook {
     }
 }
 
+/// A process group, led by a shell that kills it if we die. A hook that outlived us could otherwise
+/// install its key over the newer one of our successor.
 struct Group(Child);
+
+impl Group {
+    fn new() -> io::Result<Self> {
+        shell("read -r _ || kill -KILL 0")
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .process_group(0)
+            .spawn()
+            .map(Self)
+    }
+
+    /// There is an id only until the leader is reaped, so it cannot belong to anyone else.
+    fn id(&self) -> Option<Pid> {
+        Pid::from_raw(self.0.id()?.try_into().ok()?)
+    }
+
+    /// Spares whatever a finished hook has left in the background.
+    async fn release(mut self) {
+        if let Some(stdin) = &mut self.0.stdin {
+            let _ = stdin.write_all(b"\n").await;
+        }
+        let _ = self.0.wait().await;
+    }
+}
 
 impl Drop for Group {
     fn drop(&mut self) {
-        // There is an id only until the shell is reaped, so it cannot belong to anyone else.
-        if let Some(leader) = self.0.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)) {
-            let _ = kill_process_group(leader, Signal::KILL);
+        if let Some(id) = self.id() {
+            let _ = kill_process_group(id, Signal::KILL);
         }
     }
+}
+
+fn shell(script: &str) -> Command {
+    let mut command = Command::new("/bin/sh");
+    command.args(["-c", script]).env_remove("NOTIFY_SOCKET").stdin(Stdio::piped());
+    command
 }
 
 /// Tools echo their bad input, and `set -x` echoes everything, so blank any word with a piece of the key.

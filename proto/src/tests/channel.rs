@@ -229,3 +229,35 @@ async fn a_dropped_channel_is_a_failure_unless_it_was_shut_down() {
         assert_eq!(bob.shutdown().await.is_ok(), shut_down);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_read_that_is_already_waiting_sends_what_a_later_write_leaves_behind() {
+    let (bob, mut alice) = channels(16);
+    let (mut reader, mut writer) = tokio::io::split(bob);
+    let reading = tokio::spawn(async move { reader.read_u8().await });
+    tokio::task::yield_now().await;
+    writer.write_all(&[7; 1000]).await.unwrap();
+    without_hanging(alice.read_exact(&mut [0; 1000])).await.unwrap();
+    assert!(!reading.is_finished());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_channel_dropped_after_its_shutdown_waits_for_a_slow_peer_but_takes_no_more_data() {
+    for sends_more in [false, true] {
+        let (mut bob, mut alice) = channels(100);
+        let closed = alice.closed();
+        alice.shutdown().await.unwrap();
+        drop(alice);
+        tokio::time::sleep(Duration::from_secs(600)).await;
+        assert_eq!(bob.read(&mut [0]).await.unwrap(), 0);
+        if sends_more {
+            bob.write_u8(1).await.unwrap();
+            assert!(
+                poll_fn(|cx| bob.poll_failure(cx)).await.to_string().contains("stopped reading")
+            );
+        } else {
+            bob.shutdown().await.unwrap();
+        }
+        without_hanging(closed).await;
+    }
+}

@@ -81,3 +81,21 @@ async fn a_unix_socket_replaces_only_a_stale_one_and_is_removed_afterwards() {
     drop(listener);
     assert!(!path.exists());
 }
+
+#[tokio::test]
+async fn field_5_a_server_that_answers_and_resets_at_once_is_still_heard() {
+    use tokio::io::AsyncReadExt;
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    // On this one thread, the server runs between the dial's start and its next step.
+    let (dialled, ()) = tokio::join!(biased; dial_any([listener.local_addr().unwrap()].into()), async {
+        let (mut stream, _) = listener.accept().unwrap();
+        std::io::Write::write_all(&mut stream, b"too many clients").unwrap();
+        SockRef::from(&stream).set_linger(Some(Duration::ZERO)).unwrap();
+    });
+    let mut heard = Vec::new();
+    let error = dialled.unwrap().read_to_end(&mut heard).await.unwrap_err();
+    assert_eq!(
+        (&heard[..], error.kind()),
+        (&b"too many clients"[..], std::io::ErrorKind::ConnectionReset)
+    );
+}

@@ -167,3 +167,17 @@ async fn a_request_that_is_never_answered_times_out() {
     let outcome = timeout(HOUR, RELAY.run(&mut near, &mut relayed)).await.unwrap();
     assert!(outcome.unwrap_err().to_string().contains("answer to the request"));
 }
+
+#[tokio::test]
+async fn field_5_a_failure_after_the_peers_end_does_not_destroy_an_unread_reply() {
+    let (mut application, relayed) = sockets().await;
+    let (mut peer, outcome) = tunnel(relayed);
+    let (reply, mut heard) = (noise(600_000, 5), Vec::new());
+    peer.write_all(&reply).await.unwrap();
+    peer.shutdown().await.unwrap();
+    tokio::spawn(peer.fail(Some(Status::new(Code::Failed, ""))));
+    // Time for the relay to go wrong, which it can do only while the application is not reading.
+    let _ = timeout(Duration::from_millis(100), outcome).await;
+    let _ = application.read_to_end(&mut heard).await;
+    assert!(heard == reply, "{} bytes", heard.len());
+}

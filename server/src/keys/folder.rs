@@ -86,7 +86,8 @@ impl Room {
             count.folder = folder.into();
         }
         if count.at_most + count.reserved >= MAX_FILES {
-            let cause = "this client holds 10,000 key files; remove some, use a label, or give the daemon --key-ttl";
+            let cause =
+                "this client holds 10,000 key files; remove some, or give the daemon --key-ttl";
             return Err(Status::new(Code::Busy, cause).into());
         }
         count.reserved += 1;

@@ -32,12 +32,13 @@ pub struct Limits {
     pub handshakes: Handshakes,
     pub failures: Failures,
     /// Visitors prove nothing, so they get only a share of the connections.
-    pub waiting_visitors: Semaphore,
+    pub waiting_visitors: usize,
     connections: Arc<Semaphore>,
     pub handshake_warnings: Throttle,
     pub failure_warnings: Throttle,
     pub unlisted_warnings: Throttle,
     pub visitor_warnings: Throttle,
+    pub visitor_notes: Throttle,
     connection_warnings: Throttle,
     rate_warnings: Throttle,
 }
@@ -77,14 +78,13 @@ impl Limits {
         Self {
             handshakes: Handshakes::new(caps.handshakes),
             failures: Failures::default(),
-            waiting_visitors: Semaphore::new(
-                caps.connections.div_ceil(2).min(MAX_WAITING_VISITORS),
-            ),
+            waiting_visitors: caps.connections.div_ceil(2).min(MAX_WAITING_VISITORS),
             connections: Semaphore::new(caps.connections.min(Semaphore::MAX_PERMITS)).into(),
             handshake_warnings: Throttle::default(),
             failure_warnings: Throttle::default(),
             unlisted_warnings: Throttle::default(),
             visitor_warnings: Throttle::default(),
+            visitor_notes: Throttle::default(),
             connection_warnings: Throttle::default(),
             rate_warnings: Throttle::default(),
         }

@@ -1,0 +1,77 @@
+//! The client's timers. The clock is paused once the real socket's handshake is over.
+
+use std::{sync::Arc, time::Duration};
+
+use tercet_core::ParamSet;
+use tercet_proto::{
+    Channel,
+    handshake::{AliceSuite, BobSuite, Handshake},
+    net::Stream,
+    opening::Opening,
+};
+use tokio::{
+    net::TcpListener,
+    task::{JoinHandle, yield_now},
+    time,
+};
+
+use super::{Tunnels, pool::Health, publish, warm::Shelf};
+use crate::{Client, Error};
+
+type Attempt = JoinHandle<Result<(), Error>>;
+
+async fn meet(start: impl FnOnce(Arc<Tunnels>) -> Attempt) -> (Channel, Attempt) {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let client =
+        Client::with_suite(listener.local_addr().unwrap().into(), BobSuite::InsecurePaperOnly);
+    let attempt = start(Tunnels::new(client, "web".parse().unwrap(), Duration::MAX));
+    let mut opening = Opening::new(Stream::tcp(listener.accept().await.unwrap().0));
+    let session = opening
+        .run(Handshake::alice(&AliceSuite::InsecurePaperOnly, ParamSet::D205), || Ok(()))
+        .await;
+    (opening.into_channel(session.unwrap()).unwrap().channel, attempt)
+}
+
+/// Moves the clock on, with time before and after for the client to see its socket and its timers.
+async fn pass(seconds: u64) {
+    for step in [0, seconds, 0] {
+        time::advance(Duration::from_secs(step)).await;
+        for _ in 0..1000 {
+            yield_now().await;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_warm_channel_is_retired_with_expired_after_100_seconds() {
+    let stock = |tunnels: Arc<Tunnels>| {
+        tokio::spawn(async move { Shelf::default().stock(&tunnels, Health::default()).await })
+    };
+    let (mut alice, attempt) = meet(stock).await;
+    time::pause();
+    pass(90).await;
+    assert!(!attempt.is_finished());
+    pass(11).await;
+    assert!(attempt.is_finished() && attempt.await.unwrap().is_ok());
+    assert!(alice.receive().await.unwrap_err().is_expired());
+}
+
+#[tokio::test]
+async fn a_parked_channel_is_given_up_after_45_seconds_of_silence() {
+    let target = Arc::new("unix:unused".parse().unwrap());
+    let (mut alice, attempt) =
+        meet(|tunnels| tokio::spawn(publish::park(tunnels, target, Health::default()))).await;
+    alice.receive().await.unwrap();
+    alice.send_ok().await.unwrap();
+    time::pause();
+    for _ in 0..3 {
+        alice.send_keepalive().await.unwrap();
+        pass(44).await;
+        assert!(!attempt.is_finished());
+    }
+    pass(2).await;
+    assert!(
+        attempt.is_finished() && attempt.await.unwrap().unwrap_err().to_string().contains("silent")
+    );
+    assert!(alice.receive().await.unwrap_err().is_expired());
+}

@@ -1,0 +1,113 @@
+//! The protocol's timers, on a paused clock.
+
+use std::{future::poll_fn, sync::Arc, time::Duration};
+
+use tercet_proto::{
+    Channel, Identity,
+    handshake::{AliceSuite, BobSuite, Handshake},
+    opening::Opening,
+    record::ChannelError,
+    wire::{Code, ControlBody, ExportKey, Publish},
+};
+use tokio::time::{Instant, timeout};
+
+use crate::{
+    Server, caller::Origin, keys::KeySink, limits::Caps, policy::Policy, publish::find_channel,
+};
+
+struct Setup {
+    server: Server,
+    bob: BobSuite,
+    started: Instant,
+}
+
+impl Setup {
+    fn new() -> Self {
+        let [alice, bob] =
+            ["alice", "bob"].map(|name| Identity::generate(name.parse().unwrap()).unwrap());
+        let authorized = format!("{} publish=web", bob.public()).parse().unwrap();
+        let bob =
+            BobSuite::Hybrid { identity: bob.into(), server: alice.public().clone(), psk: None };
+        let mut policy =
+            Policy::new(AliceSuite::Hybrid { identities: vec![alice], psk: None }, authorized);
+        policy.published.insert("web".parse().unwrap());
+        policy.keys.sink =
+            Some(KeySink::Callback(Arc::new(|_, _| Box::pin(std::future::pending()))));
+        Self { server: Server::new(policy, Caps::default()), bob, started: Instant::now() }
+    }
+
+    async fn open(&self) -> Channel {
+        let (server, (near, far)) = (self.server.clone(), tokio::io::duplex(1 << 16));
+        tokio::spawn(async move { server.serve_connection(far).await });
+        let mut opening = Opening::new(near);
+        let session = opening.run(Handshake::bob(&self.bob).unwrap(), || Ok(())).await.unwrap();
+        opening.into_channel(session).unwrap().channel
+    }
+
+    async fn park(&self) -> Channel {
+        let mut channel = self.open().await;
+        channel.request(ControlBody::Publish(Publish { service: "web".into() })).await.unwrap();
+        channel.answer().await.unwrap();
+        channel
+    }
+
+    async fn visit(&self) -> bool {
+        find_channel(&self.server.0, &"web".parse().unwrap(), Origin(None)).await.is_some()
+    }
+
+    fn seconds(&self) -> u64 {
+        self.started.elapsed().as_secs()
+    }
+}
+
+fn code<T: std::fmt::Debug>(outcome: Result<T, ChannelError>) -> Code {
+    let Err(ChannelError::Peer(status)) = outcome else { panic!("{outcome:?}") };
+    status.code()
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_idle_channel_expires_after_120_seconds_whatever_its_keepalives() {
+    let setup = Setup::new();
+    let mut channel = setup.open().await;
+    for _ in 0..2 {
+        assert!(timeout(Duration::from_secs(50), channel.receive()).await.is_err());
+        channel.send_keepalive().await.unwrap();
+    }
+    assert_eq!((code(channel.receive().await), setup.seconds()), (Code::Expired, 120));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_parked_channel_hears_a_keepalive_every_15_seconds_and_never_expires() {
+    let setup = Setup::new();
+    let mut channel = setup.park().await;
+    for count in 1..100 {
+        assert_eq!(
+            (poll_fn(|cx| channel.poll_control(cx)).await, setup.seconds()),
+            (Ok(None), 15 * count)
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_visitor_leaves_a_silent_channel_after_10_seconds_and_gives_up_after_30() {
+    let setup = Setup::new();
+    let (mut working, _silent) = (setup.park().await, setup.park().await);
+    let answer = async { working.receive().await.and(working.send_ok().await) };
+    assert_eq!((tokio::join!(setup.visit(), answer), setup.seconds()), ((true, Ok(())), 10));
+    assert_eq!((setup.visit().await, setup.seconds()), (false, 40));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_key_waits_20_seconds_for_its_turn_and_its_callback_has_30() {
+    let setup = Setup::new();
+    let mut channels = [setup.open().await, setup.open().await];
+    for channel in &mut channels {
+        channel
+            .request(ControlBody::ExportKey(ExportKey { label: "a".into(), length: 32 }))
+            .await
+            .unwrap();
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+    assert_eq!((code(channels[1].answer().await), setup.seconds()), (Code::Busy, 20));
+    assert_eq!((code(channels[0].answer().await), setup.seconds()), (Code::Failed, 30));
+}
