@@ -8,7 +8,7 @@ use tercet_proto::{
     opening::{Opened, Opening},
     os::process::DEFAULT_HANDSHAKE_TIMEOUT,
     record::ChannelError,
-    wire::{Code, Connect, ControlBody, LINGER, Status},
+    wire::{Code, Connect, ControlBody, Status},
 };
 use tokio::{
     io::{AsyncRead, AsyncWrite},
@@ -25,6 +25,7 @@ use crate::{
 const KEY_ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
 pub(crate) const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_EXPIRED_RETRIES: usize = 32;
+const MAX_LOST_RETRIES: usize = 2;
 
 /// Bob: who he is, and which daemon he calls.
 ///
@@ -77,21 +78,25 @@ impl Client {
     /// files it under its id.
     ///
     /// # Errors
-    /// If the daemon cannot be reached, refuses, or cannot store the key. The daemon may hold a key
-    /// even so, if only its answer was lost; asking again brings the two ends back together.
+    /// If the daemon cannot be reached, refuses, or cannot store the key. A lost answer is asked for
+    /// twice more. After that the daemon may hold a key that this end lacks, until you ask again.
     pub async fn key(&self, label: Option<&str>, length: usize) -> Result<Key, Error> {
         let request = key_request(label, length)?;
-        let (mut backoff, mut retries) =
-            (Backoff::new(Duration::from_millis(2), Duration::from_millis(250)), 0);
+        let mut backoff = Backoff::new(Duration::from_millis(2), Duration::from_millis(250));
+        let (mut expired, mut lost) = (0, 0);
         loop {
-            match self.export(self.open().await?, &request).await {
+            let outcome = match self.open().await {
+                Ok(opened) => self.export(opened, &request).await,
+                Err(error) if lost > 0 => return Err(error.after_lost_answer()),
+                Err(error) => return Err(error),
+            };
+            let Err(error) = outcome else { return outcome };
+            match error.kind() {
                 // Another request for this label got in first.
-                Err(error)
-                    if error.kind() == ErrorKind::Expired && retries < MAX_EXPIRED_RETRIES =>
-                {
-                    retries += 1
-                }
-                outcome => return outcome,
+                ErrorKind::Expired if expired < MAX_EXPIRED_RETRIES => expired += 1,
+                ErrorKind::Connection if lost < MAX_LOST_RETRIES => lost += 1,
+                _ if lost > 0 => return Err(error.after_lost_answer()),
+                _ => return Err(error),
             }
             sleep(backoff.next_delay()).await;
         }
@@ -183,7 +188,9 @@ impl Client {
                 (self.explain().no_answer(), Some(Status::new(Code::Failed, "no answer in time")))
             }
         };
+        // Lingering must not delay the caller, but the status should get out before a program exits.
         tokio::spawn(channel.fail(status));
+        tokio::task::yield_now().await;
         Err(error)
     }
 
@@ -204,7 +211,7 @@ impl Client {
         let message = ControlBody::ExportKey(request.message());
         let channel = self.ask(opened.channel, Asked::Key, message, KEY_ANSWER_TIMEOUT).await?;
         // The daemon has stored the key, so no trouble in closing may keep it from the caller.
-        channel.finish(LINGER).await;
+        channel.finish().await;
         Ok(opened.exporter.export(request))
     }
 }

@@ -68,6 +68,15 @@ impl Error {
         Self { kind, message: message.to_string() }
     }
 
+    pub(crate) fn after_lost_answer(self) -> Self {
+        Self::new(
+            self.kind,
+            format_args!(
+                "{self}; an answer was lost, so the daemon may hold a key that this end lacks: ask again"
+            ),
+        )
+    }
+
     pub(crate) fn invalid_input(cause: impl fmt::Display) -> Self {
         Self::new(ErrorKind::InvalidInput, cause)
     }

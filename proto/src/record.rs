@@ -59,6 +59,8 @@ pub enum ChannelError {
     BadTag,
     #[error("the peer broke the protocol with {0}")]
     Illegal(&'static str),
+    #[error("the peer broke the protocol with {0}")]
+    OutOfPlace(&'static str),
     #[error("the connection was cut before the channel was complete")]
     Cut,
     #[error("the connection failed: {0}")]
@@ -130,7 +132,7 @@ impl Opener {
 
         let record = parse(text)?;
         if self.ended {
-            return Err(ChannelError::Illegal("a record after its end"));
+            return Err(ChannelError::OutOfPlace("a record after its end"));
         }
         match record {
             Record::End => self.ended = true,
@@ -142,15 +144,16 @@ impl Opener {
 }
 
 impl ChannelError {
-    pub const OUT_OF_PLACE: Self = Self::Illegal("a record out of place");
+    pub const OUT_OF_PLACE: Self = Self::OutOfPlace("a record out of place");
 
     /// The status with which to report this, unless the peer knows already or cannot be told.
     pub fn status(&self) -> Option<Status> {
         match self {
             Self::Peer(_) | Self::Transport(_) => None,
-            Self::Illegal(what) => {
+            Self::OutOfPlace(what) => {
                 Some(Status::new(Code::Invalid, format_args!("received {what}")))
             }
+            Self::Illegal(what) => Some(Status::new(Code::Failed, format_args!("received {what}"))),
             _ => Some(Status::new(Code::Failed, self)),
         }
     }
@@ -177,7 +180,7 @@ fn parse(text: &[u8]) -> Result<Record, ChannelError> {
                     Err(ChannelError::Peer(status))
                 }
                 Some(body) => Ok(Record::Control(body)),
-                None => Err(ChannelError::Illegal("an unknown control message")),
+                None => Err(ChannelError::OutOfPlace("an unknown control message")),
             }
         }
         [DATA..=KEEPALIVE, ..] => Err(ChannelError::Illegal("a payload of the wrong size")),

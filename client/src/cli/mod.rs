@@ -96,6 +96,10 @@ fn run(command: Command) -> Result<()> {
                 Ok(())
             })?;
         }
+        Command::Publish { tunnel, .. } if tunnel.daemon.insecure_paper_only => {
+            let cause = "only a listed identity may publish; give --server-key in place of --insecure-paper-only\n";
+            return Err(clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, cause).into());
+        }
         Command::Publish { tunnel, target, warm, drain } => {
             info!("publishing {target} as {} on {}", tunnel.service, tunnel.daemon.server);
             serve(tunnel, async move |tunnels, signals| {

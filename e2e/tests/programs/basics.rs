@@ -195,6 +195,7 @@ fn wrong_usage_exits_2() {
         ("forward host db", "--listen"),
         ("forward host db --listen 8080", "host is missing"),
         ("publish host db --target host:1 --warm 0", "--warm"),
+        ("publish host db --target host:1 --insecure-paper-only", "only a listed identity"),
         ("params d1", "choose d205"),
         ("audit --trials 0", "--trials"),
     ];

@@ -10,10 +10,7 @@ use tercet_proto::{
     wire::{Code, ControlBody, Visitor},
 };
 
-use crate::{Setup, setup};
-
-/// The bytes of the handshake at d205, towards the daemon and towards the client.
-const HANDSHAKE: [usize; 2] = [3708, 18_447];
+use crate::{HANDSHAKE, Setup, setup};
 
 #[test]
 fn field_18_a_bad_wire_gives_the_right_bytes_or_a_prefix_and_an_error() {
@@ -58,10 +55,10 @@ fn the_daemon_answers_each_illegal_request_and_record_with_its_code() {
     site.authorize("publish=web");
     assert!(daemon.reload());
     type Misdeed = fn(&mut Peer) -> &mut Peer;
-    let cases: [(Misdeed, Code); 19] = [
+    let cases: [(Misdeed, Code); 20] = [
         (|bob| bob.send(DATA, b"before a request"), Code::Invalid),
         (|bob| bob.send(END, b""), Code::Invalid),
-        (|bob| bob.send(9, b""), Code::Invalid),
+        (|bob| bob.send(9, b""), Code::Failed),
         (|bob| bob.send(CONTROL, b"\x32\x00"), Code::Invalid),
         (|bob| bob.status(Code::Ok, ""), Code::Invalid),
         (|bob| bob.control(ControlBody::Visitor(Visitor::default())), Code::Invalid),
@@ -74,7 +71,8 @@ fn the_daemon_answers_each_illegal_request_and_record_with_its_code() {
         (|bob| bob.export("../x", 32), Code::Invalid),
         (|bob| bob.export("0123456789ABCDEF", 32), Code::Invalid),
         (|bob| bob.connect("echo").connect("echo"), Code::Invalid),
-        (|bob| bob.connect("echo").send(DATA, b""), Code::Invalid),
+        (|bob| bob.connect("echo").send(DATA, b""), Code::Failed),
+        (|bob| bob.export("a", 32).send(DATA, b"x"), Code::Invalid),
         (|bob| bob.publish("web").send(DATA, b"x"), Code::Invalid),
         (|bob| bob.publish("web").send(END, b""), Code::Invalid),
         (
@@ -93,7 +91,7 @@ fn the_daemon_answers_each_illegal_request_and_record_with_its_code() {
         assert_eq!(misdeed(&mut bob).failure(), code, "case {index}");
         assert_eq!(Peer::read_frame(&bob.stream), None, "case {index}");
     }
-    assert!(site.list("keys").is_empty());
+    assert_eq!(site.list("keys/bob"), ["a.key"]);
 }
 
 #[test]
@@ -124,6 +122,9 @@ fn the_client_fails_on_each_illegal_answer_and_escapes_the_daemons_text() {
         alice.receive().unwrap();
         misdeed(&mut alice).stream.shutdown(std::net::Shutdown::Write).unwrap();
         assert_eq!(client.wait().code(), Some(1));
+        if cause == "out of place" {
+            assert_eq!(alice.failure(), Code::Invalid);
+        }
         assert!(
             client.log().lines().count() == 1 && client.log().contains(cause),
             "{}",
@@ -158,7 +159,7 @@ fn oversized_frames_and_files_are_refused_under_a_memory_cap() {
     );
     let mut bob = Peer::bob(&site, &daemon.address);
     bob.stream.write_all(&[0x7f; 4]).unwrap();
-    assert_eq!(bob.failure(), Code::Invalid);
+    assert_eq!(bob.failure(), Code::Failed);
     site.tercet(&format!("key {}", daemon.address)).succeeds();
     let boaster = Service::start(|mut stream| stream.write_all(&vec![0x7f; 100 << 20]));
     capped(site.tercet(&format!("key {}", boaster.address)))

@@ -9,7 +9,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use tercet_e2e::*;
 use tercet_proto::{key::KeyRequest, record::Record, wire::Code};
 
-use crate::{Setup, mode, setup};
+use crate::{HANDSHAKE, Setup, mode, setup};
 
 fn with_hook(site: &Site, hook: &str) -> Listening {
     Listening::daemon(site.tercetd("--key-dir keys").args(["--key-exec", hook]))
@@ -216,4 +216,15 @@ fn only_old_keys_filed_by_id_expire_and_only_with_a_ttl() {
     let daemon = site.daemon("--key-dir keys --key-ttl 300ms");
     site.tercet(&format!("key {}", daemon.address)).succeeds();
     wait_until("the new key has expired too", || site.list("keys/bob") == kept[1..]);
+}
+
+#[test]
+fn a_lost_answer_is_asked_for_again_and_then_owned_up_to() {
+    let Setup { site, daemon, .. } = setup("");
+    let middlebox = Middlebox::to(&daemon.address);
+    middlebox.set(Fault::None, Fault::Cut(HANDSHAKE[1]));
+    site.tercet(&format!("key {} --label a", middlebox.service.address))
+        .run()
+        .fails(1, &["may hold a key that this end lacks"]);
+    assert_eq!(daemon.metric("keys_exported_total"), 3);
 }

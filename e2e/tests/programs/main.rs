@@ -24,6 +24,9 @@ use std::{io, io::Read, net::TcpStream};
 
 use tercet_e2e::{Listening, Service, Site, connect, ping};
 
+/// The bytes of the handshake at d205, towards the daemon and towards the client.
+const HANDSHAKE: [usize; 2] = [3708, 18_447];
+
 /// A site with a daemon that serves `echo`, stores keys, and has metrics.
 struct Setup {
     daemon: Listening,

@@ -5,7 +5,7 @@ use std::{fs, thread, time::Duration};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use tercet_e2e::*;
 
-use crate::{Setup, setup};
+use crate::{HANDSHAKE, Setup, setup};
 
 const FILES: [&str; 2] = ["mine", "keys/bob/wg0.key"];
 
@@ -45,8 +45,7 @@ fn field_11_rotation_starts_without_a_daemon_warns_and_heals() {
 fn a_lost_answer_is_healed_without_waiting_for_the_next_period() {
     let Setup { site, daemon, .. } = setup("");
     let middlebox = Middlebox::to(&daemon.address);
-    // Flight 2 at d205 is 18,447 bytes, and the answer comes next.
-    middlebox.set(Fault::None, Fault::Cut(18_450));
+    middlebox.set(Fault::None, Fault::Cut(HANDSHAKE[1]));
     let client = rotate(&site, &middlebox.service.address, "--every 1h");
     client.wait_for("the key is overdue");
     assert!(site.path(FILES[1]).exists() && !site.path(FILES[0]).exists());

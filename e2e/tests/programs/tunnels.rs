@@ -11,7 +11,7 @@ use std::{
 
 use tercet_e2e::*;
 
-use crate::{Setup, assert_reset, mode, open_tunnel, setup};
+use crate::{HANDSHAKE, Setup, assert_reset, mode, open_tunnel, setup};
 
 #[test]
 fn a_warm_channel_spares_a_new_connection_its_handshake() {
@@ -53,7 +53,7 @@ fn warm_channels_that_died_silently_cost_no_byte_and_repeat_none() {
 fn a_warm_channel_whose_answer_is_lost_has_carried_no_application_byte() {
     let Setup { site, daemon, echo } = setup("");
     let middlebox = Middlebox::to(&daemon.address);
-    middlebox.set(Fault::None, Fault::Cut(18_450));
+    middlebox.set(Fault::None, Fault::Cut(HANDSHAKE[1]));
     let forward = site.forward(&middlebox.service.address, "echo --warm 1");
     forward.wait_for("connected to");
     middlebox.set(Fault::None, Fault::None);

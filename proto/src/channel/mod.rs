@@ -131,20 +131,9 @@ impl Channel {
         }
     }
 
-    /// Sends our end, and waits up to `patience` for the peer's, with no data before it.
-    pub async fn finish(mut self, patience: Duration) {
-        let ending = async {
-            poll_fn(|cx| self.poll_end(cx)).await?;
-            poll_fn(|cx| self.poll_data(cx).map_ok(<[u8]>::is_empty)).await
-        };
-        match timeout(patience, ending).await {
-            Ok(Ok(true)) => {}
-            Ok(Err(error)) => self.fail(error.status()).await,
-            _ => {
-                self.fail(Some(Status::new(Code::Failed, "the application has stopped reading")))
-                    .await
-            }
-        }
+    /// Exchanges ends on a channel that carries no data.
+    pub async fn finish(self) {
+        self.wind_down(LINGER, Status::new(Code::Invalid, "expected an end record")).await;
     }
 
     /// Resolves when the connection has closed, which may be well after the channel is dropped.
@@ -229,6 +218,19 @@ impl Channel {
             outbox.push(record::END, &[])?;
         }
         self.poll_send(cx)
+    }
+
+    /// Sends our end, and waits up to `patience` for the peer's. Data, or no end, draws `otherwise`.
+    async fn wind_down(mut self, patience: Duration, otherwise: Status) {
+        let ending = async {
+            poll_fn(|cx| self.poll_end(cx)).await?;
+            poll_fn(|cx| self.poll_data(cx).map_ok(<[u8]>::is_empty)).await
+        };
+        match timeout(patience, ending).await {
+            Ok(Ok(true)) => {}
+            Ok(Err(error)) => self.fail(error.status()).await,
+            _ => self.fail(Some(otherwise)).await,
+        }
     }
 
     async fn send_record(&mut self, kind: u8, payload: &[u8]) -> Result<(), ChannelError> {
@@ -323,14 +325,13 @@ impl Drop for Channel {
         let (failure, awaiting_answer) = (self.failure.take(), self.awaiting_answer);
         runtime.spawn(async move {
             // Made in here, so that a task that never runs drops a plain `Link`.
-            let abandoned =
-                || Some(Status::new(Code::Failed, "the application dropped the channel"));
-            let status = failure.as_ref().map_or_else(abandoned, ChannelError::status);
             let channel = Self { link: Some(link), failure, awaiting_answer };
+            let dropped = Status::new(Code::Failed, "the application dropped the channel");
             if ended {
-                channel.finish(DEFAULT_HALF_CLOSE_TIMEOUT).await
+                channel.wind_down(DEFAULT_HALF_CLOSE_TIMEOUT, dropped).await;
             } else {
-                channel.fail(status).await
+                let status = channel.failure.as_ref().map_or(Some(dropped), ChannelError::status);
+                channel.fail(status).await;
             }
         });
     }
@@ -346,7 +347,9 @@ impl From<ChannelError> for io::Error {
     /// Never `UnexpectedEof`, which some callers take for a clean end.
     fn from(error: ChannelError) -> Self {
         let kind = match error {
-            ChannelError::BadTag | ChannelError::Illegal(_) => io::ErrorKind::InvalidData,
+            ChannelError::BadTag | ChannelError::Illegal(_) | ChannelError::OutOfPlace(_) => {
+                io::ErrorKind::InvalidData
+            }
             ChannelError::Closed => io::ErrorKind::BrokenPipe,
             _ => io::ErrorKind::ConnectionAborted,
         };

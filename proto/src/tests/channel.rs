@@ -253,7 +253,10 @@ async fn a_channel_dropped_after_its_shutdown_waits_for_a_slow_peer_but_takes_no
         if sends_more {
             bob.write_u8(1).await.unwrap();
             assert!(
-                poll_fn(|cx| bob.poll_failure(cx)).await.to_string().contains("stopped reading")
+                poll_fn(|cx| bob.poll_failure(cx))
+                    .await
+                    .to_string()
+                    .contains("dropped the channel")
             );
         } else {
             bob.shutdown().await.unwrap();

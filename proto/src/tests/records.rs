@@ -2,7 +2,7 @@ use super::secret;
 use crate::{
     record::{
         self, CONTROL,
-        ChannelError::{self, BadTag, Illegal, Peer},
+        ChannelError::{self, BadTag, Illegal, OutOfPlace, Peer},
         DATA, END, KEEPALIVE, Opener, Record, Sealer, UPDATE,
     },
     wire::{Code, Connect, ControlBody, Status},
@@ -30,29 +30,32 @@ fn connect(len: usize) -> Vec<u8> {
 
 #[test]
 fn each_illegal_record_is_refused() {
-    let (wrong_size, after_end) = ("a payload of the wrong size", "a record after its end");
+    let (wrong_size, after_end) =
+        (Illegal("a payload of the wrong size"), OutOfPlace("a record after its end"));
+    let (unknown_control, unknown_type) =
+        (OutOfPlace("an unknown control message"), Illegal("an unknown record type"));
     let ok = record::encode_control(ControlBody::Status(Status::ok()));
     type Records<'a> = &'a [(u8, &'a [u8])];
-    let cases: [(Records<'_>, &str); 16] = [
-        (&[(DATA, b"")], wrong_size),
-        (&[(DATA, &[0; 65_537])], "a record of an impossible length"),
-        (&[(END, b"x")], wrong_size),
-        (&[(UPDATE, b"x")], wrong_size),
-        (&[(KEEPALIVE, b"x")], wrong_size),
-        (&[(CONTROL, &connect(4097))], wrong_size),
-        (&[(CONTROL, b"")], "an unknown control message"),
-        (&[(CONTROL, b"\xff")], "an unknown control message"),
-        (&[(CONTROL, b"\x32\x00")], "an unknown control message"),
-        (&[(5, b"")], "an unknown record type"),
-        (&[(255, b"x")], "an unknown record type"),
-        (&[(END, b""), (DATA, b"x")], after_end),
-        (&[(END, b""), (END, b"")], after_end),
-        (&[(END, b""), (UPDATE, b"")], after_end),
-        (&[(END, b""), (KEEPALIVE, b"")], after_end),
-        (&[(END, b""), (CONTROL, &ok)], after_end),
+    let cases: [(Records<'_>, &ChannelError); 16] = [
+        (&[(DATA, b"")], &wrong_size),
+        (&[(DATA, &[0; 65_537])], &Illegal("a record of an impossible length")),
+        (&[(END, b"x")], &wrong_size),
+        (&[(UPDATE, b"x")], &wrong_size),
+        (&[(KEEPALIVE, b"x")], &wrong_size),
+        (&[(CONTROL, &connect(4097))], &wrong_size),
+        (&[(CONTROL, b"")], &unknown_control),
+        (&[(CONTROL, b"\xff")], &unknown_control),
+        (&[(CONTROL, b"\x32\x00")], &unknown_control),
+        (&[(5, b"")], &unknown_type),
+        (&[(255, b"x")], &unknown_type),
+        (&[(END, b""), (DATA, b"x")], &after_end),
+        (&[(END, b""), (END, b"")], &after_end),
+        (&[(END, b""), (UPDATE, b"")], &after_end),
+        (&[(END, b""), (KEEPALIVE, b"")], &after_end),
+        (&[(END, b""), (CONTROL, &ok)], &after_end),
     ];
-    for (records, what) in cases {
-        assert_eq!(last_of(records), Err(Illegal(what)));
+    for (records, error) in cases {
+        assert_eq!(last_of(records), Err(error.clone()));
     }
     assert_eq!(last_of(&[(DATA, &[0; 65_536])]), Ok(Record::Data(65_536)));
     assert!(matches!(last_of(&[(CONTROL, &connect(4096))]), Ok(Record::Control(_))));
@@ -123,7 +126,7 @@ fn a_sender_updates_in_time_and_a_receiver_insists() {
 fn each_error_is_reported_with_its_code() {
     let code = |error: ChannelError| error.status().map(|status| status.code());
     assert_eq!(code(ChannelError::OUT_OF_PLACE), Some(Code::Invalid));
-    assert_eq!(code(BadTag), Some(Code::Failed));
+    assert_eq!([BadTag, Illegal("")].map(code), [Some(Code::Failed); 2]);
     assert_eq!(code(Peer(Status::new(Code::Busy, ""))), None);
     let longest = Status::new(Code::Failed, "\u{10ffff}".repeat(5000));
     assert!(record::encode_control(ControlBody::Status(longest)).len() <= record::MAX_CONTROL);

@@ -21,7 +21,7 @@ use tercet_proto::{
         lock,
     },
     schedule::Exporter,
-    wire::{Code, ExportKey, LINGER, Status},
+    wire::{Code, ExportKey, Status},
 };
 use tokio::{sync::Semaphore, task::spawn_blocking, time::timeout};
 
@@ -104,7 +104,7 @@ pub(crate) async fn serve(
             caller.log(request, Code::Ok, None);
             drop(key);
             if channel.send_ok().await.is_ok() {
-                channel.finish(LINGER).await;
+                channel.finish().await;
             }
         }
         Ok(Err(Undelivered { status, private_cause })) => {
