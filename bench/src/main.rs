@@ -1,0 +1,52 @@
+//! tercet beside its peers. The contenders of a row take turns in one run, since machines drift.
+
+mod delay;
+mod in_memory;
+mod report;
+mod scaling;
+mod tls;
+mod traffic;
+mod tunnel;
+
+use std::path::PathBuf;
+
+use clap::Parser;
+use report::Report;
+
+type Section = fn(&mut Report);
+
+const SECTIONS: [(&str, Section); 8] = [
+    ("scheme", in_memory::scheme),
+    ("handshake", in_memory::handshake),
+    ("throughput", traffic::throughput),
+    ("latency", traffic::first_echo),
+    ("memory", scaling::idle_memory),
+    ("redis", traffic::redis),
+    ("scaling", scaling::growth),
+    ("delay", delay::first_echo),
+];
+
+#[derive(Parser)]
+struct Arguments {
+    /// The sections to run; `delay` needs root [default: all]
+    #[arg(value_parser = SECTIONS.map(|section| section.0))]
+    sections: Vec<String>,
+    /// One short round of each, which shows only that they run
+    #[arg(long)]
+    quick: bool,
+    /// Also draw the ratios, as SVG
+    #[arg(long, value_name = "FILE")]
+    chart: Option<PathBuf>,
+}
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    let arguments = Arguments::parse();
+    tercet_proto::os::process::raise_descriptor_limit();
+    let mut report = Report::new(arguments.quick);
+    for (name, run) in SECTIONS {
+        if arguments.sections.is_empty() || arguments.sections.iter().any(|chosen| chosen == name) {
+            run(&mut report);
+        }
+    }
+    arguments.chart.map_or(Ok(()), |path| report.draw(&path))
+}

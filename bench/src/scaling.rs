@@ -1,0 +1,128 @@
+//! What each tunnel and each authorized key costs the daemon.
+
+use std::{
+    io::{Read, Write},
+    net::TcpStream,
+    time::{Duration, Instant},
+};
+
+use tercet_e2e::{Service, Site, connect, free_address, noise, ping, wait_for_port};
+use tercet_proto::Identity;
+use tokio::task::JoinSet;
+
+use crate::{
+    report::{Report, Samples, Target},
+    tunnel::{Kind, start},
+};
+
+pub fn idle_memory(report: &mut Report) {
+    let kinds = [Kind::Tercet(""), Kind::Spiped, Kind::Stunnel];
+    let samples = report.interleave(3, kinds.len(), |contender| {
+        cost_of_each(kinds[contender], report.amount(800)).0
+    });
+    for (peer, theirs) in kinds.iter().zip(&samples).skip(1) {
+        let target = Target::AtMost(1.0);
+        report.compare(
+            "memory for each idle tunnel, of 800 that carried 100 KB, KiB",
+            &samples[0],
+            peer.name(),
+            theirs,
+            target,
+        );
+    }
+}
+
+pub fn growth(report: &mut Report) {
+    for count in [800, 8000] {
+        let rounds =
+            (0..report.amount(3)).map(|_| cost_of_each(Kind::Tercet(""), report.amount(count)));
+        let (memory, time) = rounds.unzip();
+        let memory = Samples(memory);
+        let verdict = if memory.median() <= 16.0 { "≤ 16, met" } else { "≤ 16, **missed**" };
+        report.note(&format!("{count} tunnels: daemon memory for each, KiB"), &memory, verdict);
+        report.note(
+            &format!("{count} tunnels: time to open each and echo 100 KB, ms"),
+            &Samples(time),
+            "",
+        );
+    }
+
+    let sink = Service::start(|_| Ok(()));
+    for count in [100, 10_000] {
+        let site = Site::default();
+        let line = |number| {
+            format!(
+                "{}\n",
+                Identity::generate(format!("client{number}").parse().unwrap()).unwrap().public()
+            )
+        };
+        site.append("authorized_keys", &(1..report.amount(count)).map(line).collect::<String>());
+        let mut figures = [(); 4].map(|()| Samples::default());
+        for _ in 0..report.amount(5) {
+            let (address, started) = (free_address(), Instant::now());
+            let daemon = start(
+                &mut site.tercetd(&format!("--listen {address} --service sink={}", sink.address)),
+            );
+            wait_for_port(&address);
+            let (ready, resident, idle_cpu) =
+                (started.elapsed(), daemon.resident_kib(), daemon.cpu_time());
+            let handshakes = 16 * report.amount(250);
+            let elapsed = connect_many(&site, &address, handshakes);
+            let cpu = (daemon.cpu_time() - idle_cpu).as_secs_f64() * 1e6 / handshakes as f64;
+            let round = [
+                ready.as_secs_f64() * 1e3,
+                resident as f64 / 1024.0,
+                handshakes as f64 / elapsed.as_secs_f64(),
+                cpu,
+            ];
+            figures.iter_mut().zip(round).for_each(|(samples, figure)| samples.0.push(figure));
+        }
+        let names = [
+            "start-up, ms",
+            "daemon memory, MiB",
+            "handshakes a second over TCP",
+            "daemon CPU for each connection, µs",
+        ];
+        for (name, samples) in names.iter().zip(&figures) {
+            report.note(&format!("{count} keys: {name}"), samples, "");
+        }
+    }
+}
+
+/// The server's memory in KiB, and the time in ms, for each of `count` tunnels that stay open.
+fn cost_of_each(kind: Kind, count: usize) -> (f64, f64) {
+    let (echo, data) = (Service::echo(), noise(100_000, 1));
+    let tunnel = kind.open(&echo.address);
+    ping(connect(&tunnel.entrance).unwrap()).unwrap();
+    let (before, started) = (tunnel.server.resident_kib(), Instant::now());
+    let open = |_| {
+        let (mut stream, mut reply) = (connect(&tunnel.entrance).unwrap(), vec![0; data.len()]);
+        stream.write_all(&data).and_then(|()| stream.read_exact(&mut reply)).unwrap();
+        assert!(reply == data);
+        stream
+    };
+    let _held: Vec<TcpStream> = (0..count).map(open).collect();
+    let elapsed = started.elapsed().as_secs_f64() * 1e3;
+    (
+        tunnel.server.resident_kib().saturating_sub(before) as f64 / count as f64,
+        elapsed / count as f64,
+    )
+}
+
+/// Each is a handshake, a `Connect` and its answer, from 16 clients that share the daemon's cores.
+fn connect_many(site: &Site, address: &str, count: usize) -> Duration {
+    let (client, runtime) = (site.client(address), tokio::runtime::Runtime::new().unwrap());
+    let started = Instant::now();
+    runtime.block_on(async {
+        let work = |_| {
+            let client = client.clone();
+            async move {
+                for _ in 0..count / 16 {
+                    client.connect("sink").await.unwrap().finish().await;
+                }
+            }
+        };
+        (0..16).map(work).collect::<JoinSet<_>>().join_all().await;
+    });
+    started.elapsed()
+}

@@ -1,0 +1,115 @@
+//! Applications through both ends of each tunnel, on loopback.
+
+use std::{
+    thread,
+    time::{Duration, Instant},
+};
+
+use tercet_e2e::{Run, Service, Site, connect, free_address, ping, wait_for_port};
+
+use crate::{
+    report::{Report, Target},
+    tunnel::{Kind, port, start},
+};
+
+pub fn throughput(report: &mut Report) {
+    let site = Site::default();
+    let peers = [(Kind::Stunnel, 2.0), (Kind::Spiped, 5.0), (Kind::Socat, 0.85)];
+    let kinds: Vec<_> = peers.iter().map(|peer| peer.0).chain([Kind::Tercet("")]).collect();
+    let seconds = report.amount(2);
+    let samples = report.interleave(9, kinds.len(), |contender| {
+        // iperf3 takes any connection for a test, so it starts after the tunnel has been probed.
+        let address = free_address();
+        let tunnel = kinds[contender].open(&address);
+        thread::sleep(Duration::from_millis(200));
+        let server = site
+            .command(
+                "iperf3",
+                &format!("--server --forceflush --bind 127.0.0.1 --port {}", port(&address)),
+            )
+            .start();
+        server.wait_for("listening");
+        let words =
+            format!("--client 127.0.0.1 --port {} --time {seconds} --json", port(&tunnel.entrance));
+        let result: serde_json::Value =
+            serde_json::from_str(&site.command("iperf3", &words).succeeds()).unwrap();
+        result["end"]["sum_received"]["bits_per_second"]
+            .as_f64()
+            .unwrap_or_else(|| panic!("{result}"))
+            / 1e9
+    });
+    for ((peer, target), theirs) in peers.iter().zip(&samples) {
+        report.compare(
+            "iperf3, Gbit/s",
+            &samples[peers.len()],
+            peer.name(),
+            theirs,
+            Target::AtLeast(*target),
+        );
+    }
+}
+
+pub fn first_echo(report: &mut Report) {
+    let echo = Service::echo();
+    let flags = ["", "--warm 0", "--warm 1", "--warm 4"];
+    let kinds: Vec<_> =
+        flags.map(Kind::Tercet).into_iter().chain([Kind::Stunnel, Kind::Spiped]).collect();
+    let tunnels: Vec<_> = kinds.iter().map(|kind| kind.open(&echo.address)).collect();
+    // The mean time for `burst` connections, one straight after another, from a tunnel at rest.
+    let measure = |burst: u32| {
+        report.interleave(201, kinds.len(), |contender| {
+            thread::sleep(Duration::from_millis(10));
+            let started = Instant::now();
+            let _held: Vec<_> = (0..burst)
+                .map(|_| {
+                    connect(&tunnels[contender].entrance)
+                        .inspect(|stream| ping(stream).unwrap())
+                        .unwrap()
+                })
+                .collect();
+            started.elapsed().as_secs_f64() * 1e3 / f64::from(burst)
+        })
+    };
+    let (single, burst) = (measure(1), measure(4));
+    report.compare("first echo, ms", &single[0], "stunnel", &single[4], Target::AtMost(0.6));
+    report.compare("first echo, ms", &single[0], "spiped", &single[5], Target::None);
+    report.compare(
+        "first echo with `--warm 0`, ms",
+        &single[1],
+        "stunnel",
+        &single[4],
+        Target::None,
+    );
+    for (contender, warm) in [(1, 0), (2, 1), (0, 2), (3, 4)] {
+        let work = format!("first echo, mean of 4 in a row, `--warm {warm}`, ms");
+        report.compare(&work, &burst[contender], "stunnel", &burst[4], Target::None);
+    }
+}
+
+pub fn redis(report: &mut Report) {
+    let (site, address) = (Site::default(), free_address());
+    let _redis = start(
+        &mut site.command("redis-server", &format!("--bind 127.0.0.1 --port {}", port(&address))),
+    );
+    wait_for_port(&address);
+    let kinds = [Kind::Tercet(""), Kind::Stunnel, Kind::Spiped, Kind::Ssh];
+    let tunnels = kinds.map(|kind| kind.open(&address));
+    for (connections, requests) in [(1, 20_000), (50, 100_000)] {
+        let samples = report.interleave(7, kinds.len(), |contender| {
+            let port = port(&tunnels[contender].entrance);
+            let words = format!(
+                "-h 127.0.0.1 -p {port} -t get -c {connections} -n {} --csv",
+                report.amount(requests)
+            );
+            let table = site.command("redis-benchmark", &words).succeeds();
+            table.lines().last().unwrap().split('"').nth(3).unwrap().parse::<f64>().unwrap() / 1e3
+        });
+        for (peer, theirs) in kinds.iter().zip(&samples).skip(1) {
+            let work = format!(
+                "Redis GET on {connections} connection{}, thousands a second",
+                if connections == 1 { "" } else { "s" }
+            );
+            report.compare(&work, &samples[0], peer.name(), theirs, Target::AtLeast(1.0));
+        }
+    }
+}
