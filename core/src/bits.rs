@@ -13,7 +13,32 @@ pub(crate) struct BitVec {
 
 impl BitVec {
     pub fn zeros(len: usize) -> Self {
-        Self { len, words: vec![0; words_for(len)] }
+        Self { len, words: zeroed(words_for(len)) }
+    }
+
+    pub fn ones(len: usize) -> Self {
+        let mut vector = Self::zeros(len);
+        vector.words.fill(u64::MAX);
+        vector.words.iter_mut().rev().take(1).for_each(|last| *last = last_word_mask(len));
+        vector
+    }
+
+    /// This vector with its ones replaced, in order, by the bits of `data`.
+    pub fn filled_with(&self, data: &Self) -> Self {
+        let (mut filled, mut next) = (self.clone(), 0);
+        for word in &mut filled.words {
+            let word_at = |index: usize| u128::from(data.words.get(index).copied().unwrap_or(0));
+            let mut source =
+                ((word_at(next / 64 + 1) << 64 | word_at(next / 64)) >> (next % 64)) as u64;
+            let (mut places, mut bits) = (*word, 0);
+            while places != 0 {
+                let rest = places & (places - 1);
+                bits |= (places ^ rest) * (source & 1);
+                (places, source, next) = (rest, source >> 1, next + 1);
+            }
+            *word = bits;
+        }
+        filled
     }
 
     pub fn random(len: usize, rng: &mut (impl Rng + ?Sized)) -> Self {
@@ -22,11 +47,12 @@ impl BitVec {
         vector
     }
 
-    pub fn from_bits(len: usize, bits: impl IntoIterator<Item = bool>) -> Self {
+    pub fn from_fn(len: usize, bit: impl Fn(usize) -> bool) -> Self {
         let mut vector = Self::zeros(len);
-        let mut bits = bits.into_iter().take(len);
-        for word in &mut vector.words {
-            *word = (0..64).zip(&mut bits).fold(0, |word, (at, bit)| word | u64::from(bit) << at);
+        for (word, start) in vector.words.iter_mut().zip((0..len).step_by(64)) {
+            *word = (start..len.min(start + 64))
+                .rev()
+                .fold(0, |word, at| word << 1 | u64::from(bit(at)));
         }
         vector
     }
@@ -71,6 +97,35 @@ pub(crate) fn words_for(bits: usize) -> usize {
     bits.div_ceil(64)
 }
 
+/// Calls `kernel` with `words`, as a constant if that is a length that the paper's smaller
+/// sets use. The compiler then unrolls and vectorizes the kernel's short loops.
+#[inline(always)]
+pub(crate) fn unrolled<T>(words: usize, mut kernel: impl FnMut(usize) -> T) -> T {
+    match words {
+        1 => kernel(1),
+        4 => kernel(4),
+        10 => kernel(10),
+        15 => kernel(15),
+        19 => kernel(19),
+        _ => kernel(words),
+    }
+}
+
+/// Replaces each bit i by `combine` of bits i, i + 1 and i + 2.
+pub(crate) fn map_triples(words: &mut [u64], combine: impl Fn(u64, u64, u64) -> u64) {
+    for index in 0..words.len() {
+        let (word, next) = (words[index], words.get(index + 1).copied().unwrap_or(0));
+        words[index] = combine(word, word >> 1 | next << 63, word >> 2 | next << 62);
+    }
+}
+
+/// Zeroed words. `vec![0; len]` would call `calloc`, which is slow for small blocks in glibc.
+pub(crate) fn zeroed(len: usize) -> Vec<u64> {
+    let mut words = std::hint::black_box(Vec::with_capacity(len));
+    words.resize(len, 0);
+    words
+}
+
 pub(crate) fn get(words: &[u64], index: usize) -> bool {
     words[index / 64] >> (index % 64) & 1 == 1
 }
@@ -80,9 +135,41 @@ pub(crate) fn flip(words: &mut [u64], index: usize) {
 }
 
 /// Adds `term` to `sum`, over the length of the shorter.
+#[inline]
 pub(crate) fn add(sum: &mut [u64], term: &[u64]) {
-    for (sum, term) in sum.iter_mut().zip(term) {
-        *sum ^= term;
+    add_masked(u64::MAX, sum, term);
+}
+
+/// Adds by a mask, because a branch on a random bit is mispredicted half the time. The mask is
+/// hidden from the compiler, which would turn it back into that branch.
+#[inline]
+pub(crate) fn add_if(condition: bool, sum: &mut [u64], term: &[u64]) {
+    add_masked(std::hint::black_box(u64::from(condition).wrapping_neg()), sum, term);
+}
+
+/// Two words are read before either is written, which lets the compiler use one vector for both
+/// even where it cannot tell that the slices are apart.
+#[inline]
+fn add_masked(mask: u64, sum: &mut [u64], term: &[u64]) {
+    let len = sum.len().min(term.len());
+    let ((sums, odd_sum), (terms, odd_term)) =
+        (sum[..len].as_chunks_mut(), term[..len].as_chunks());
+    for (sum, &[first, second]) in sums.iter_mut().zip(terms) {
+        *sum = [sum[0] ^ first & mask, sum[1] ^ second & mask];
+    }
+    odd_sum.iter_mut().zip(odd_term).for_each(|(sum, term)| *sum ^= term & mask);
+}
+
+/// For three slices of one length.
+#[inline]
+pub(crate) fn set_sum(sum: &mut [u64], left: &[u64], right: &[u64]) {
+    let pairs = left.as_chunks().0.iter().zip(right.as_chunks().0);
+    for (sum, (&[a, b], &[c, d])) in sum.as_chunks_mut().0.iter_mut().zip(pairs) {
+        *sum = [a ^ c, b ^ d];
+    }
+    if sum.len() % 2 == 1 {
+        let last = sum.len() - 1;
+        sum[last] = left[last] ^ right[last];
     }
 }
 
@@ -93,18 +180,20 @@ pub(crate) fn dot(left: &[u64], right: &[u64]) -> bool {
 
 /// The indices of the ones, in order.
 pub(crate) fn ones(words: &[u64]) -> impl Iterator<Item = usize> {
-    words.iter().enumerate().flat_map(|(index, &word)| {
-        let mut left = word;
-        std::iter::from_fn(move || {
-            let lowest = (left != 0).then(|| left.trailing_zeros())?;
-            left &= left - 1;
-            Some(64 * index + lowest as usize)
-        })
+    let (mut rest, mut word, mut end) = (words.iter(), 0u64, 0);
+    std::iter::from_fn(move || {
+        while word == 0 {
+            (word, end) = (*rest.next()?, end + 64);
+        }
+        let index = end - 64 + word.trailing_zeros() as usize;
+        word &= word - 1;
+        Some(index)
     })
 }
 
 pub(crate) fn randomize(words: &mut [u64], len: usize, rng: &mut (impl Rng + ?Sized)) {
     match words {
+        [word] if len <= 32 => *word = rng.next_u32().into(),
         [word] => *word = rng.next_u64(),
         _ => rng.fill(words),
     }

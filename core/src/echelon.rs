@@ -42,11 +42,7 @@ impl Echelon {
         let (basis, rest) = self.words.split_at_mut(self.pivots.len() * self.stride);
         let candidate = &mut rest[..self.stride];
         for (index, &pivot) in self.pivots.iter().enumerate() {
-            // A mask, because a branch on a random bit is mispredicted half the time.
-            let select = u64::from(bits::get(candidate, pivot)).wrapping_neg();
-            for (word, term) in candidate.iter_mut().zip(&basis[index * self.stride..]) {
-                *word ^= term & select;
-            }
+            bits::add_if(bits::get(candidate, pivot), candidate, &basis[index * self.stride..]);
         }
         candidate.split_at(self.vector_words)
     }
@@ -75,5 +71,35 @@ impl Echelon {
 impl Drop for Echelon {
     fn drop(&mut self) {
         bits::wipe(&mut self.words);
+    }
+}
+
+/// The span of vectors that fit in one word, kept with no allocation.
+pub(crate) struct WordSpan {
+    basis: [u64; 64],
+    rank: usize,
+}
+
+impl WordSpan {
+    pub fn new() -> Self {
+        Self { basis: [0; 64], rank: 0 }
+    }
+
+    /// Adds `vector`, and says so, if it is independent.
+    pub fn insert(&mut self, vector: u64) -> bool {
+        // Adding a basis vector makes a word smaller exactly when it clears that vector's top bit.
+        let residue =
+            self.basis[..self.rank].iter().fold(vector, |left, basis| left.min(left ^ basis));
+        if residue != 0 {
+            self.basis[self.rank] = residue;
+            self.rank += 1;
+        }
+        residue != 0
+    }
+}
+
+impl Drop for WordSpan {
+    fn drop(&mut self) {
+        bits::wipe(&mut self.basis[..self.rank]);
     }
 }

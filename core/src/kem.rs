@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use rand::{CryptoRng, seq::SliceRandom};
+use rand::{CryptoRng, RngExt};
 use zeroize::Zeroizing;
 
 use crate::{
@@ -63,33 +63,26 @@ impl PublicKey {
         self.encode(&kept, &data, chain::sample_error(&self.params, rng))
     }
 
-    /// The columns of P that make up P̂, in order.
-    pub(crate) fn draw_kept_columns(
-        &self,
-        rng: &mut (impl CryptoRng + ?Sized),
-    ) -> Zeroizing<Vec<u16>> {
-        let mut columns = Zeroizing::new((0..self.params.secret_bits() as u16).collect::<Vec<_>>());
-        let mut is_kept = BitVec::zeros(columns.len());
-        let (_dropped, kept) = columns.partial_shuffle(rng, self.params.dropped_columns());
-        kept.iter().for_each(|&column| is_kept.flip(column.into()));
-        columns.clear();
-        bits::ones(is_kept.words()).for_each(|column| columns.push(column as u16));
-        columns
+    /// Marks the columns of P that make up P̂. The p others are drawn by Floyd's method.
+    pub(crate) fn draw_kept_columns(&self, rng: &mut (impl CryptoRng + ?Sized)) -> BitVec {
+        let d = self.params.secret_bits();
+        let mut kept = BitVec::ones(d);
+        for last in self.params.kept_columns()..d {
+            let pick = rng.random_range(0..=last as u32) as usize;
+            kept.flip(std::hint::select_unpredictable(kept.get(pick), pick, last));
+        }
+        kept
     }
 
     pub(crate) fn encode(
         &self,
-        kept: &[u16],
+        kept: &BitVec,
         data: &BitVec,
         error: BitVec,
     ) -> (Ciphertext, Secret) {
-        let mut sum = error;
-        let mut secret = BitVec::zeros(self.params.secret_bits());
-        bits::ones(data.words()).for_each(|index| {
-            let column = usize::from(kept[index]);
-            bits::add(sum.words_mut(), self.matrix.column(column));
-            secret.flip(column);
-        });
+        let (mut sum, secret) = (error, kept.filled_with(data));
+        // P̂·d̂, since x picks the same columns of P that d̂ picks of P̂.
+        self.matrix.add_product(secret.words(), sum.words_mut());
         (Ciphertext { params: self.params, bits: sum }, Secret::new(&secret))
     }
 }
@@ -106,17 +99,15 @@ impl PrivateKey {
         }
         let mut noisy = ciphertext.bits.clone();
         self.unmask(noisy.words_mut());
-        take_majorities(noisy.words_mut());
-        let votes = self.triples.iter().map(|&triple| noisy.get(3 * usize::from(triple)));
-        Ok(Secret::new(&BitVec::from_bits(self.triples.len(), votes)))
+        bits::map_triples(noisy.words_mut(), |a, b, c| a & b | c & (a | b));
+        let vote = |column: usize| noisy.get(3 * usize::from(self.triples[column]));
+        Ok(Secret::new(&BitVec::from_fn(self.triples.len(), vote)))
     }
 
     /// Applies the top rows of A: adds S times the last m bits to the first n.
     pub(crate) fn unmask(&self, vector: &mut [u64]) {
         for (index, column) in self.mixer.columns().enumerate() {
-            let select =
-                u64::from(bits::get(vector, self.params.code_bits() + index)).wrapping_neg();
-            vector.iter_mut().zip(column).for_each(|(word, term)| *word ^= term & select);
+            bits::add_if(bits::get(vector, self.params.code_bits() + index), vector, column);
         }
     }
 }
@@ -157,12 +148,3 @@ macro_rules! debug_without_contents {
     )*};
 }
 debug_without_contents!(PublicKey, PrivateKey, Ciphertext, Secret);
-
-/// Replaces bit i with the majority of bits i, i + 1 and i + 2.
-fn take_majorities(words: &mut [u64]) {
-    for index in 0..words.len() {
-        let (first, next) = (words[index], words.get(index + 1).copied().unwrap_or(0));
-        let (second, third) = (first >> 1 | next << 63, first >> 2 | next << 62);
-        words[index] = first & second | third & (first | second);
-    }
-}

@@ -58,29 +58,36 @@ impl Draw {
         let Self { params, .. } = self;
         let (n, m) = (params.code_bits(), params.mask_rank());
         let schur_inverse = self.schur_rows.inverse()?;
-        let code_part = self.lower_rows.times(&schur_inverse); // (Z⁻¹·R)ᵀ
         let mask_part = self.mask_rows.times(&self.scrambler_rows.times(&schur_inverse)); // (Z⁻¹·E·G₂)ᵀ
-
-        // P = [G₁; 0] + [S; I]·P₂, added up over bands of 16 rows of P₂.
-        let mut matrix = BitMatrix::zeros(n + m, params.secret_bits());
-        for first in (0..m).step_by(16) {
-            let rows = (m - first).min(16);
-            let low_rows = rows / 2;
-            let low_sums = self.column_sums(first, low_rows);
-            let high_sums = self.column_sums(first + low_rows, rows - low_rows);
-            let (mut code, mut mask) = (code_part.row_band(first), mask_part.row_band(first));
-            for ((column, &triple), mask) in matrix.columns_mut().zip(&*self.triples).zip(&mask) {
-                let code = &code[3 * usize::from(triple)..][..3];
-                let band = usize::from(code[0] ^ code[1] ^ code[2] ^ mask);
-                let low = low_sums.column(band & ((1 << low_rows) - 1));
-                let high = high_sums.column(band >> low_rows);
-                for ((word, low), high) in column.iter_mut().zip(low).zip(high) {
-                    *word ^= low ^ high;
-                }
-            }
-            bits::wipe(&mut code);
-            bits::wipe(&mut mask);
+        let mut code_part = self.lower_rows.times(&schur_inverse); // (Z⁻¹·R)ᵀ
+        // G₁ adds up triples, so row 3σ(j) is now column j of Z⁻¹·R·G₁.
+        code_part.columns_mut().for_each(|column| bits::map_triples(column, |a, b, c| a ^ b ^ c));
+        let mut spread = BitMatrix::zeros(n + m, m); // [S; I]
+        for (index, (column, top)) in spread.columns_mut().zip(self.mixer.columns()).enumerate() {
+            column[..top.len()].copy_from_slice(top);
+            bits::flip(column, n + index);
         }
+
+        // [S; I]·P₂ for 16 rows of P₂ at a time, where each column is two look-ups in tables of sums.
+        let band_product = |first: usize| {
+            let (end, mut product) =
+                (m.min(first + 16), BitMatrix::zeros(n + m, params.secret_bits()));
+            let low_rows = (end - first) / 2;
+            let (code, mask) = (code_part.row_band(first), mask_part.row_band(first));
+            let (low, high) = (
+                spread.column_sums(first..first + low_rows),
+                spread.column_sums(first + low_rows..end),
+            );
+            product.set_sums(&low, &high, |column| {
+                let band =
+                    usize::from(code.row(3 * usize::from(self.triples[column])) ^ mask.row(column));
+                (band & ((1 << low_rows) - 1), band >> low_rows)
+            });
+            product
+        };
+        let mut matrix = band_product(0);
+        (16..m).step_by(16).for_each(|first| matrix.add(&band_product(first)));
+        // Then G₁.
         for (column, &triple) in matrix.columns_mut().zip(&*self.triples) {
             let row = 3 * usize::from(triple);
             column[row / 64] ^= 0b111 << (row % 64);
@@ -90,17 +97,5 @@ impl Draw {
         }
         let private = PrivateKey { params, mixer: self.mixer, triples: self.triples };
         Some((PublicKey { params, matrix }, private))
-    }
-
-    /// Every sum of `count` columns of [S; I] from `first`, so that a product becomes a look-up.
-    fn column_sums(&self, first: usize, count: usize) -> BitMatrix {
-        let mut sums = BitMatrix::zeros(self.params.ciphertext_bits(), 1 << count);
-        for bit in 0..count {
-            let single = sums.column_mut(1 << bit);
-            bits::add(single, self.mixer.column(first + bit));
-            bits::flip(single, self.params.code_bits() + first + bit);
-            sums.extend_sums(1 << bit);
-        }
-        sums
     }
 }

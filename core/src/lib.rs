@@ -16,6 +16,7 @@
 //! ```
 
 pub mod attack;
+mod band;
 mod bits;
 mod chain;
 mod echelon;

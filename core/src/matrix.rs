@@ -1,10 +1,18 @@
 //! Matrices over GF(2), held as packed columns.
 
-use std::slice::{ChunksExact, ChunksExactMut};
+use std::{
+    ops::Range,
+    slice::{ChunksExact, ChunksExactMut},
+};
 
 use rand::Rng;
 
-use crate::{Error, bits, echelon::Echelon};
+use crate::{
+    Error,
+    band::RowBand,
+    bits,
+    echelon::{Echelon, WordSpan},
+};
 
 /// A matrix of at least one row, which wipes itself on drop.
 #[derive(Clone, PartialEq, Eq)]
@@ -16,7 +24,7 @@ pub(crate) struct BitMatrix {
 
 impl BitMatrix {
     pub fn zeros(height: usize, width: usize) -> Self {
-        Self { height, width, words: vec![0; bits::words_for(height) * width] }
+        Self { height, width, words: bits::zeroed(bits::words_for(height) * width) }
     }
 
     pub fn random(height: usize, width: usize, rng: &mut (impl Rng + ?Sized)) -> Self {
@@ -29,23 +37,39 @@ impl BitMatrix {
 
     /// Draws X uniformly among the matrices for which X + `self` has independent columns.
     ///
-    /// A column that spoils the rank is drawn again. Each has the same number of good values
+    /// A short column that spoils the rank is drawn again. Each has the same number of good values
     /// whatever came before it, so this is as uniform as drawing all of X again.
     pub fn random_complement(&self, rng: &mut (impl Rng + ?Sized)) -> Self {
         let mut drawn = Self::zeros(self.height, self.width);
-        let mut span = Echelon::new(self.height, 0, self.width);
-        for (column, offset) in drawn.columns_mut().zip(self.columns()) {
-            loop {
+        if self.stride() == 1 {
+            let mut span = WordSpan::new();
+            for (column, offset) in drawn.columns_mut().zip(&self.words) {
                 bits::randomize(column, self.height, rng);
-                let candidate = span.candidate();
-                bits::add(candidate, column);
-                bits::add(candidate, offset);
-                if span.insert() {
-                    break;
+                while !span.insert(column[0] ^ offset) {
+                    bits::randomize(column, self.height, rng);
                 }
             }
+            return drawn;
         }
-        drawn
+        loop {
+            drawn.columns_mut().for_each(|column| bits::randomize(column, self.height, rng));
+            let mut sum = self.clone();
+            sum.add(&drawn);
+            if sum.has_independent_columns() {
+                return drawn;
+            }
+        }
+    }
+
+    pub fn has_independent_columns(&self) -> bool {
+        // The first 64 rows nearly always settle it.
+        let (mut top, mut whole) = (WordSpan::new(), None);
+        self.columns().all(|column| top.insert(column[0]))
+            || self.columns().all(|column| {
+                let span = whole.get_or_insert_with(|| Echelon::new(self.height, 0, self.width));
+                span.candidate().copy_from_slice(column);
+                span.insert()
+            })
     }
 
     /// Draws uniformly among the matrices with independent columns.
@@ -96,7 +120,17 @@ impl BitMatrix {
 
     /// Adds `self`·`vector` to `sum`.
     pub fn add_product(&self, vector: &[u64], sum: &mut [u64]) {
-        bits::ones(vector).for_each(|index| bits::add(sum, self.column(index)));
+        bits::unrolled(
+            self.stride(),
+            #[inline(always)]
+            |stride| {
+                let sum = &mut sum[..stride];
+                bits::ones(vector).for_each(
+                    #[inline(always)]
+                    |index| bits::add(sum, &self.words[index * stride..][..stride]),
+                );
+            },
+        );
     }
 
     /// `self`·`other`.
@@ -111,11 +145,17 @@ impl BitMatrix {
     /// `self`ᵀ·`other`.
     pub fn transpose_times(&self, other: &Self) -> Self {
         let mut product = Self::zeros(self.width, other.width);
-        for (column, right) in product.columns_mut().zip(other.columns()) {
-            for (row, left) in self.columns().enumerate() {
-                column[row / 64] |= u64::from(bits::dot(left, right)) << (row % 64);
-            }
-        }
+        bits::unrolled(
+            self.stride(),
+            #[inline(always)]
+            |stride| {
+                for (column, right) in product.columns_mut().zip(other.words.chunks_exact(stride)) {
+                    for (row, left) in self.words.chunks_exact(stride).enumerate() {
+                        column[row / 64] |= u64::from(bits::dot(left, right)) << (row % 64);
+                    }
+                }
+            },
+        );
         product
     }
 
@@ -126,62 +166,98 @@ impl BitMatrix {
         for index in 0..size {
             bits::flip(inverse.column_mut(index), index);
         }
+        let (left, right) = (&mut reduced.words[..], &mut inverse.words[..]);
+        let mut pivot_columns = Self::zeros(size, 2);
         // The column operations that turn `self` into I turn I into the inverse.
-        for pivot in 0..size {
-            let source = (pivot..size).find(|&index| bits::get(reduced.column(index), pivot))?;
-            let stride = self.stride();
-            for word in 0..stride {
-                reduced.words.swap(pivot * stride + word, source * stride + word);
-                inverse.words.swap(pivot * stride + word, source * stride + word);
-            }
-            for index in (0..size).filter(|&index| index != pivot) {
-                let select = u64::from(bits::get(reduced.column(index), pivot)).wrapping_neg();
-                for word in 0..stride {
-                    let (from, to) = (pivot * stride + word, index * stride + word);
-                    reduced.words[to] ^= reduced.words[from] & select;
-                    inverse.words[to] ^= inverse.words[from] & select;
+        bits::unrolled(
+            self.stride(),
+            #[inline(always)]
+            |stride| {
+                let (left_pivot, right_pivot) =
+                    pivot_columns.words[..2 * stride].split_at_mut(stride);
+                for pivot in 0..size {
+                    let source =
+                        (pivot..size).find(|index| bits::get(&left[index * stride..], pivot))?;
+                    for (matrix, saved) in
+                        [(&mut *left, &mut *left_pivot), (&mut *right, &mut *right_pivot)]
+                    {
+                        saved.copy_from_slice(&matrix[source * stride..][..stride]);
+                        matrix.copy_within(pivot * stride..(pivot + 1) * stride, source * stride);
+                    }
+                    for (left, right) in
+                        left.chunks_exact_mut(stride).zip(right.chunks_exact_mut(stride))
+                    {
+                        let has_pivot = bits::get(left, pivot);
+                        bits::add_if(has_pivot, left, left_pivot);
+                        bits::add_if(has_pivot, right, right_pivot);
+                    }
+                    left[pivot * stride..][..stride].copy_from_slice(left_pivot);
+                    right[pivot * stride..][..stride].copy_from_slice(right_pivot);
                 }
-            }
-        }
+                Some(())
+            },
+        )?;
         Some(inverse)
     }
 
     pub fn transpose(&self) -> Self {
         let mut transposed = Self::zeros(self.width, self.height);
         for first in (0..self.width).step_by(16) {
-            for (column, band) in transposed.columns_mut().zip(self.row_band(first)) {
-                column[first / 64] |= u64::from(band) << (first % 64);
+            let band = self.row_band(first);
+            for (row, column) in transposed.columns_mut().enumerate() {
+                column[first / 64] |= u64::from(band.row(row)) << (first % 64);
             }
         }
         transposed
     }
 
-    /// Each row's bits in the 16 columns from `first`, with zeros beyond the matrix.
-    pub fn row_band(&self, first: usize) -> Vec<u16> {
-        let mut rows = vec![0; 64 * self.stride()];
-        for (word, rows) in rows.as_chunks_mut::<64>().0.iter_mut().enumerate() {
-            let mut block = [0; 16];
-            for (slot, index) in block.iter_mut().zip(first..self.width) {
-                *slot = self.words[index * self.stride() + word];
-            }
-            transpose_lanes(&mut block);
-            for (lane, rows) in rows.as_chunks_mut::<16>().0.iter_mut().enumerate() {
-                *rows = block.map(|word| (word >> (16 * lane)) as u16);
-            }
-        }
-        rows
+    /// The 16 columns from `first`, with zeros beyond the matrix, arranged to be read by rows.
+    pub fn row_band(&self, first: usize) -> RowBand {
+        RowBand::new(self.columns().skip(first), self.stride())
     }
 
-    /// Sets column `count` + i to the sum of columns `count` and i, for each i from 1 below `count`.
-    pub fn extend_sums(&mut self, count: usize) {
-        let stride = self.stride();
-        let (known, rest) = self.words.split_at_mut((count + 1) * stride);
-        let (earlier, newest) = known[stride..].split_at((count - 1) * stride);
-        for (sum, earlier) in rest.chunks_exact_mut(stride).zip(earlier.chunks_exact(stride)) {
-            for ((sum, earlier), newest) in sum.iter_mut().zip(earlier).zip(newest) {
-                *sum = earlier ^ newest;
-            }
-        }
+    /// Every sum of some of the columns in `range`, at the index whose bits pick them.
+    pub fn column_sums(&self, range: Range<usize>) -> Self {
+        let mut sums = Self::zeros(self.height, 1 << range.len());
+        bits::unrolled(
+            self.stride(),
+            #[inline(always)]
+            |stride| {
+                for (bit, index) in range.clone().enumerate() {
+                    let (without, with) = sums.words.split_at_mut(stride << bit);
+                    let column = &self.words[index * stride..][..stride];
+                    for (sum, rest) in
+                        with.chunks_exact_mut(stride).zip(without.chunks_exact(stride))
+                    {
+                        bits::set_sum(sum, rest, column);
+                    }
+                }
+            },
+        );
+        sums
+    }
+
+    /// Sets each column to the sum of a column of `left` and one of `right`, as `picks` says.
+    pub fn set_sums(
+        &mut self,
+        left: &Self,
+        right: &Self,
+        mut picks: impl FnMut(usize) -> (usize, usize),
+    ) {
+        bits::unrolled(
+            self.stride(),
+            #[inline(always)]
+            |stride| {
+                for (index, sum) in self.words.chunks_exact_mut(stride).enumerate() {
+                    let (first, second) = picks(index);
+                    bits::set_sum(
+                        sum,
+                        &left.words[first * stride..][..stride],
+                        &right.words[second * stride..][..stride],
+                    );
+                }
+            },
+        );
     }
 
     /// The words in a column.
@@ -194,19 +270,4 @@ impl Drop for BitMatrix {
     fn drop(&mut self) {
         bits::wipe(&mut self.words);
     }
-}
-
-/// Transposes four 16×16 blocks at once, one in each 16-bit lane, by swapping ever smaller corners.
-fn transpose_lanes(block: &mut [u64; 16]) {
-    fn swap_corners<const SIZE: usize>(block: &mut [u64; 16], mask: u64) {
-        for low in (0..16).filter(|index| index & SIZE == 0) {
-            let difference = (block[low] >> SIZE ^ block[low + SIZE]) & mask;
-            block[low] ^= difference << SIZE;
-            block[low + SIZE] ^= difference;
-        }
-    }
-    swap_corners::<8>(block, 0x00ff_00ff_00ff_00ff);
-    swap_corners::<4>(block, 0x0f0f_0f0f_0f0f_0f0f);
-    swap_corners::<2>(block, 0x3333_3333_3333_3333);
-    swap_corners::<1>(block, 0x5555_5555_5555_5555);
 }

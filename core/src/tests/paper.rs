@@ -102,8 +102,12 @@ fn dropping_columns_of_p_equals_dropping_them_from_g() {
         let shortened =
             b.times(&Dense::from_fn(20, kept.len(), |i, j| g.0[i][usize::from(kept[j])]));
         for data in all_matrices(kept.len(), 1) {
-            let packed = BitVec::from_bits(kept.len(), data.0.iter().map(|row| row[0]));
-            let (ciphertext, _) = public.encode(&kept, &packed, BitVec::zeros(20));
+            let packed = BitVec::from_fn(kept.len(), |i| data.0[i][0]);
+            let (ciphertext, _) = public.encode(
+                &BitVec::from_fn(6, |column| bits::get(&[choice], column)),
+                &packed,
+                BitVec::zeros(20),
+            );
             assert_eq!(ciphertext.to_bytes(), shortened.times(&data).packed().to_bytes());
         }
     }

@@ -85,8 +85,8 @@ fn every_column_is_dropped_equally_often() {
     let (mut kept_counts, mut ones) = ([0; 205], 0);
     for _ in 0..4000 {
         let kept = public.draw_kept_columns(&mut rng);
-        assert!(kept.len() == 125 && kept.is_sorted_by(|a, b| a < b));
-        kept.iter().for_each(|&column| kept_counts[usize::from(column)] += 1);
+        assert_eq!(bits::ones(kept.words()).count(), 125);
+        bits::ones(kept.words()).for_each(|column| kept_counts[column] += 1);
         ones += public
             .encapsulate(&mut rng)
             .1
@@ -159,4 +159,10 @@ fn secrets_do_not_print() {
     let (public, private) = generate(ParamSet::D205.params(), &mut rng);
     let (_, secret) = public.encapsulate(&mut rng);
     assert_eq!(format!("{private:?} {secret:?}"), "PrivateKey { .. } Secret { .. }");
+}
+
+#[test]
+fn a_matrix_whose_top_is_singular_is_judged_on_all_its_rows() {
+    let columns = |second: usize| Dense::from_fn(70, 2, |i, j| i == [66, second][j]).packed();
+    assert!(columns(67).has_independent_columns() && !columns(66).has_independent_columns());
 }

@@ -38,9 +38,9 @@ fn check(case: &Value) {
     assert_eq!(Sha256::digest(b.times(&g).packed().to_bytes())[..], bytes("P_sha256"));
 
     let dropped = list("dropped_columns");
-    let kept: Vec<u16> = (0..d as u16).filter(|column| !dropped.contains(column)).collect();
+    let kept = BitVec::from_fn(d, |column| !dropped.contains(&(column as u16)));
     let f = BitVec::from_bytes(n, &bytes("f")).unwrap();
-    let error = BitVec::from_bits(n + m, (0..n).map(|i| f.get(i)));
+    let error = BitVec::from_fn(n + m, |i| i < n && f.get(i));
     let data = BitVec::from_bytes(d - p, &bytes("d_hat")).unwrap();
     let (ciphertext, secret) = public.encode(&kept, &data, error);
     assert_eq!(ciphertext.to_bytes(), bytes("c"));
