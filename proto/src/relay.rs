@@ -16,9 +16,8 @@ use tokio::{
 
 use crate::{
     Channel,
-    channel::RECORDS_PER_WRITE,
     net::Stream,
-    record::{ChannelError, MAX_DATA},
+    record::ChannelError,
     wire::{Code, Status},
 };
 
@@ -229,25 +228,12 @@ impl<A: AsyncRead + AsyncWrite + Unpin> Pump<'_, A> {
 
     /// Reads what the application has ready, and starts to send it.
     fn queue_records(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), RelayError>> {
-        for queued in 0..RECORDS_PER_WRITE {
-            match self.channel.poll_queue_from(cx, Pin::new(&mut *self.application))? {
-                Poll::Pending if queued == 0 => return Poll::Pending,
-                Poll::Pending => break,
-                Poll::Ready(Ok(0)) => {
-                    (self.outward, self.aborted) = (Flow::Ending, self.write_saw_reset());
-                    return Poll::Ready(Ok(()));
-                }
-                Poll::Ready(Ok(len)) => {
-                    self.count(0, len);
-                    if len < MAX_DATA {
-                        break;
-                    }
-                }
-                Poll::Ready(Err(error)) => {
-                    (self.outward, self.aborted) = (Flow::Ending, true);
-                    self.error.get_or_insert(RelayError::Application(error));
-                    break;
-                }
+        match ready!(self.channel.poll_queue_from(cx, Pin::new(&mut *self.application))?) {
+            Ok(0) => (self.outward, self.aborted) = (Flow::Ending, self.write_saw_reset()),
+            Ok(len) => self.count(0, len),
+            Err(error) => {
+                (self.outward, self.aborted) = (Flow::Ending, true);
+                self.error.get_or_insert(RelayError::Application(error));
             }
         }
         // An error is kept, and met again at the next step.

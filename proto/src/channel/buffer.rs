@@ -6,8 +6,8 @@ use crate::record::{MAX_RECORD, OVERHEAD};
 
 /// The full records that go to the kernel in one system call.
 pub const RECORDS_PER_WRITE: usize = 4;
-/// Each of those may be followed by an update, and the last by an end.
-const CAPACITY: usize = RECORDS_PER_WRITE * (MAX_RECORD + OVERHEAD) + OVERHEAD;
+/// Those may be followed by an update and an end.
+const CAPACITY: usize = RECORDS_PER_WRITE * MAX_RECORD + 2 * OVERHEAD;
 const SPARES_PER_THREAD: usize = 8;
 
 thread_local! {

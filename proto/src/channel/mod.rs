@@ -19,13 +19,12 @@ use tokio::{
     time::timeout,
 };
 
-pub(crate) use self::buffer::RECORDS_PER_WRITE;
 use self::{
     inbox::Inbox,
     outbox::{Caller, Outbox},
 };
 use crate::{
-    record::{self, ChannelError, MAX_DATA, Opener, Record, Sealer},
+    record::{self, ChannelError, Opener, Record, Sealer},
     relay::DEFAULT_HALF_CLOSE_TIMEOUT,
     schedule::Secret,
     wire::{Code, ControlBody, LINGER, Status},
@@ -196,8 +195,7 @@ impl Channel {
         }
     }
 
-    /// Queues one data record from `source`. At most [`RECORDS_PER_WRITE`] may be queued between
-    /// one completed `poll_send` and the next.
+    /// Queues data from one read of `source`. `poll_send` must have finished first.
     pub(crate) fn poll_queue_from(
         &mut self,
         cx: &mut Context<'_>,
@@ -296,14 +294,10 @@ impl AsyncWrite for Channel {
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
         ready!(self.poll_send(cx))?;
-        let mut accepted = 0;
-        for payload in buf.chunks(MAX_DATA).take(RECORDS_PER_WRITE) {
-            self.link()?.outbox.push(record::DATA, payload)?;
-            accepted += payload.len();
-        }
+        let accepted = self.poll_queue_from(cx, Pin::new(&mut &*buf))?;
         // The bytes are ours now, whether or not the transport can take them yet.
         let _ = self.poll_send(cx)?;
-        Poll::Ready(Ok(accepted))
+        accepted
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -9,7 +9,10 @@ use std::{
 
 use tokio::io::{AsyncRead, ReadBuf};
 
-use super::{Transport, buffer::Buffer};
+use super::{
+    Transport,
+    buffer::{Buffer, RECORDS_PER_WRITE},
+};
 use crate::{
     os::lock,
     record::{self, ChannelError, MAX_DATA, OVERHEAD, PAYLOAD_START, Sealer},
@@ -56,20 +59,21 @@ impl Outbox {
 
     pub fn push(&mut self, kind: u8, payload: &[u8]) -> Result<(), ChannelError> {
         self.payload_room(payload.len())?.copy_from_slice(payload);
-        self.seal(kind, payload.len())
+        self.seal(kind, payload.len())?;
+        self.update_if_due()
     }
 
-    /// Reads one data record's worth from `source` straight into place. The inner result is the
-    /// source's own, and zero means that it has ended.
+    /// Reads from `source` straight into the empty buffer, and seals that as data records. The inner
+    /// result is the source's own, and zero means that it has ended.
     pub fn poll_push_from(
         &mut self,
         cx: &mut Context<'_>,
         source: Pin<&mut impl AsyncRead>,
     ) -> Result<Poll<io::Result<usize>>, ChannelError> {
-        let mut room = ReadBuf::new(self.payload_room(MAX_DATA)?);
+        let mut room = ReadBuf::new(self.payload_room(RECORDS_PER_WRITE * MAX_DATA)?);
         let outcome = source.poll_read(cx, &mut room).map_ok(|()| room.filled().len());
         match outcome {
-            Poll::Ready(Ok(len @ 1..)) => self.seal(record::DATA, len)?,
+            Poll::Ready(Ok(len @ 1..)) => self.seal_data(len)?,
             _ => self.buffer.commit(0),
         }
         Ok(outcome)
@@ -137,10 +141,26 @@ impl Outbox {
         self.buffer.commit(OVERHEAD + payload_len);
         self.dirty = true;
         self.ended = kind == record::END;
-        if self.sealer.wants_update() && !self.ended {
-            self.push(record::UPDATE, &[])?;
-        }
         Ok(())
+    }
+
+    /// Moves `len` bytes apart into full records, last first, and seals them.
+    fn seal_data(&mut self, len: usize) -> Result<(), ChannelError> {
+        let pieces = (0..len).step_by(MAX_DATA).map(|start| start..len.min(start + MAX_DATA));
+        let payloads = self.buffer.room().get_mut(PAYLOAD_START..).ok_or(ChannelError::Internal)?;
+        for (index, piece) in pieces.clone().enumerate().skip(1).rev() {
+            payloads.copy_within(piece, index * (MAX_DATA + OVERHEAD));
+        }
+        pieces.into_iter().try_for_each(|piece| self.seal(record::DATA, piece.len()))?;
+        self.update_if_due()
+    }
+
+    fn update_if_due(&mut self) -> Result<(), ChannelError> {
+        if self.sealer.wants_update() && !self.ended {
+            self.push(record::UPDATE, &[])
+        } else {
+            Ok(())
+        }
     }
 }
 

@@ -46,6 +46,11 @@ pub fn forbid_core_dumps() {
     let _ = rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable);
 }
 
+/// aws-lc gathers entropy for some 30 ms at its first use, which the first peer should not wait for.
+pub fn seed_random_numbers() {
+    let _ = aws_lc_rs::rand::fill(&mut [0]);
+}
+
 /// Raises the limit on descriptors as far as it may go, and gives the limit then in force.
 pub fn raise_descriptor_limit() -> u64 {
     let maximum = getrlimit(Resource::Nofile).maximum;

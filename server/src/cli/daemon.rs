@@ -32,6 +32,7 @@ pub async fn run(arguments: Vec<OsString>, options: Options) -> Result<()> {
     let (mut stop, mut hangups) = (StopSignals::new()?, signal(SignalKind::hangup())?);
     let policy = load::policy(&options, Occasion::Start)?;
     describe(&policy);
+    process::seed_random_numbers();
     let server = Server::new(policy, fit_caps(&options));
     listen(&server, &options)?;
     let tidier = server.clone();
