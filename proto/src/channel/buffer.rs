@@ -5,10 +5,10 @@ use std::cell::RefCell;
 use crate::record::{MAX_RECORD, OVERHEAD};
 
 /// The full records that go to the kernel in one system call.
-pub const RECORDS_PER_WRITE: usize = 4;
+pub const RECORDS_PER_WRITE: usize = 8;
 /// Those may be followed by an update and an end.
 const CAPACITY: usize = RECORDS_PER_WRITE * MAX_RECORD + 2 * OVERHEAD;
-const SPARES_PER_THREAD: usize = 8;
+const SPARES_PER_THREAD: usize = 4;
 
 thread_local! {
     static SPARES: RefCell<Vec<Box<[u8]>>> = const { RefCell::new(Vec::new()) };

@@ -83,7 +83,7 @@ async fn field_3_and_14_tails_are_flushed_and_buffers_are_bounded() {
         let mut sent = 0;
         while let Ok(written) = timeout(HOUR, application.write(&data[sent..])).await {
             sent += written.unwrap();
-            assert!(sent < 300_000);
+            assert!(sent < 600_000);
         }
         let mut heard = vec![0; data.len()];
         peer.read_exact(&mut heard[..sent]).await.unwrap();
