@@ -154,8 +154,11 @@ impl Process {
     /// Waits for `text`, and gives the rest of its line.
     #[track_caller]
     pub fn wait_for(&self, text: &str) -> String {
-        self.wait_for_count(text, 1);
-        self.log().split_once(text).unwrap().1.lines().next().unwrap().into()
+        let find = || Some(self.log.lock().unwrap().split_once(text)?.1.lines().next()?.to_owned());
+        find().unwrap_or_else(|| {
+            self.wait_for_count(text, 1);
+            find().unwrap()
+        })
     }
 
     #[track_caller]
