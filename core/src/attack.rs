@@ -21,6 +21,7 @@ use crate::{
     bits::{self, BitVec},
     echelon::Echelon,
     matrix::BitMatrix,
+    permutation::Permutation,
 };
 
 /// The sums of equations that are picked together. A slip spoils neighbours, so a block is far more
@@ -80,7 +81,7 @@ pub fn recover_private_key(public: &PublicKey) -> Result<PrivateKey, Error> {
     }
     // d triples that share no column must each have exactly one.
     let triples = triples.into_iter().flatten().map(|triple| triple as u16).collect::<Vec<_>>();
-    Ok(PrivateKey { params, mixer: mixer_rows.transpose(), triples: triples.into() })
+    Ok(PrivateKey { params, mixer: mixer_rows.transpose(), triples: Permutation(triples) })
 }
 
 /// P with the mask S·P₂ taken off its first n rows, which leaves the bare repetition code G₁.

@@ -10,6 +10,7 @@ use crate::{
     bits::{self, BitVec},
     chain,
     matrix::BitMatrix,
+    permutation::Permutation,
 };
 
 /// P = B·G. Anyone who sees it can work out the private key.
@@ -23,7 +24,7 @@ pub struct PublicKey {
 pub struct PrivateKey {
     pub(crate) params: Params,
     pub(crate) mixer: BitMatrix,
-    pub(crate) triples: Zeroizing<Vec<u16>>,
+    pub(crate) triples: Permutation,
 }
 
 /// c = P̂·d̂ + e.

@@ -1,9 +1,8 @@
 //! Alice's key generation: P = B·G, without ever forming B.
 
-use rand::{CryptoRng, seq::SliceRandom};
-use zeroize::Zeroizing;
+use rand::CryptoRng;
 
-use crate::{Params, PrivateKey, PublicKey, bits, matrix::BitMatrix};
+use crate::{Params, PrivateKey, PublicKey, bits, matrix::BitMatrix, permutation::Permutation};
 
 /// Makes a fresh key pair.
 pub fn generate(params: Params, rng: &mut (impl CryptoRng + ?Sized)) -> (PublicKey, PrivateKey) {
@@ -28,8 +27,7 @@ pub(crate) struct Draw {
     pub scrambler_rows: BitMatrix,
     /// G₂ᵀ, from the random rows under the repetition code.
     pub mask_rows: BitMatrix,
-    /// σ: the triple of rows that each column of G₁ fills.
-    pub triples: Zeroizing<Vec<u16>>,
+    pub triples: Permutation,
 }
 
 impl Draw {
@@ -40,8 +38,6 @@ impl Draw {
         let mut schur_rows = mixer.transpose_times(&lower_rows);
         let corner_rows = schur_rows.random_complement(rng); // Qᵀ
         schur_rows.add(&corner_rows);
-        let mut triples = Zeroizing::new((0..d as u16).collect::<Vec<_>>());
-        triples.shuffle(rng);
         Self {
             params,
             mixer,
@@ -49,7 +45,7 @@ impl Draw {
             schur_rows,
             scrambler_rows: BitMatrix::random_full_rank(m, m, rng),
             mask_rows: BitMatrix::random_full_rank(d, m, rng),
-            triples,
+            triples: Permutation::random(d, rng),
         }
     }
 

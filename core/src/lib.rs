@@ -26,6 +26,7 @@ mod kem;
 mod keygen;
 mod matrix;
 mod params;
+mod permutation;
 
 pub use error::Error;
 pub use kem::{Ciphertext, PrivateKey, PublicKey, Secret};

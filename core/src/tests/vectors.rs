@@ -2,7 +2,7 @@ use serde_json::Value;
 use sha2::{Digest, Sha256};
 
 use super::dense::{Dense, literal_matrices};
-use crate::{Params, bits::BitVec, keygen::Draw, matrix::BitMatrix};
+use crate::{Params, bits::BitVec, keygen::Draw, matrix::BitMatrix, permutation::Permutation};
 
 #[test]
 fn every_known_answer_is_reproduced() {
@@ -30,7 +30,7 @@ fn check(case: &Value) {
         schur_rows: dense("Q", m, m).plus(&r.times(&s)).transpose().packed(),
         scrambler_rows: dense("E", m, m).transpose().packed(),
         mask_rows: dense("G2", m, d).transpose().packed(),
-        triples: list("sigma").into(),
+        triples: Permutation(list("sigma")),
     };
     let [_, b, g] = literal_matrices(&draw);
     let (public, private) = draw.into_keys().unwrap();
