@@ -1,21 +1,33 @@
 //! tercet's client as a library: agree on a key with a daemon, or open a channel to one of its
 //! services.
 //!
-//! ```no_run
+//! ```
 //! use tercet_client::{Client, Identity, PublicIdentity};
-//! use tokio::io::{AsyncReadExt, AsyncWriteExt};
+//! use tokio::io::AsyncReadExt;
 //!
-//! # async fn run() -> Result<(), Box<dyn std::error::Error>> {
-//! let client = Client::new("alice.example", Identity::load("bob")?, PublicIdentity::load("alice.pub")?)?;
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let folder = tempfile::tempdir()?;
+//! # std::env::set_current_dir(&folder)?;
+//! # let [alice, bob] = ["alice", "bob"].map(|name| tercet_proto::keyfile::create_identity(name.as_ref(), name.parse().unwrap()).unwrap());
+//! # let daemon = tercet_server::Server::builder(alice, bob.public().to_string().parse()?)
+//! #     .on_key(|_, _| async { Ok(()) })
+//! #     .service("greeter".parse()?, |_, mut channel| async move {
+//! #         use tokio::io::AsyncWriteExt;
+//! #         channel.write_all(b"hello").await.and(channel.shutdown().await)
+//! #     })
+//! #     .build();
+//! # let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
+//! # let address = &listener.local_addr()?.to_string();
+//! # tokio::spawn(async move { daemon.serve(listener).await });
+//! let client = Client::new(address, Identity::load("bob")?, PublicIdentity::load("alice.pub")?)?;
 //!
 //! let key = client.key(None, 32).await?;
 //! println!("both ends hold key {}", key.id());
 //!
-//! let mut channel = client.connect("redis").await?;
-//! channel.write_all(b"PING\r\n").await?;
-//! channel.shutdown().await?;
-//! let mut reply = String::new();
-//! channel.read_to_string(&mut reply).await?;
+//! let mut greeting = String::new();
+//! client.connect("greeter").await?.read_to_string(&mut greeting).await?;
+//! assert_eq!(greeting, "hello");
 //! # Ok(())
 //! # }
 //! ```

@@ -1,10 +1,15 @@
 //! tercet's daemon as a library: take keys through a callback, and serve channels in-process.
 //!
-//! ```no_run
+//! ```
 //! use tercet_server::{AuthorizedKeys, Identity, Server};
 //! use tokio::{io::AsyncWriteExt, net::TcpListener};
 //!
-//! # async fn run() -> Result<(), Box<dyn std::error::Error>> {
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let folder = tempfile::tempdir()?;
+//! # std::env::set_current_dir(&folder)?;
+//! # let [alice, bob] = ["alice", "bob"].map(|name| tercet_proto::keyfile::create_identity(name.as_ref(), name.parse().unwrap()).unwrap());
+//! # std::fs::copy("bob.pub", "authorized_keys")?;
 //! let server = Server::builder(Identity::load("alice")?, AuthorizedKeys::load("authorized_keys")?)
 //!     .on_key(|client, key| async move {
 //!         println!("{client} now holds key {}", key.id());
@@ -15,7 +20,13 @@
 //!         channel.shutdown().await
 //!     })
 //!     .build();
-//! server.serve(TcpListener::bind("127.0.0.1:7433").await?).await;
+//! let listener = TcpListener::bind("127.0.0.1:0").await?;
+//! # let client = tercet_client::Client::new(&listener.local_addr()?.to_string(), bob, alice.public().clone())?;
+//! tokio::spawn(async move { server.serve(listener).await });
+//! # client.key(None, 32).await?;
+//! # let mut greeting = String::new();
+//! # tokio::io::AsyncReadExt::read_to_string(&mut client.connect("greeter").await?, &mut greeting).await?;
+//! # assert_eq!(greeting, "hello, bob\n");
 //! # Ok(())
 //! # }
 //! ```

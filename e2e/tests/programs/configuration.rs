@@ -40,12 +40,13 @@ fn paths_start_from_the_files_folder_and_flags_win() {
 #[test]
 fn a_mistake_is_named_with_its_line() {
     let site = Site::default();
-    let cases: [(&[u8], &str); 16] = [
+    let cases: [(&[u8], &str); 17] = [
         (b"lisen = 'a:1'", "unknown key `lisen`; did you mean `listen`?"),
         (b"key_dir = 'a'", "did you mean `key-dir`?"),
         (b"[services]", "did you mean `service`?"),
         (b"config = 'other'", "unknown key `config`"),
         (b"listen = 'nowhere'", "listen: the port is missing"),
+        ("listen =\u{a0}'a:1'".as_bytes(), "no-break space"),
         (b"listen = 7433", "in quotes"),
         (b"key-dir = ['a', 'b']", "a single value"),
         (b"key-dir = ''", "empty"),

@@ -49,15 +49,19 @@ pub fn resolve(arguments: &[OsString]) -> anyhow::Result<Options> {
 
 /// Checks every setting in `text`. Relative paths are taken to start from `folder`.
 pub fn parse(text: &str, folder: &Path) -> Result<Vec<Setting>, FileError> {
-    let at = |offset: usize, cause: String| {
-        FileError::at(text.bytes().take(offset).filter(|byte| *byte == b'\n').count() + 1, cause)
-    };
+    let line_index = |offset| text.bytes().take(offset).filter(|byte| *byte == b'\n').count();
+    let at = |offset: usize, cause: String| FileError::at(line_index(offset) + 1, cause);
     // Only the message, since the parser's own display would quote the line.
     let table = DeTable::parse(text).map_err(|error| {
-        at(
-            error.span().map_or(0, |span| span.start),
-            format!("this is not TOML: {}", error.message()),
-        )
+        let offset = error.span().map_or(0, |span| span.start);
+        let line = text.lines().nth(line_index(offset)).unwrap_or_default();
+        let pasted = line.contains(['\u{a0}', '“', '”', '‘', '’']);
+        let hint = if pasted {
+            "; the line has a no-break space or a curly quote, so type it again"
+        } else {
+            ""
+        };
+        at(offset, format!("this is not TOML: {}{hint}", error.message()))
     })?;
     let mut command = Options::command();
     command.build();
