@@ -436,3 +436,12 @@ fn bad_wire_a_flipped_bit_in_any_byte_fails_the_handshake() {
 fn bad_wire_a_cut_at_any_offset_fails_the_handshake() {
     no_damage_goes_unnoticed(Vec::truncate);
 }
+
+#[test]
+fn a_timeout_names_who_was_awaited_and_for_what() {
+    assert_eq!(Timeout(Stage::Confirm).to_string(), "timed out waiting for the client's Confirm");
+    assert_eq!(
+        Timeout(Stage::Challenge).to_string(),
+        "timed out waiting for the daemon's Challenge"
+    );
+}

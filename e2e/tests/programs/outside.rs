@@ -267,3 +267,38 @@ fn the_manuals_python_program_takes_its_key_by_id() {
     let function = program.split("\n\n\n").find(|part| part.starts_with("def take_key")).unwrap();
     assert!(fs::read_to_string(page).unwrap().contains(function));
 }
+
+#[test]
+#[ignore = "needs root, to give the programs a hosts file of their own"]
+fn field_12_names_are_resolved_at_each_dial_and_not_at_the_start() {
+    let site = Site::default();
+    site.write("hosts", "");
+    // With no DNS, so that no query leaves the machine.
+    site.write("nsswitch.conf", "hosts: files\n");
+    let isolated = |command: Command| {
+        let shell = site.after(
+            "set -e; mount --bind hosts /etc/hosts; mount --bind nsswitch.conf /etc/nsswitch.conf",
+            &command,
+        );
+        let mut unshare = site.command("unshare", "--mount sh");
+        unshare.args(shell.get_args()).start()
+    };
+    let first = std::net::TcpListener::bind("127.0.0.2:0").unwrap();
+    let target_port = first.local_addr().unwrap().port();
+    let second = std::net::TcpListener::bind(("127.0.0.3", target_port)).unwrap();
+    let daemon =
+        Listening::of(isolated(site.tercetd(&format!("--service db=db.test:{target_port}"))));
+    let words = format!("forward alice.test:{} db --listen 127.0.0.1:0", port(&daemon.address));
+    let forward = Listening::of(isolated(site.tercet(&words)));
+    forward.wait_for("cannot reach the daemon at alice.test");
+
+    for listener in [first, second] {
+        site.write(
+            "hosts",
+            format!("127.0.0.1 alice.test\n{} db.test\n", listener.local_addr().unwrap().ip()),
+        );
+        let _application = connect(&forward.address).unwrap();
+        listener.set_nonblocking(true).unwrap();
+        wait_until("the name's new address is dialled", || listener.accept().is_ok());
+    }
+}

@@ -73,6 +73,7 @@ fn any_code_but_ok_is_a_failure_even_after_the_end() {
 
 #[test]
 fn a_length_is_refused_before_its_bytes_arrive() {
+    assert_eq!(ends().0.seal(DATA, &[0; record::MAX_DATA]).unwrap().len(), record::MAX_RECORD);
     for (length, allowed) in
         [(0u32, false), (16, false), (17, true), (65_553, true), (65_554, false), (u32::MAX, false)]
     {
