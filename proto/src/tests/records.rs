@@ -72,6 +72,15 @@ fn any_code_but_ok_is_a_failure_even_after_the_end() {
 }
 
 #[test]
+fn an_opener_has_ended_only_after_an_end_record() {
+    let (mut sealer, mut opener) = ends();
+    for kind in [KEEPALIVE, END] {
+        opener.open(&mut sealer.seal(kind, b"").unwrap()).unwrap();
+        assert_eq!(opener.has_ended(), kind == END);
+    }
+}
+
+#[test]
 fn a_length_is_refused_before_its_bytes_arrive() {
     assert_eq!(ends().0.seal(DATA, &[0; record::MAX_DATA]).unwrap().len(), record::MAX_RECORD);
     for (length, allowed) in
@@ -110,7 +119,7 @@ fn a_sender_updates_in_time_and_a_receiver_insists() {
         (sealer.keys.counter, sealer.bytes_sealed) = (counter, bytes);
         assert!(!sealer.wants_update());
         sealer.seal(DATA, b"x").unwrap();
-        assert!(sealer.wants_update());
+        assert!(sealer.wants_update() && sealer.bytes_sealed == bytes + 22);
         sealer.seal(UPDATE, b"").unwrap();
         assert_eq!((sealer.keys.counter, sealer.bytes_sealed), (0, 0));
     }
