@@ -11,7 +11,7 @@ cd "$(dirname "$0")/.."
 
 step "Building (a few minutes, the first time)"
 command -v cargo >/dev/null || fail "cargo is not on the PATH; install Rust first"
-cargo build --release --locked -p tercet-server -p tercet-client --bins --example hello_service
+cargo build --release --locked -p tercet-server -p tercet-client
 built=$(cargo metadata --format-version 1 --no-deps | sed 's/.*"target_directory":"\([^"]*\)".*/\1/')/release
 PATH=${programs:-$built}:$PATH
 
@@ -24,6 +24,7 @@ clean_up() {
 }
 trap clean_up EXIT
 trap 'exit 1' INT TERM
+rustc --edition 2024 -o "$work/hello_service" server/examples/hello_service.rs
 cd "$work"
 
 # Starts a program in the background, and sets $address to the one that it prints.
@@ -51,7 +52,7 @@ tercet keygen bob --name bob
 cp bob.pub authorized_keys
 
 step "Starting an example service, and the daemon in front of it"
-start hello_service "$built/examples/hello_service"
+start hello_service ./hello_service
 start tercetd tercetd --listen 127.0.0.1:0 --identity alice --authorized-keys authorized_keys \
     --key-dir keys --service "hello=$address"
 export TERCET_IDENTITY=bob TERCET_SERVER_KEY=alice.pub
