@@ -94,7 +94,7 @@ pub fn redis(report: &mut Report) {
     wait_for_port(&address);
     let kinds = [Kind::Tercet(""), Kind::Stunnel, Kind::Spiped, Kind::Ssh];
     let tunnels = kinds.map(|kind| kind.open(&address));
-    for (connections, requests) in [(1, 20_000), (50, 100_000)] {
+    for (connections, requests) in [(1, 10_000), (50, 50_000)] {
         let samples = report.interleave(7, kinds.len(), |contender| {
             let port = port(&tunnels[contender].entrance);
             let words = format!(

@@ -138,6 +138,7 @@ fn each_error_is_reported_with_its_code() {
     assert_eq!(code(ChannelError::OUT_OF_PLACE), Some(Code::Invalid));
     assert_eq!([BadTag, Illegal("")].map(code), [Some(Code::Failed); 2]);
     assert_eq!(code(Peer(Status::new(Code::Busy, ""))), None);
+    assert_eq!(Illegal("junk").status().unwrap().detail, "received junk");
     let longest = Status::new(Code::Failed, "\u{10ffff}".repeat(5000));
     assert!(record::encode_control(ControlBody::Status(longest)).len() <= record::MAX_CONTROL);
 }
