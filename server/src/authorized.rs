@@ -186,6 +186,15 @@ mod tests {
     }
 
     #[test]
+    fn a_file_is_loaded_up_to_its_limit() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, format!("SHA256:{} bob", "A".repeat(43))).unwrap();
+        assert_eq!(AuthorizedKeys::load(&file).unwrap().len(), 1);
+        file.as_file().set_len((256 << 20) + 1).unwrap();
+        assert!(AuthorizedKeys::load(&file).unwrap_err().to_string().contains("limit of 256 MiB"));
+    }
+
+    #[test]
     fn a_key_needs_a_name_and_may_stand_once() {
         let public = Identity::generate("bob".parse().unwrap()).unwrap().public().clone();
         let print = public.fingerprint();
