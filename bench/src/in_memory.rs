@@ -23,7 +23,7 @@ pub fn scheme(report: &mut Report) {
         Some(set) => micros(repeats, || paper_round(*set)),
         None => micros(repeats, ml_kem_round),
     });
-    let work = "the paper's keygen + encapsulate + decapsulate at d205, µs";
+    let work = "the paper's scheme at d205, keygen + encapsulate + decapsulate, µs";
     report.compare(work, &samples[0], "ML-KEM-768", &samples[sets.len()], Target::AtMost(0.15));
 
     let samples = report.interleave(9, sets.len() + 1, |contender| match sets.get(contender) {
