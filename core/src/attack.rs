@@ -17,11 +17,8 @@ use std::collections::HashMap;
 use rand::{Rng, RngExt};
 
 use crate::{
-    Ciphertext, Error, Params, PrivateKey, PublicKey, Secret,
-    bits::{self, BitVec},
-    echelon::Echelon,
-    matrix::BitMatrix,
-    permutation::Permutation,
+    Ciphertext, Error, Params, PrivateKey, PublicKey, Secret, bits, echelon::Echelon,
+    matrix::BitMatrix, permutation::Permutation, vector::BitVec,
 };
 
 /// The sums of equations that are picked together. A slip spoils neighbours, so a block is far more

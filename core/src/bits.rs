@@ -1,97 +1,8 @@
-//! Vectors over GF(2), packed low bit first into 64-bit words whose unused bits are zero.
+//! Work on bits that are packed low bit first into 64-bit words whose unused bits are zero.
 
 use rand::{Rng, RngExt};
 
 use crate::Error;
-
-/// A vector that wipes itself on drop.
-#[derive(Clone, PartialEq, Eq)]
-pub(crate) struct BitVec {
-    len: usize,
-    words: Vec<u64>,
-}
-
-impl BitVec {
-    pub fn zeros(len: usize) -> Self {
-        Self { len, words: zeroed(words_for(len)) }
-    }
-
-    pub fn ones(len: usize) -> Self {
-        let mut vector = Self::zeros(len);
-        vector.words.fill(u64::MAX);
-        vector.words.iter_mut().rev().take(1).for_each(|last| *last = last_word_mask(len));
-        vector
-    }
-
-    /// This vector with its ones replaced, in order, by the bits of `data`.
-    pub fn filled_with(&self, data: &Self) -> Self {
-        let (mut filled, mut next) = (self.clone(), 0);
-        for word in &mut filled.words {
-            let word_at = |index: usize| u128::from(data.words.get(index).copied().unwrap_or(0));
-            let mut source =
-                ((word_at(next / 64 + 1) << 64 | word_at(next / 64)) >> (next % 64)) as u64;
-            let (mut places, mut bits) = (*word, 0);
-            while places != 0 {
-                let rest = places & (places - 1);
-                bits |= (places ^ rest) * (source & 1);
-                (places, source, next) = (rest, source >> 1, next + 1);
-            }
-            *word = bits;
-        }
-        filled
-    }
-
-    pub fn random(len: usize, rng: &mut (impl Rng + ?Sized)) -> Self {
-        let mut vector = Self::zeros(len);
-        randomize(&mut vector.words, len, rng);
-        vector
-    }
-
-    pub fn from_fn(len: usize, bit: impl Fn(usize) -> bool) -> Self {
-        let mut vector = Self::zeros(len);
-        for (word, start) in vector.words.iter_mut().zip((0..len).step_by(64)) {
-            *word = (start..len.min(start + 64))
-                .rev()
-                .fold(0, |word, at| word << 1 | u64::from(bit(at)));
-        }
-        vector
-    }
-
-    pub fn from_bytes(len: usize, bytes: &[u8]) -> Result<Self, Error> {
-        check_length(len.div_ceil(8), bytes)?;
-        let mut vector = Self::zeros(len);
-        unpack(bytes, len, &mut vector.words)?;
-        Ok(vector)
-    }
-
-    pub fn to_bytes(&self) -> Vec<u8> {
-        let mut bytes = vec![0; self.len.div_ceil(8)];
-        pack(&self.words, &mut bytes);
-        bytes
-    }
-
-    pub fn get(&self, index: usize) -> bool {
-        get(&self.words, index)
-    }
-
-    pub fn flip(&mut self, index: usize) {
-        flip(&mut self.words, index);
-    }
-
-    pub fn words(&self) -> &[u64] {
-        &self.words
-    }
-
-    pub fn words_mut(&mut self) -> &mut [u64] {
-        &mut self.words
-    }
-}
-
-impl Drop for BitVec {
-    fn drop(&mut self) {
-        wipe(&mut self.words);
-    }
-}
 
 pub(crate) fn words_for(bits: usize) -> usize {
     bits.div_ceil(64)
@@ -113,9 +24,13 @@ pub(crate) fn unrolled<T>(words: usize, mut kernel: impl FnMut(usize) -> T) -> T
 
 /// Replaces each bit i by `combine` of bits i, i + 1 and i + 2.
 pub(crate) fn map_triples(words: &mut [u64], combine: impl Fn(u64, u64, u64) -> u64) {
-    for index in 0..words.len() {
-        let (word, next) = (words[index], words.get(index + 1).copied().unwrap_or(0));
-        words[index] = combine(word, word >> 1 | next << 63, word >> 2 | next << 62);
+    let shifted =
+        |word: u64, next: u64| combine(word, word >> 1 | next << 63, word >> 2 | next << 62);
+    for index in 1..words.len() {
+        words[index - 1] = shifted(words[index - 1], words[index]);
+    }
+    if let Some(last) = words.last_mut() {
+        *last = shifted(*last, 0);
     }
 }
 
@@ -197,9 +112,7 @@ pub(crate) fn randomize(words: &mut [u64], len: usize, rng: &mut (impl Rng + ?Si
         [word] => *word = rng.next_u64(),
         _ => rng.fill(words),
     }
-    if let Some(last) = words.last_mut() {
-        *last &= last_word_mask(len);
-    }
+    clear_padding(words, len);
 }
 
 /// Zeroes with a plain fill, which is several times faster than one volatile write for each word.
@@ -237,6 +150,12 @@ pub(crate) fn unpack(bytes: &[u8], len: usize, words: &mut [u64]) -> Result<(), 
     match words.last() {
         Some(last) if last & !last_word_mask(len) != 0 => Err(Error::StrayPadding),
         _ => Ok(()),
+    }
+}
+
+pub(crate) fn clear_padding(words: &mut [u64], len: usize) {
+    if let Some(last) = words.last_mut() {
+        *last &= last_word_mask(len);
     }
 }
 

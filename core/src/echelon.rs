@@ -1,6 +1,6 @@
 //! Gaussian elimination, one vector at a time.
 
-use crate::bits::{self, BitVec};
+use crate::{bits, vector::BitVec};
 
 /// A basis in echelon form. Each vector may carry a tag in the words after it, which is added
 /// along with it: a right-hand side, or a note of which inputs it is the sum of.

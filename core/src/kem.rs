@@ -2,15 +2,11 @@
 
 use std::fmt;
 
-use rand::{CryptoRng, RngExt};
+use rand::CryptoRng;
 use zeroize::Zeroizing;
 
 use crate::{
-    Error, Params,
-    bits::{self, BitVec},
-    chain,
-    matrix::BitMatrix,
-    permutation::Permutation,
+    Error, Params, bits, chain, matrix::BitMatrix, permutation::Permutation, vector::BitVec,
 };
 
 /// P = B·G. Anyone who sees it can work out the private key.
@@ -64,15 +60,9 @@ impl PublicKey {
         self.encode(&kept, &data, chain::sample_error(&self.params, rng))
     }
 
-    /// Marks the columns of P that make up P̂. The p others are drawn by Floyd's method.
+    /// Marks the d − p columns of P that make up P̂.
     pub(crate) fn draw_kept_columns(&self, rng: &mut (impl CryptoRng + ?Sized)) -> BitVec {
-        let d = self.params.secret_bits();
-        let mut kept = BitVec::ones(d);
-        for last in self.params.kept_columns()..d {
-            let pick = rng.random_range(0..=last as u32) as usize;
-            kept.flip(std::hint::select_unpredictable(kept.get(pick), pick, last));
-        }
-        kept
+        BitVec::random_of_weight(self.params.secret_bits(), self.params.kept_columns(), rng)
     }
 
     pub(crate) fn encode(

@@ -21,8 +21,8 @@ pub(crate) struct Draw {
     pub mixer: BitMatrix,
     /// Rᵀ, from the bottom left of A.
     pub lower_rows: BitMatrix,
-    /// Zᵀ = (Q + R·S)ᵀ, the Schur complement of I in A.
-    pub schur_rows: BitMatrix,
+    /// Z = Q + R·S, the Schur complement of I in A.
+    pub schur: BitMatrix,
     /// Eᵀ, from the bottom right of A·B.
     pub scrambler_rows: BitMatrix,
     /// G₂ᵀ, from the random rows under the repetition code.
@@ -35,36 +35,36 @@ impl Draw {
         let (n, m, d) = (params.code_bits(), params.mask_rank(), params.secret_bits());
         let mixer = BitMatrix::random(n, m, rng);
         let lower_rows = BitMatrix::random(n, m, rng);
-        let mut schur_rows = mixer.transpose_times(&lower_rows);
-        let corner_rows = schur_rows.random_complement(rng); // Qᵀ
-        schur_rows.add(&corner_rows);
+        let mut schur = lower_rows.transpose_times(&mixer);
+        let corner = schur.random_complement(rng); // Q
+        schur.add(&corner);
         Self {
             params,
             mixer,
             lower_rows,
-            schur_rows,
+            schur,
             scrambler_rows: BitMatrix::random_full_rank(m, m, rng),
             mask_rows: BitMatrix::random_full_rank(d, m, rng),
             triples: Permutation::random(d, rng),
         }
     }
 
-    /// P₂ = Z⁻¹·R·G₁ + Z⁻¹·E·G₂ and P₁ = G₁ + S·P₂, or `None` if Z is singular.
+    /// P₂ = Z⁻¹·W and P₁ = G₁ + S·P₂, where W = R·G₁ + E·G₂, or `None` if Z is singular.
     pub fn into_keys(self) -> Option<(PublicKey, PrivateKey)> {
         let Self { params, .. } = self;
         let (n, m) = (params.code_bits(), params.mask_rank());
-        let schur_inverse = self.schur_rows.inverse()?;
-        let mask_part = self.mask_rows.times(&self.scrambler_rows.times(&schur_inverse)); // (Z⁻¹·E·G₂)ᵀ
-        let mut code_part = self.lower_rows.times(&schur_inverse); // (Z⁻¹·R)ᵀ
-        // G₁ adds up triples, so row 3σ(j) is now column j of Z⁻¹·R·G₁.
+        let mask_part = self.mask_rows.times(&self.scrambler_rows); // (E·G₂)ᵀ
+        // G₁ adds up triples, so row 3σ(j) of this is column j of R·G₁.
+        let mut code_part = self.lower_rows;
         code_part.columns_mut().for_each(|column| bits::map_triples(column, |a, b, c| a ^ b ^ c));
-        let mut spread = BitMatrix::zeros(n + m, m); // [S; I]
-        for (index, (column, top)) in spread.columns_mut().zip(self.mixer.columns()).enumerate() {
+        let mut stacked = BitMatrix::zeros(n + m, m); // [S; I]
+        for (index, (column, top)) in stacked.columns_mut().zip(self.mixer.columns()).enumerate() {
             column[..top.len()].copy_from_slice(top);
             bits::flip(column, n + index);
         }
+        let spread = stacked.times(&self.schur.inverse()?);
 
-        // [S; I]·P₂ for 16 rows of P₂ at a time, where each column is two look-ups in tables of sums.
+        // [S; I]·Z⁻¹·W for 16 rows of W at a time, where each column is two look-ups in tables of sums.
         let band_product = |first: usize| {
             let (end, mut product) =
                 (m.min(first + 16), BitMatrix::zeros(n + m, params.secret_bits()));
@@ -86,10 +86,9 @@ impl Draw {
         // Then G₁.
         for (column, &triple) in matrix.columns_mut().zip(&*self.triples) {
             let row = 3 * usize::from(triple);
-            column[row / 64] ^= 0b111 << (row % 64);
-            if row % 64 > 61 {
-                column[row / 64 + 1] ^= 0b111 >> (64 - row % 64);
-            }
+            let ones = 0b111_u128 << (row % 64);
+            column[row / 64] ^= ones as u64;
+            column[(row + 2) / 64] ^= (ones >> 64) as u64;
         }
         let private = PrivateKey { params, mixer: self.mixer, triples: self.triples };
         Some((PublicKey { params, matrix }, private))

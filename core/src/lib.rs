@@ -27,6 +27,7 @@ mod keygen;
 mod matrix;
 mod params;
 mod permutation;
+mod vector;
 
 pub use error::Error;
 pub use kem::{Ciphertext, PrivateKey, PublicKey, Secret};

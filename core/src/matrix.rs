@@ -5,7 +5,7 @@ use std::{
     slice::{ChunksExact, ChunksExactMut},
 };
 
-use rand::Rng;
+use rand::{Rng, RngExt};
 
 use crate::{
     Error,
@@ -29,9 +29,8 @@ impl BitMatrix {
 
     pub fn random(height: usize, width: usize, rng: &mut (impl Rng + ?Sized)) -> Self {
         let mut matrix = Self::zeros(height, width);
-        for column in matrix.columns_mut() {
-            bits::randomize(column, height, rng);
-        }
+        rng.fill(&mut matrix.words[..]);
+        matrix.columns_mut().for_each(|column| bits::clear_padding(column, height));
         matrix
     }
 
@@ -40,8 +39,8 @@ impl BitMatrix {
     /// A short column that spoils the rank is drawn again. Each has the same number of good values
     /// whatever came before it, so this is as uniform as drawing all of X again.
     pub fn random_complement(&self, rng: &mut (impl Rng + ?Sized)) -> Self {
-        let mut drawn = Self::zeros(self.height, self.width);
         if self.stride() == 1 {
+            let mut drawn = Self::zeros(self.height, self.width);
             let mut span = WordSpan::new();
             for (column, offset) in drawn.columns_mut().zip(&self.words) {
                 bits::randomize(column, self.height, rng);
@@ -52,7 +51,7 @@ impl BitMatrix {
             return drawn;
         }
         loop {
-            drawn.columns_mut().for_each(|column| bits::randomize(column, self.height, rng));
+            let drawn = Self::random(self.height, self.width, rng);
             let mut sum = self.clone();
             sum.add(&drawn);
             if sum.has_independent_columns() {
@@ -100,6 +99,7 @@ impl BitMatrix {
         &self.words[index * self.stride()..][..self.stride()]
     }
 
+    #[cfg(test)]
     pub fn column_mut(&mut self, index: usize) -> &mut [u64] {
         let stride = self.stride();
         &mut self.words[index * stride..][..stride]
@@ -124,11 +124,15 @@ impl BitMatrix {
             self.stride(),
             #[inline(always)]
             |stride| {
-                let sum = &mut sum[..stride];
-                bits::ones(vector).for_each(
-                    #[inline(always)]
-                    |index| bits::add(sum, &self.words[index * stride..][..stride]),
-                );
+                // A local total stays in registers.
+                const TILE: usize = 20;
+                for start in (0..stride).step_by(TILE) {
+                    let total = &mut [0; TILE][..TILE.min(stride - start)];
+                    for index in bits::ones(vector) {
+                        bits::add(total, &self.words[index * stride..][..stride][start..]);
+                    }
+                    bits::add(&mut sum[start..stride], total);
+                }
             },
         );
     }
@@ -162,37 +166,32 @@ impl BitMatrix {
     /// The inverse of a square matrix, if it has one.
     pub fn inverse(&self) -> Option<Self> {
         let size = self.height;
-        let (mut reduced, mut inverse) = (self.clone(), Self::zeros(size, size));
-        for index in 0..size {
-            bits::flip(inverse.column_mut(index), index);
-        }
-        let (left, right) = (&mut reduced.words[..], &mut inverse.words[..]);
-        let mut pivot_columns = Self::zeros(size, 2);
-        // The column operations that turn `self` into I turn I into the inverse.
+        let mut inverse = Self::zeros(size, size);
+        // Each column above the same one of I, and room for a copy of the pivot.
+        let mut stacked = Self::zeros(2 * 64 * self.stride(), size + 1);
         bits::unrolled(
             self.stride(),
             #[inline(always)]
-            |stride| {
-                let (left_pivot, right_pivot) =
-                    pivot_columns.words[..2 * stride].split_at_mut(stride);
-                for pivot in 0..size {
-                    let source =
-                        (pivot..size).find(|index| bits::get(&left[index * stride..], pivot))?;
-                    for (matrix, saved) in
-                        [(&mut *left, &mut *left_pivot), (&mut *right, &mut *right_pivot)]
-                    {
-                        saved.copy_from_slice(&matrix[source * stride..][..stride]);
-                        matrix.copy_within(pivot * stride..(pivot + 1) * stride, source * stride);
+            |half| {
+                let stride = 2 * half;
+                let (columns, pivot) = stacked.words.split_at_mut(size * stride);
+                let pivot = &mut pivot[..stride];
+                for (index, column) in columns.chunks_exact_mut(stride).enumerate() {
+                    column[..half].copy_from_slice(&self.words[index * half..][..half]);
+                    bits::flip(&mut column[half..], index);
+                }
+                for index in 0..size {
+                    pivot.copy_from_slice(&columns[index * stride..][..stride]);
+                    let row = bits::ones(&pivot[..half]).next()?;
+                    for column in columns.chunks_exact_mut(stride) {
+                        bits::add_if(bits::get(&column[..half], row), column, pivot);
                     }
-                    for (left, right) in
-                        left.chunks_exact_mut(stride).zip(right.chunks_exact_mut(stride))
-                    {
-                        let has_pivot = bits::get(left, pivot);
-                        bits::add_if(has_pivot, left, left_pivot);
-                        bits::add_if(has_pivot, right, right_pivot);
-                    }
-                    left[pivot * stride..][..stride].copy_from_slice(left_pivot);
-                    right[pivot * stride..][..stride].copy_from_slice(right_pivot);
+                    columns[index * stride..][..stride].copy_from_slice(pivot);
+                }
+                // Each top is now a unit vector, and below it is what `self` maps to that.
+                for column in columns.chunks_exact(stride) {
+                    let row = bits::ones(&column[..half]).next()?;
+                    inverse.words[row * half..][..half].copy_from_slice(&column[half..]);
                 }
                 Some(())
             },

@@ -1,6 +1,6 @@
 use std::ops::Deref;
 
-use rand::{Rng, seq::SliceRandom};
+use rand::{Rng, RngExt};
 
 use crate::bits;
 
@@ -9,10 +9,23 @@ use crate::bits;
 pub(crate) struct Permutation(pub Vec<u16>);
 
 impl Permutation {
+    /// Fisher–Yates on draws made in bulk, which spares the division in each step of `rand`'s.
     pub fn random(len: usize, rng: &mut (impl Rng + ?Sized)) -> Self {
-        let mut permutation = Self((0..len as u16).collect());
-        permutation.0.shuffle(rng);
-        permutation
+        let mut order = vec![0; len];
+        rng.fill(&mut order[..]);
+        for last in 0..len {
+            // Until its turn, a place holds the draw for that turn.
+            let mut draw = order[last];
+            let pick = loop {
+                match pick_below(last as u32 + 1, draw) {
+                    Some(pick) => break pick,
+                    None => draw = rng.random(),
+                }
+            };
+            order[last] = order[pick];
+            order[pick] = last as u16;
+        }
+        Self(order)
     }
 }
 
@@ -28,4 +41,12 @@ impl Drop for Permutation {
     fn drop(&mut self) {
         bits::wipe(&mut self.0);
     }
+}
+
+/// Scales `draw` to `0..bound`, or refuses it where it would favour a pick (Lemire's method).
+#[inline]
+pub(crate) fn pick_below(bound: u32, draw: u16) -> Option<usize> {
+    let scaled = u32::from(draw) * bound;
+    let remainder = scaled & 0xffff;
+    (remainder >= bound || remainder >= 0x1_0000 % bound).then_some((scaled >> 16) as usize)
 }

@@ -90,7 +90,7 @@ pub fn literal_matrices(draw: &Draw) -> [Dense; 3] {
     let (n, m, d) = (draw.params.code_bits(), draw.params.mask_rank(), draw.params.secret_bits());
     let s = Dense::of(&draw.mixer, n);
     let r = Dense::of(&draw.lower_rows, n).transpose();
-    let q = Dense::of(&draw.schur_rows, m).transpose().plus(&r.times(&s));
+    let q = Dense::of(&draw.schur, m).plus(&r.times(&s));
     let e = Dense::of(&draw.scrambler_rows, m).transpose();
     let g1 = Dense::from_fn(n, d, |i, j| i / 3 == usize::from(draw.triples[j]));
     let g2 = Dense::of(&draw.mask_rows, d).transpose();

@@ -5,17 +5,17 @@ use std::collections::HashMap;
 use rand::seq::index;
 
 use super::{
+    assert_uniform,
     dense::{Dense, literal_matrices},
     seeded,
 };
 use crate::{
-    ParamSet, Params,
-    bits::{self, BitVec},
-    chain,
+    ParamSet, Params, bits, chain,
     echelon::Echelon,
     estimates::{Baseline, Estimates, MaskCount, clean_pick_cost},
     keygen::Draw,
     matrix::BitMatrix,
+    vector::BitVec,
 };
 
 fn assert_near(found: f64, expected: f64, within: f64) {
@@ -143,12 +143,9 @@ fn masks_of_full_rank_factors_are_uniform_but_fewer_than_the_paper_counts() {
 #[test]
 fn full_rank_draws_are_uniform() {
     let mut rng = seeded(3);
-    let mut seen = HashMap::<Vec<u8>, u32>::new();
-    for _ in 0..42_000 {
-        *seen.entry(BitMatrix::random_full_rank(3, 2, &mut rng).to_bytes()).or_default() += 1;
-    }
-    assert_eq!(seen.len(), full_rank(3, 2).len());
-    assert!(seen.values().all(|count| (870..1130).contains(count)));
+    assert_uniform(full_rank(3, 2).len(), || {
+        BitMatrix::random_full_rank(3, 2, &mut rng).to_bytes()
+    });
 }
 
 #[test]

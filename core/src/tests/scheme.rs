@@ -1,14 +1,16 @@
 use rand::RngExt;
 
 use super::{
+    assert_uniform,
     dense::{Dense, literal_matrices},
     seeded,
 };
 use crate::{
-    Ciphertext, Error, ParamSet, Params, PublicKey,
-    bits::{self, BitVec},
-    chain, generate,
+    Ciphertext, Error, ParamSet, Params, PublicKey, bits, chain, generate,
     keygen::Draw,
+    matrix::BitMatrix,
+    permutation::{Permutation, pick_below},
+    vector::BitVec,
 };
 
 #[test]
@@ -98,6 +100,51 @@ fn every_column_is_dropped_equally_often() {
     // The mean is 2439, with a standard deviation of 31.
     assert!(kept_counts.iter().all(|count| (2290..2590).contains(count)));
     assert!((f64::from(ones) / 4000.0 - 62.5).abs() < 0.5);
+}
+
+#[test]
+fn every_set_of_kept_columns_is_equally_likely() {
+    let mut rng = seeded(9);
+    for (len, weight, sets) in
+        [(1, 1, 1), (6, 1, 6), (6, 3, 20), (7, 5, 21), (70, 69, 70), (70, 70, 1)]
+    {
+        assert_uniform(sets, || {
+            let kept: Vec<_> =
+                bits::ones(BitVec::random_of_weight(len, weight, &mut rng).words()).collect();
+            assert!(kept.len() == weight && kept[weight - 1] < len);
+            kept
+        });
+    }
+}
+
+#[test]
+fn every_permutation_is_equally_likely() {
+    let mut rng = seeded(10);
+    assert_uniform(24, || Permutation::random(4, &mut rng).to_vec());
+    // At the largest size, many draws are refused.
+    let mut largest = Permutation::random(20_000, &mut rng).to_vec();
+    largest.sort_unstable();
+    assert!(largest.into_iter().eq(0..20_000));
+}
+
+#[test]
+fn every_pick_comes_from_equally_many_draws() {
+    for bound in [1, 2, 3, 205, 750, 20_000] {
+        let mut draws = vec![0; bound as usize];
+        (0..=u16::MAX).filter_map(|draw| pick_below(bound, draw)).for_each(|pick| draws[pick] += 1);
+        assert!(draws.iter().all(|&count| count == 0x1_0000 / bound), "bound {bound}");
+    }
+}
+
+#[test]
+fn an_inverse_exists_exactly_at_full_rank() {
+    let mut rng = seeded(11);
+    for size in [1, 2, 10, 64, 65].repeat(12) {
+        let matrix = BitMatrix::random(size, size, &mut rng);
+        let dense = Dense::of(&matrix, size);
+        let expected = (dense.rank() == size).then(|| dense.inverse().packed());
+        assert!(matrix.inverse() == expected, "size {size}");
+    }
 }
 
 #[test]

@@ -2,7 +2,7 @@ use serde_json::Value;
 use sha2::{Digest, Sha256};
 
 use super::dense::{Dense, literal_matrices};
-use crate::{Params, bits::BitVec, keygen::Draw, matrix::BitMatrix, permutation::Permutation};
+use crate::{Params, keygen::Draw, matrix::BitMatrix, permutation::Permutation, vector::BitVec};
 
 #[test]
 fn every_known_answer_is_reproduced() {
@@ -27,7 +27,7 @@ fn check(case: &Value) {
         params,
         mixer: s.packed(),
         lower_rows: r.transpose().packed(),
-        schur_rows: dense("Q", m, m).plus(&r.times(&s)).transpose().packed(),
+        schur: dense("Q", m, m).plus(&r.times(&s)).packed(),
         scrambler_rows: dense("E", m, m).transpose().packed(),
         mask_rows: dense("G2", m, d).transpose().packed(),
         triples: Permutation(list("sigma")),
