@@ -128,29 +128,33 @@ pub(crate) fn check_length(expected: usize, bytes: &[u8]) -> Result<(), Error> {
     }
 }
 
+/// `bytes` must end within the last word. Its last eight go in one store, ahead of the whole words.
+#[inline(always)]
 pub(crate) fn pack(words: &[u64], bytes: &mut [u8]) {
-    let (whole, tail) = bytes.as_chunks_mut::<8>();
-    for (chunk, word) in whole.iter_mut().zip(words) {
-        *chunk = word.to_le_bytes();
+    let Some((last, whole)) = words.split_last() else { return };
+    let spare_bits = 64 * words.len() - 8 * bytes.len();
+    match bytes.last_chunk_mut() {
+        Some(end) => *end = (last << spare_bits).to_le_bytes(),
+        None => bytes.copy_from_slice(&last.to_le_bytes()[..bytes.len()]),
     }
-    for (byte, value) in tail.iter_mut().zip(words.last().map_or([0; 8], |last| last.to_le_bytes()))
-    {
-        *byte = value;
+    for (chunk, word) in bytes[..8 * whole.len()].as_chunks_mut().0.iter_mut().zip(whole) {
+        *chunk = word.to_le_bytes();
     }
 }
 
+/// Undoes `pack`, for `len` bits.
+#[inline(always)]
 pub(crate) fn unpack(bytes: &[u8], len: usize, words: &mut [u64]) -> Result<(), Error> {
-    let (whole, tail) = bytes.as_chunks::<8>();
-    for (word, chunk) in words.iter_mut().zip(whole) {
+    let spare_bits = 64 * words.len() - 8 * bytes.len();
+    let Some((last, whole)) = words.split_last_mut() else { return Ok(()) };
+    for (chunk, word) in bytes[..8 * whole.len()].as_chunks().0.iter().zip(whole) {
         *word = u64::from_le_bytes(*chunk);
     }
-    if let Some(word) = words.get_mut(whole.len()) {
-        *word = tail.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte));
-    }
-    match words.last() {
-        Some(last) if last & !last_word_mask(len) != 0 => Err(Error::StrayPadding),
-        _ => Ok(()),
-    }
+    *last = match bytes.last_chunk() {
+        Some(end) => u64::from_le_bytes(*end) >> spare_bits,
+        None => bytes.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte)),
+    };
+    if *last & !last_word_mask(len) == 0 { Ok(()) } else { Err(Error::StrayPadding) }
 }
 
 pub(crate) fn clear_padding(words: &mut [u64], len: usize) {

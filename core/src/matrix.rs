@@ -80,18 +80,35 @@ impl BitMatrix {
         let column_bytes = height.div_ceil(8);
         bits::check_length(column_bytes * width, bytes)?;
         let mut matrix = Self::zeros(height, width);
-        for (column, bytes) in matrix.columns_mut().zip(bytes.chunks_exact(column_bytes)) {
-            bits::unpack(bytes, height, column)?;
-        }
+        bits::unrolled(
+            matrix.stride(),
+            #[inline(always)]
+            |stride| {
+                let mut columns =
+                    matrix.words.chunks_exact_mut(stride).zip(bytes.chunks_exact(column_bytes));
+                columns.try_for_each(
+                    #[inline(always)]
+                    |(column, bytes)| bits::unpack(bytes, height, &mut column[..stride]),
+                )
+            },
+        )?;
         Ok(matrix)
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {
         let column_bytes = self.height.div_ceil(8);
         let mut bytes = vec![0; column_bytes * self.width];
-        for (column, bytes) in self.columns().zip(bytes.chunks_exact_mut(column_bytes)) {
-            bits::pack(column, bytes);
-        }
+        bits::unrolled(
+            self.stride(),
+            #[inline(always)]
+            |stride| {
+                for (column, bytes) in
+                    self.words.chunks_exact(stride).zip(bytes.chunks_exact_mut(column_bytes))
+                {
+                    bits::pack(column, bytes);
+                }
+            },
+        );
         bytes
     }
 

@@ -157,6 +157,20 @@ fn the_sampler_stays_in_bounds_at_extreme_slip_rates() {
 }
 
 #[test]
+fn every_height_is_packed_low_bit_first() {
+    let mut rng = seeded(12);
+    for height in 1..=200 {
+        let matrix = BitMatrix::random(height, 3, &mut rng);
+        let mut expected = vec![0; 3 * height.div_ceil(8)];
+        for (column, bytes) in matrix.columns().zip(expected.chunks_mut(height.div_ceil(8))) {
+            bits::ones(column).for_each(|row| bytes[row / 8] |= 1 << (row % 8));
+        }
+        assert_eq!(matrix.to_bytes(), expected, "height {height}");
+        assert!(BitMatrix::from_bytes(height, 3, &expected).unwrap() == matrix, "height {height}");
+    }
+}
+
+#[test]
 fn decoders_refuse_wrong_lengths_and_stray_padding() {
     let params = ParamSet::D205.params();
     for found in [0, 78, 80] {
