@@ -2,9 +2,13 @@
 
 use std::{hint::black_box, thread, time::Instant};
 
-use aws_lc_rs::kem::{DecapsulationKey, ML_KEM_768};
+use aws_lc_rs::{
+    agreement::{self, X25519},
+    digest::{SHA256, digest},
+    kem::{DecapsulationKey, ML_KEM_768},
+};
 use classic_mceliece_rust as mceliece;
-use tercet_core::ParamSet;
+use tercet_core::{Ciphertext, ParamSet, PublicKey};
 use tercet_proto::{
     Identity,
     handshake::{AliceSuite, BobSuite},
@@ -19,12 +23,13 @@ use crate::{
 
 pub fn scheme(report: &mut Report) {
     let (sets, repeats) = (ParamSet::ALL, report.amount(500));
-    let samples = report.interleave(41, sets.len() + 1, |contender| match sets.get(contender) {
-        Some(set) => micros(repeats, || paper_round(*set)),
-        None => micros(repeats, ml_kem_round),
-    });
+    let rounds: [fn(); 3] = [|| paper_round(ParamSet::D205), encoded_paper_round, ml_kem_round];
+    let samples =
+        report.interleave(101, rounds.len(), |contender| micros(repeats, rounds[contender]));
     let work = "the paper's scheme at d205, keygen + encapsulate + decapsulate, µs";
-    report.compare(work, &samples[0], "ML-KEM-768", &samples[sets.len()], Target::AtMost(0.15));
+    report.compare(work, &samples[0], "ML-KEM-768", &samples[2], Target::AtMost(0.15));
+    let work = "the same, with P and the ciphertext encoded and decoded, µs";
+    report.compare(work, &samples[1], "ML-KEM-768", &samples[2], Target::None);
 
     let samples = report.interleave(9, sets.len() + 1, |contender| match sets.get(contender) {
         Some(set) => micros(repeats, || paper_round(*set)),
@@ -43,7 +48,8 @@ pub fn scheme(report: &mut Report) {
     );
     for (set, ours) in sets.iter().zip(&samples) {
         let (key, ciphertext) = (set.params().public_key_bytes(), set.params().ciphertext_bytes());
-        let work = format!("the same at {set} (key {key} B, ciphertext {ciphertext} B), µs");
+        let work =
+            format!("the paper's scheme at {set} (key {key} B, ciphertext {ciphertext} B), µs");
         report.compare(&work, ours, &peer, &samples[sets.len()], Target::None);
     }
 }
@@ -53,6 +59,9 @@ pub fn handshake(report: &mut Report) {
         ["alice", "bob"].map(|name| Identity::generate(name.parse().unwrap()).unwrap());
     let bob = BobSuite::Hybrid { identity: bob.into(), server: alice.public().clone(), psk: None };
     let alice = AliceSuite::Hybrid { identities: vec![alice], psk: None };
+    let mut handshake_bytes = 0;
+    memory::handshake(&alice, ParamSet::D205, &bob, |_, flight| handshake_bytes += flight.len())
+        .unwrap();
     let ours = || {
         let (alice, bob) = memory::handshake(&alice, ParamSet::D205, &bob, |_, _| {}).unwrap();
         // As far as TLS goes: with the traffic keys set up.
@@ -69,10 +78,11 @@ pub fn handshake(report: &mut Report) {
         ("rustls, Ed25519, pinned", tls::Pair::new(&rcgen::PKCS_ED25519, true), Target::None),
         ("rustls, ML-DSA-65, pinned", tls::Pair::new(&rcgen::PKCS_ML_DSA_65, true), Target::None),
     ];
-    let repeats = report.amount(100);
-    let samples = report.interleave(41, peers.len() + 1, |contender| match peers.get(contender) {
+    let (repeats, primitives) = (report.amount(100), primitives_of_a_handshake(handshake_bytes));
+    let samples = report.interleave(41, peers.len() + 2, |contender| match peers.get(contender) {
         Some((_, pair, _)) => micros(repeats, || pair.handshake()),
-        None => micros(repeats, ours),
+        None if contender == peers.len() => micros(repeats, ours),
+        None => micros(repeats, &primitives),
     });
     for ((peer, _, target), theirs) in peers.iter().zip(&samples) {
         report.compare(
@@ -82,6 +92,30 @@ pub fn handshake(report: &mut Report) {
             theirs,
             *target,
         );
+    }
+    let work = "only its X25519, ML-KEM and transcript hashing, µs";
+    report.compare(work, &samples[peers.len() + 1], peers[2].0, &samples[2], Target::None);
+}
+
+/// The library calls that the protocol fixes, with none of our code: the least a handshake can cost.
+fn primitives_of_a_handshake(transcript_len: usize) -> impl Fn() {
+    let transcript = vec![1; transcript_len];
+    move || {
+        let [alice, bob] = [(); 2].map(|()| agreement::PrivateKey::generate(&X25519).unwrap());
+        let [_, point] = [&alice, &bob].map(|key| black_box(key.compute_public_key().unwrap()));
+        let private = DecapsulationKey::generate(&ML_KEM_768).unwrap();
+        let public = private.encapsulation_key().unwrap();
+        // Each flight has one encapsulation, and one agreement that both ends work out.
+        for _ in 0..3 {
+            black_box(private.decapsulate(public.encapsulate().unwrap().0).unwrap());
+            for _ in 0..2 {
+                let peer = agreement::UnparsedPublicKey::new(&X25519, &point);
+                agreement::agree(&alice, peer, (), |shared| Ok(black_box(shared.len()))).unwrap();
+            }
+        }
+        for _ in 0..2 {
+            black_box(digest(&SHA256, black_box(&transcript)));
+        }
     }
 }
 
@@ -95,6 +129,15 @@ fn paper_round(set: ParamSet) {
     let mut rng = rand::rng();
     let (public, private) = tercet_core::generate(black_box(set.params()), &mut rng);
     let (ciphertext, sent) = black_box(&public).encapsulate(&mut rng);
+    assert_eq!(private.decapsulate(&ciphertext).unwrap().as_bytes(), sent.as_bytes());
+}
+
+fn encoded_paper_round() {
+    let (mut rng, params) = (rand::rng(), black_box(ParamSet::D205.params()));
+    let (public, private) = tercet_core::generate(params, &mut rng);
+    let public = PublicKey::from_bytes(params, &black_box(public.to_bytes())).unwrap();
+    let (ciphertext, sent) = public.encapsulate(&mut rng);
+    let ciphertext = Ciphertext::from_bytes(params, &black_box(ciphertext.to_bytes())).unwrap();
     assert_eq!(private.decapsulate(&ciphertext).unwrap().as_bytes(), sent.as_bytes());
 }
 

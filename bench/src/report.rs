@@ -59,7 +59,10 @@ impl Report {
         theirs: &Samples,
         target: Target,
     ) {
-        let ratio = ours.median() / theirs.median();
+        // Round by round, so that the machine's drift cancels.
+        let ratios =
+            Samples(ours.0.iter().zip(&theirs.0).map(|(ours, theirs)| ours / theirs).collect());
+        let ratio = ratios.median();
         let verdict = |sign, limit, met| {
             format!("{sign} {limit}×, {}", if met { "met" } else { "**missed**" })
         };
@@ -68,7 +71,7 @@ impl Report {
             Target::AtLeast(limit) => (verdict("≥", limit, ratio >= limit), Some(ratio)),
             Target::None => (String::new(), None),
         };
-        println!("| {work} | {ours} | {peer} | {theirs} | {}× | {verdict} |", Rounded(ratio));
+        println!("| {work} | {ours} | {peer} | {theirs} | {ratios} | {verdict} |");
         let subject = work.split(',').next().unwrap_or(work);
         self.advantages
             .extend(advantage.map(|advantage| (format!("{subject}: {peer}"), advantage)));

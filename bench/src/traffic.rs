@@ -5,11 +5,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tercet_e2e::{Run, Service, Site, connect, free_address, ping, wait_for_port};
+use tercet_e2e::{Run, Service, Site, connect, free_address, ping, port, wait_for_port};
 
 use crate::{
     report::{Report, Target},
-    tunnel::{Kind, port, start},
+    tunnel::{Kind, start},
 };
 
 pub fn throughput(report: &mut Report) {
@@ -94,8 +94,8 @@ pub fn redis(report: &mut Report) {
     wait_for_port(&address);
     let kinds = [Kind::Tercet(""), Kind::Stunnel, Kind::Spiped, Kind::Ssh];
     let tunnels = kinds.map(|kind| kind.open(&address));
-    for (connections, requests) in [(1, 10_000), (50, 50_000)] {
-        let samples = report.interleave(7, kinds.len(), |contender| {
+    for (connections, requests, rounds) in [(1, 4000, 41), (50, 50_000, 13)] {
+        let samples = report.interleave(rounds, kinds.len(), |contender| {
             let port = port(&tunnels[contender].entrance);
             let words = format!(
                 "-h 127.0.0.1 -p {port} -t get -c {connections} -n {} --csv",

@@ -2,7 +2,7 @@
 
 use std::process::{Command, Stdio};
 
-use tercet_e2e::{Process, Run, Site, free_address, noise, wait_for_port};
+use tercet_e2e::{Process, Run, Site, free_address, noise, port, wait_for_port};
 
 use crate::tls;
 
@@ -104,8 +104,4 @@ impl Kind {
 /// Logs are written as usual, but nobody spends time reading them.
 pub fn start(command: &mut Command) -> Process {
     Process::unlogged(command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()))
-}
-
-pub fn port(address: &str) -> &str {
-    address.rsplit(':').next().unwrap()
 }

@@ -20,7 +20,7 @@ pub use namespace::Namespace;
 pub use peer::Peer;
 pub use process::{Outcome, Process, Run, Signal, program};
 use rand::{Rng, SeedableRng, rngs::StdRng};
-pub use service::{DeadPort, Service, connect, exchange, free_address, ping, wait_for_port};
+pub use service::{DeadPort, Service, connect, exchange, free_address, ping, port, wait_for_port};
 pub use site::{Listening, Site};
 
 /// Long enough for a slow, busy machine. A passing test never waits it out.

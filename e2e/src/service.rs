@@ -101,6 +101,10 @@ pub fn free_address() -> String {
         .to_string()
 }
 
+pub fn port(address: &str) -> &str {
+    address.rsplit(':').next().unwrap()
+}
+
 #[track_caller]
 pub fn wait_for_port(address: &str) {
     wait_until(&format!("{address} is open"), || TcpStream::connect(address).is_ok());

@@ -13,10 +13,6 @@ use tercet_e2e::*;
 
 use crate::{Setup, repository, setup};
 
-fn port(address: &str) -> &str {
-    address.rsplit(':').next().unwrap()
-}
-
 fn nginx(site: &Site, server: &str) -> (Process, String) {
     let (address, root) = (free_address(), site.path(""));
     let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
