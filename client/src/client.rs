@@ -221,6 +221,7 @@ pub(crate) fn connect_request(service: &Name) -> ControlBody {
 }
 
 fn key_request(label: Option<&str>, length: usize) -> Result<KeyRequest, Error> {
+    // On the wire an empty label is no label, but a caller who passes `Some("")` has slipped.
     label.map(tercet_proto::key::parse_label).transpose().map_err(Error::invalid_input)?;
     KeyRequest::new(label.unwrap_or_default(), length).map_err(Error::invalid_input)
 }

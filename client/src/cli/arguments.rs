@@ -171,3 +171,20 @@ pub enum Format {
     Raw,
     Json,
 }
+
+#[cfg(test)]
+mod tests {
+    use tercet_proto::{os::process::DEFAULT_HANDSHAKE_TIMEOUT, relay::DEFAULT_HALF_CLOSE_TIMEOUT};
+
+    use super::*;
+
+    #[test]
+    fn the_default_timeouts_are_the_librarys() {
+        let words = ["tercet", "pipe", "alice", "echo", "--server-key", "alice.pub"];
+        let Command::Pipe(tunnel) = Arguments::parse_from(words).command else {
+            panic!("not pipe")
+        };
+        assert_eq!(tunnel.daemon.handshake_timeout, DEFAULT_HANDSHAKE_TIMEOUT);
+        assert_eq!(tunnel.half_close_timeout, DEFAULT_HALF_CLOSE_TIMEOUT);
+    }
+}

@@ -3,7 +3,7 @@
 
 use std::{error::Error, ffi::OsString, path::Path};
 
-use clap::{Arg, ArgAction, Command, CommandFactory, Parser, parser::ValueSource};
+use clap::{Arg, ArgAction, Command, CommandFactory, FromArgMatches, Parser, parser::ValueSource};
 use tercet_proto::{FileError, keyfile::text, name::Escaped, net::Endpoint, os::staged::folder_of};
 use toml::{
     Spanned,
@@ -28,7 +28,7 @@ pub struct Setting {
 /// The options from `arguments`, over those of the file that `--config` names.
 pub fn resolve(arguments: &[OsString]) -> anyhow::Result<Options> {
     let matches = Options::command().try_get_matches_from(arguments)?;
-    let flags = Options::try_parse_from(arguments)?;
+    let flags = Options::from_arg_matches(&matches)?;
     let Some(path) = &flags.config else { return Ok(flags) };
     let mut settings = text::load(path, MAX_FILE, false, |text| parse(text, folder_of(path)))?;
 

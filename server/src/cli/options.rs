@@ -183,3 +183,17 @@ fn named<E: ToString>(
         address(endpoint).map_err(|error| error.to_string())?,
     ))
 }
+
+#[cfg(test)]
+mod tests {
+    use tercet_proto::{os::process::DEFAULT_HANDSHAKE_TIMEOUT, relay::DEFAULT_HALF_CLOSE_TIMEOUT};
+
+    use super::*;
+
+    #[test]
+    fn the_default_timeouts_are_the_librarys() {
+        let options = Options::parse_from(["tercetd"]);
+        assert_eq!(options.handshake_timeout, DEFAULT_HANDSHAKE_TIMEOUT);
+        assert_eq!(options.half_close_timeout, DEFAULT_HALF_CLOSE_TIMEOUT);
+    }
+}
