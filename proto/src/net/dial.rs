@@ -36,26 +36,23 @@ pub(crate) async fn dial_any(mut addresses: VecDeque<SocketAddr>) -> io::Result<
     }
     let mut attempts = JoinSet::new();
     let mut error = io::Error::other("the name has no address");
-    while let Some(address) = addresses.pop_front() {
-        attempts.spawn(connect(address));
-        // Take turns between the families, in case one of them is down altogether.
-        if let Some(other) = addresses.iter().position(|next| next.is_ipv4() != address.is_ipv4()) {
-            addresses.swap(0, other);
-        }
-        if let Ok(Some(joined)) = timeout(STAGGER, attempts.join_next()).await {
-            match joined? {
-                Ok(stream) => return Ok(stream),
-                Err(failure) => error = failure,
+    loop {
+        if let Some(address) = addresses.pop_front() {
+            attempts.spawn(connect(address));
+            // Take turns between the families, in case one of them is down altogether.
+            if let Some(other) =
+                addresses.iter().position(|next| next.is_ipv4() != address.is_ipv4())
+            {
+                addresses.swap(0, other);
             }
         }
-    }
-    while let Some(joined) = attempts.join_next().await {
+        let Ok(joined) = timeout(STAGGER, attempts.join_next()).await else { continue };
+        let Some(joined) = joined else { return Err(error) };
         match joined? {
             Ok(stream) => return Ok(stream),
             Err(failure) => error = failure,
         }
     }
-    Err(error)
 }
 
 /// tokio's own `connect` would call it a failure, and lose the reply, if a server has answered and
