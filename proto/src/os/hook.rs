@@ -148,9 +148,11 @@ fn redact(complaint: &[u8], key: &Key) -> String {
     };
     let mut text = String::new();
     for word in complaint.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()) {
-        let hide = word.windows(TELLTALE_LEN).any(is_telltale) || str::from_utf8(word).is_err();
-        let word = if hide { "[hidden]".into() } else { String::from_utf8_lossy(word) };
-        text += &format!("{}{}", if text.is_empty() { ": " } else { " " }, Escaped(&word));
+        let word = match str::from_utf8(word) {
+            Ok(shown) if !word.windows(TELLTALE_LEN).any(is_telltale) => shown,
+            _ => "[hidden]",
+        };
+        text += &format!("{}{}", if text.is_empty() { ": " } else { " " }, Escaped(word));
     }
     text
 }
