@@ -11,9 +11,11 @@ use classic_mceliece_rust as mceliece;
 use tercet_core::{Ciphertext, ParamSet, PublicKey};
 use tercet_proto::{
     Identity,
-    handshake::{AliceSuite, BobSuite},
-    memory,
-    record::{Opener, Sealer},
+    internal::{
+        handshake::{AliceSuite, BobSuite},
+        memory,
+        record::{Opener, Sealer},
+    },
 };
 
 use crate::{

@@ -41,7 +41,7 @@ struct Arguments {
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let arguments = Arguments::parse();
-    tercet_proto::os::process::raise_descriptor_limit();
+    tercet_proto::internal::process::raise_descriptor_limit();
     let mut report = Report::new(arguments.quick);
     for (name, run) in SECTIONS {
         if arguments.sections.is_empty() || arguments.sections.iter().any(|chosen| chosen == name) {

@@ -1,29 +1,20 @@
 use std::{sync::Arc, time::Duration};
 
-use tercet_proto::{
-    Channel, Identity, Key, Name, Psk, PublicIdentity,
-    handshake::{BobSuite, Handshake, HandshakeError},
-    key::KeyRequest,
-    net::{self, Endpoint},
-    opening::{Opened, Opening},
-    os::process::DEFAULT_HANDSHAKE_TIMEOUT,
-    record::ChannelError,
-    wire::{Code, Connect, ControlBody, Status},
+use tercet_proto::internal::handshake::{BobSuite, Handshake};
+use tercet_proto::internal::key::{KeyRequest, parse_label};
+use tercet_proto::internal::net::{self, Endpoint};
+use tercet_proto::internal::opening::{Opened, Opening};
+use tercet_proto::internal::wire::{Code, Connect, ControlBody, Status};
+use tercet_proto::internal::{
+    channel, error::HandshakeError, link::Link, record::ChannelError, timers,
 };
-use tokio::{
-    io::{AsyncRead, AsyncWrite},
-    time::{sleep, timeout},
-};
+use tercet_proto::{Channel, Identity, Key, Name, Psk, PublicIdentity};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::time::{sleep, timeout};
 
-use crate::{
-    Error, ErrorKind,
-    backoff::Backoff,
-    error::{Asked, Explainer},
-};
+use crate::backoff::Backoff;
+use crate::error::{Asked, Error, ErrorKind, Explainer};
 
-/// Longer than a daemon may take: 20 s in its queue, and 30 s for its hook.
-const KEY_ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
-pub(crate) const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_EXPIRED_RETRIES: usize = 32;
 const MAX_LOST_RETRIES: usize = 2;
 
@@ -139,11 +130,7 @@ impl Client {
     }
 
     pub(crate) fn with_suite(server: Endpoint, suite: BobSuite) -> Self {
-        Self {
-            server: server.into(),
-            suite: suite.into(),
-            handshake_timeout: DEFAULT_HANDSHAKE_TIMEOUT,
-        }
+        Self { server: server.into(), suite: suite.into(), handshake_timeout: timers::HANDSHAKE }
     }
 
     pub(crate) fn server(&self) -> &Endpoint {
@@ -162,7 +149,7 @@ impl Client {
     }
 
     /// A channel on which `Connect` has been sent. Data may follow at once, and reads give the answer.
-    pub(crate) async fn connect_eagerly(&self, service: &Name) -> Result<Channel, Error> {
+    pub(crate) async fn connect_eagerly(&self, service: &Name) -> Result<Link, Error> {
         let mut channel = self.open().await?.channel;
         let sent = channel.request(connect_request(service)).await;
         sent.map_err(|error| self.explain().channel(&error, Asked::Connect(service)))?;
@@ -172,11 +159,11 @@ impl Client {
     /// Sends a request and waits for OK.
     pub(crate) async fn ask(
         &self,
-        mut channel: Channel,
+        mut channel: Link,
         asked: Asked<'_>,
         request: ControlBody,
         limit: Duration,
-    ) -> Result<Channel, Error> {
+    ) -> Result<Link, Error> {
         let exchange = async {
             channel.request(request).await?;
             channel.answer().await
@@ -203,13 +190,14 @@ impl Client {
             .map_err(|error| self.explain().handshake(&error))
     }
 
-    async fn connect_on(&self, channel: Channel, service: &Name) -> Result<Channel, Error> {
-        self.ask(channel, Asked::Connect(service), connect_request(service), ANSWER_TIMEOUT).await
+    async fn connect_on(&self, channel: Link, service: &Name) -> Result<Channel, Error> {
+        let (asked, request) = (Asked::Connect(service), connect_request(service));
+        self.ask(channel, asked, request, timers::ANSWER).await.map(channel::wrap)
     }
 
     async fn export(&self, opened: Opened, request: &KeyRequest) -> Result<Key, Error> {
         let message = ControlBody::ExportKey(request.message());
-        let channel = self.ask(opened.channel, Asked::Key, message, KEY_ANSWER_TIMEOUT).await?;
+        let channel = self.ask(opened.channel, Asked::Key, message, timers::KEY_ANSWER).await?;
         // The daemon has stored the key, so no trouble in closing may keep it from the caller.
         channel.finish().await;
         Ok(opened.exporter.export(request))
@@ -222,6 +210,6 @@ pub(crate) fn connect_request(service: &Name) -> ControlBody {
 
 fn key_request(label: Option<&str>, length: usize) -> Result<KeyRequest, Error> {
     // On the wire an empty label is no label, but a caller who passes `Some("")` has slipped.
-    label.map(tercet_proto::key::parse_label).transpose().map_err(Error::invalid_input)?;
+    label.map(parse_label).transpose().map_err(Error::invalid_input)?;
     KeyRequest::new(label.unwrap_or_default(), length).map_err(Error::invalid_input)
 }

@@ -2,15 +2,10 @@
 
 use std::{fmt, io};
 
-use tercet_proto::{
-    Name,
-    handshake::{BobSuite, HandshakeError},
-    name::Escaped,
-    net::Endpoint,
-    record::ChannelError,
-    relay::RelayError,
-    wire::{Code, Reason},
-};
+use tercet_proto::Name;
+use tercet_proto::internal::wire::{Code, Reason};
+use tercet_proto::internal::{error::HandshakeError, handshake::BobSuite, name::Escaped};
+use tercet_proto::internal::{net::Endpoint, record::ChannelError, relay::RelayError};
 
 /// Why a request failed. Its message is for people, and holds no secret and no raw text of the peer's.
 #[derive(Debug, Clone)]
@@ -69,12 +64,8 @@ impl Error {
     }
 
     pub(crate) fn after_lost_answer(self) -> Self {
-        Self::new(
-            self.kind,
-            format_args!(
-                "{self}; an answer was lost, so the daemon may hold a key that this end lacks: ask again"
-            ),
-        )
+        let doubt = "an answer was lost, so the daemon may hold a key that this end lacks";
+        Self::new(self.kind, format_args!("{self}; {doubt}: ask again"))
     }
 
     pub(crate) fn invalid_input(cause: impl fmt::Display) -> Self {
@@ -100,10 +91,8 @@ impl Explainer<'_> {
     }
 
     pub fn no_answer(&self) -> Error {
-        Error::new(
-            ErrorKind::Connection,
-            format_args!("timed out waiting for the daemon at {} to answer", self.server),
-        )
+        let message = format!("timed out waiting for the daemon at {} to answer", self.server);
+        Error::new(ErrorKind::Connection, message)
     }
 
     pub fn handshake(&self, error: &HandshakeError) -> Error {
@@ -152,20 +141,14 @@ impl Explainer<'_> {
 
     pub fn channel(&self, error: &ChannelError, asked: Asked<'_>) -> Error {
         let server = self.server;
-        let status = match error {
-            ChannelError::Peer(status) => status,
-            ChannelError::Cut | ChannelError::Transport(_) => {
-                return Error::new(
-                    ErrorKind::Connection,
-                    format_args!("lost the daemon at {server}: {error}"),
-                );
-            }
-            _ => {
-                return Error::new(
-                    ErrorKind::Failed,
-                    format_args!("the channel to {server} failed: {error}"),
-                );
-            }
+        let ChannelError::Peer(status) = error else {
+            let (kind, what) = match error {
+                ChannelError::Cut | ChannelError::Transport(_) => {
+                    (ErrorKind::Connection, format!("lost the daemon at {server}"))
+                }
+                _ => (ErrorKind::Failed, format!("the channel to {server} failed")),
+            };
+            return Error::new(kind, format_args!("{what}: {error}"));
         };
         let detail =
             Escaped(if status.detail.is_empty() { status.code().word() } else { &status.detail });

@@ -32,17 +32,26 @@
 //! # }
 //! ```
 
+#![cfg_attr(not(feature = "cli"), allow(dead_code, reason = "only the program has tunnels"))]
 #![cfg_attr(
     not(test),
     deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)
 )]
 
 mod backoff;
-#[doc(hidden)]
-pub mod cli;
+#[cfg(feature = "cli")]
+mod cli;
 mod client;
 mod error;
+#[cfg(feature = "cli")]
 mod tunnel;
+
+/// The program, for its own `main`, its manual and its tests. Any release may change it.
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::cli::{command, main};
+}
 
 pub use client::Client;
 pub use error::{Error, ErrorKind};

@@ -1,5 +1,5 @@
 //! The `tercet` program.
 
 fn main() -> std::process::ExitCode {
-    tercet_client::cli::main()
+    tercet_client::internal::main()
 }

@@ -16,10 +16,9 @@ use std::collections::HashMap;
 
 use rand::{Rng, RngExt};
 
-use crate::{
-    Ciphertext, Error, Params, PrivateKey, PublicKey, Secret, bits, echelon::Echelon,
-    matrix::BitMatrix, permutation::Permutation, vector::BitVec,
-};
+use crate::kem::{Ciphertext, PrivateKey, PublicKey, Secret};
+use crate::{bits, echelon::Echelon, error::Error, matrix::BitMatrix, params::Params};
+use crate::{permutation::Permutation, vector::BitVec};
 
 /// The sums of equations that are picked together. A slip spoils neighbours, so a block is far more
 /// likely to be clean than as many scattered sums.

@@ -2,7 +2,7 @@
 
 use rand::{Rng, RngExt};
 
-use crate::Error;
+use crate::error::Error;
 
 pub(crate) fn words_for(bits: usize) -> usize {
     bits.div_ceil(64)

@@ -2,7 +2,7 @@
 
 use rand::{Rng, RngExt};
 
-use crate::{Params, vector::BitVec};
+use crate::{params::Params, vector::BitVec};
 
 /// Draws e: the n bits of f from the chain, then m zeros.
 ///

@@ -5,7 +5,7 @@
 
 use std::f64::consts::LOG2_E;
 
-use crate::{Error, Params};
+use crate::{error::Error, params::Params};
 
 /// The figures for one choice of (d, p, m, μ). Costs and entropies are in bits unless stated.
 ///

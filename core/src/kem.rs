@@ -5,9 +5,8 @@ use std::fmt;
 use rand::CryptoRng;
 use zeroize::Zeroizing;
 
-use crate::{
-    Error, Params, bits, chain, matrix::BitMatrix, permutation::Permutation, vector::BitVec,
-};
+use crate::{bits, chain, error::Error, matrix::BitMatrix, params::Params};
+use crate::{permutation::Permutation, vector::BitVec};
 
 /// P = B·G. Anyone who sees it can work out the private key.
 #[derive(Clone)]

@@ -2,7 +2,8 @@
 
 use rand::CryptoRng;
 
-use crate::{Params, PrivateKey, PublicKey, bits, matrix::BitMatrix, permutation::Permutation};
+use crate::kem::{PrivateKey, PublicKey};
+use crate::{bits, matrix::BitMatrix, params::Params, permutation::Permutation};
 
 /// Makes a fresh key pair.
 pub fn generate(params: Params, rng: &mut (impl CryptoRng + ?Sized)) -> (PublicKey, PrivateKey) {

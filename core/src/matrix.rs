@@ -1,18 +1,12 @@
 //! Matrices over GF(2), held as packed columns.
 
-use std::{
-    ops::Range,
-    slice::{ChunksExact, ChunksExactMut},
-};
+use std::ops::Range;
+use std::slice::{ChunksExact, ChunksExactMut};
 
 use rand::{Rng, RngExt};
 
-use crate::{
-    Error,
-    band::RowBand,
-    bits,
-    echelon::{Echelon, WordSpan},
-};
+use crate::echelon::{Echelon, WordSpan};
+use crate::{band::RowBand, bits, error::Error};
 
 /// A matrix of at least one row, which wipes itself on drop.
 #[derive(Clone, PartialEq, Eq)]

@@ -1,6 +1,6 @@
 use std::{fmt, str::FromStr};
 
-use crate::Error;
+use crate::error::Error;
 
 /// The scheme's four numbers, known to be valid.
 #[derive(Debug, Clone, Copy, PartialEq)]

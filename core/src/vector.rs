@@ -2,7 +2,7 @@
 
 use rand::{Rng, RngExt};
 
-use crate::{Error, bits};
+use crate::{bits, error::Error};
 
 /// A vector that wipes itself on drop.
 #[derive(Clone, PartialEq, Eq)]

@@ -6,10 +6,13 @@ use std::{
 use tercet_core::ParamSet;
 use tercet_proto::{
     Identity, PublicIdentity,
-    handshake::{AliceSuite, BobSuite, Handshake, HandshakeError, Next, Step},
-    record::{self, ChannelError, Opener, Record, Sealer},
-    schedule::Exporter,
-    wire::{Code, Connect, ControlBody, ExportKey, Publish, Status},
+    internal::{
+        error::HandshakeError,
+        handshake::{AliceSuite, BobSuite, Handshake, Next, Step},
+        record::{self, ChannelError, Opener, Record, Sealer},
+        schedule::Exporter,
+        wire::{Code, Connect, ControlBody, ExportKey, Publish, Status},
+    },
 };
 
 use crate::{Site, connect};

@@ -9,7 +9,7 @@ use std::{
 
 use tempfile::TempDir;
 use tercet_client::{Client, Identity, PublicIdentity};
-use tercet_proto::keyfile;
+use tercet_proto::internal::{keyfile, keygen};
 
 use crate::{Process, Run, Signal, exchange, program};
 
@@ -27,7 +27,7 @@ impl Default for Site {
     fn default() -> Self {
         let site = Self(tempfile::tempdir().unwrap());
         for name in ["alice", "bob", "eve"] {
-            keyfile::create_identity(&site.path(name), name.parse().unwrap()).unwrap();
+            keygen::create_identity(&site.path(name), name.parse().unwrap()).unwrap();
         }
         site.authorize("");
         site

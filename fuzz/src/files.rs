@@ -1,6 +1,6 @@
 use rand::{SeedableRng, rngs::StdRng};
 use tercet_core::{Ciphertext, Params, PublicKey, attack, generate};
-use tercet_proto::{FileError, Identity, Psk, PublicIdentity, keyfile::text};
+use tercet_proto::{FileError, Identity, Psk, PublicIdentity, internal::text};
 use tercet_server::AuthorizedKeys;
 
 /// Each kind of key file. A key that parses must print and parse back, and no error may quote the file.
@@ -26,7 +26,7 @@ pub fn key_files(data: &[u8]) {
 /// The configuration, and through it every flag's parser. Each error must have a line.
 pub fn config(data: &[u8]) {
     if let Err(error) = text::decode(data)
-        .and_then(|text| tercet_server::cli::config::parse(&text, "/etc".as_ref()))
+        .and_then(|text| tercet_server::internal::parse_config(&text, "/etc".as_ref()))
     {
         assert!(error.to_string().starts_with("line "), "{error}");
     }

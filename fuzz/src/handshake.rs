@@ -4,9 +4,12 @@ use bytes::BytesMut;
 use tercet_core::ParamSet;
 use tercet_proto::{
     Identity,
-    frame::{self, MAX_TOWARDS_BOB, Splitter},
-    handshake::{AliceSuite, BobSuite, Handshake, Next},
-    memory::{self, deliver},
+    internal::{
+        error::Stage,
+        frame,
+        handshake::{AliceSuite, BobSuite, Handshake, Next},
+        memory::{self, deliver},
+    },
 };
 
 use crate::rogue::{self, Keys, Part};
@@ -27,12 +30,11 @@ static RECORDED: LazyLock<[(AliceSuite, BobSuite); 2]> = LazyLock::new(|| {
 /// Raw bytes off the wire: any segmentation gives the same frames, and no end finishes on them.
 pub fn frames(data: &[u8]) {
     let split = |piece: usize| {
-        let (mut splitter, mut buffer, mut frames) =
-            (Splitter::new(MAX_TOWARDS_BOB), BytesMut::new(), Vec::new());
+        let (mut buffer, mut frames) = (BytesMut::new(), Vec::new());
         for piece in data.chunks(piece) {
             buffer.extend_from_slice(piece);
             loop {
-                match splitter.next(&mut buffer) {
+                match frame::split(&mut buffer, Stage::Offer) {
                     Ok(Some(frame)) => frames.push(frame),
                     Ok(None) => break,
                     Err(_) => return frames,

@@ -5,7 +5,7 @@ use std::{
 };
 
 use tercet_core::ParamSet;
-use tercet_proto::{
+use tercet_proto::internal::{
     handshake::{AliceSuite, BobSuite},
     memory,
     opening::Opening,

@@ -1,56 +1,37 @@
 //! What tercet's client and daemon share: identities, the handshake, records and [`Channel`].
 //!
 //! Programs should depend on `tercet-client` or `tercet-server`, which re-export the types shown
-//! here. The hidden modules exist for those two crates, and are not part of the stable interface.
+//! here.
 
 #![cfg_attr(
     not(test),
     deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)
 )]
 
-// The protocol: bytes in and bytes out, with no socket and no clock.
-mod cipher;
-#[doc(hidden)]
-pub mod exchange;
-#[doc(hidden)]
-pub mod frame;
-#[doc(hidden)]
-pub mod handshake;
-mod identity;
-#[doc(hidden)]
-pub mod key;
-#[doc(hidden)]
-pub mod memory;
-#[doc(hidden)]
-pub mod name;
-#[doc(hidden)]
-pub mod record;
-#[doc(hidden)]
-pub mod schedule;
-#[doc(hidden)]
-pub mod wire;
+mod host;
+mod io;
+#[cfg(feature = "cli")]
+mod program;
+mod protocol;
 
-// The tokio layer that drives it.
-#[doc(hidden)]
-pub mod channel;
-#[doc(hidden)]
-pub mod net;
-#[doc(hidden)]
-pub mod opening;
-#[doc(hidden)]
-pub mod relay;
+pub use host::text::FileError;
+pub use io::channel::Channel;
+pub use protocol::identity::{Fingerprint, Identity, Psk, PublicIdentity};
+pub use protocol::key::{Key, KeyId};
+pub use protocol::name::{InvalidName, Name};
 
-// Files and processes.
-#[doc(hidden)]
-pub mod keyfile;
-#[doc(hidden)]
-pub mod os;
+/// Making key files.
+pub mod keyfile {
+    pub use crate::host::keygen::create_identity;
+}
 
-pub use channel::Channel;
-pub use identity::{Fingerprint, Identity, Psk, PublicIdentity};
-pub use key::{Key, KeyId};
-pub use keyfile::FileError;
-pub use name::{InvalidName, Name};
+/// What tercet's own crates need. Any release may change it.
+#[doc(hidden)]
+pub mod internal {
+    #[cfg(feature = "cli")]
+    pub use crate::program::*;
+    pub use crate::{host::*, io::*, protocol::*};
+}
 
 #[cfg(test)]
 mod tests;

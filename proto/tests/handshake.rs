@@ -7,16 +7,19 @@ use std::sync::LazyLock;
 use rogue::{Edit, Keys, Part, frames};
 use tercet_core::ParamSet;
 use tercet_proto::{
-    Psk, frame,
-    handshake::{
-        AliceSuite, BobSuite, Handshake,
-        HandshakeError::{self, *},
-        Next, Session, Stage,
+    Psk,
+    internal::{
+        error::{
+            HandshakeError::{self, *},
+            Stage,
+        },
+        frame,
+        handshake::{AliceSuite, BobSuite, Handshake, Next, Session},
+        key::KeyRequest,
+        memory::{self, deliver},
+        schedule::Exporter,
+        wire::{FrameBody, Hello, Reason, Refusal, Suite},
     },
-    key::KeyRequest,
-    memory::{self, deliver},
-    schedule::Exporter,
-    wire::{FrameBody, Hello, Reason, Refusal, Suite},
 };
 
 static ALICE: LazyLock<Keys> = LazyLock::new(Keys::generate);

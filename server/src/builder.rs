@@ -1,11 +1,11 @@
 use std::{error::Error, fmt, io, sync::Arc, time::Duration};
 
 use tercet_core::ParamSet;
-use tercet_proto::{Channel, Identity, Key, Name, Psk, handshake::AliceSuite};
+use tercet_proto::{Channel, Identity, Key, Name, Psk, internal::handshake::AliceSuite};
 
-use crate::{
-    AuthorizedKeys, Server, keys::KeySink, limits::Caps, policy::Policy, service::Service,
-};
+use crate::policy::authorized::AuthorizedKeys;
+use crate::policy::destinations::{KeySink, Service};
+use crate::{limits::Caps, policy::Policy, server::Server};
 
 /// Sets up a [`Server`]. It comes from [`Server::builder`].
 #[must_use]
@@ -14,12 +14,15 @@ pub struct Builder {
     caps: Caps,
 }
 
-impl Builder {
-    pub(crate) fn new(identity: Identity, authorized: AuthorizedKeys) -> Self {
+impl Server {
+    /// Starts to set up a server with this identity, for these clients.
+    pub fn builder(identity: Identity, authorized: AuthorizedKeys) -> Builder {
         let suite = AliceSuite::Hybrid { identities: vec![identity], psk: None };
-        Self { policy: Policy::new(suite, authorized), caps: Caps::default() }
+        Builder { policy: Policy::new(suite, authorized), caps: Caps::default() }
     }
+}
 
+impl Builder {
     /// Also answers clients who expect this identity, so that a key can change with no outage.
     pub fn identity(mut self, identity: Identity) -> Self {
         if let AliceSuite::Hybrid { identities, .. } = &mut self.policy.suite {

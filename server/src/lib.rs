@@ -32,31 +32,39 @@
 //! ```
 
 #![forbid(unsafe_code)]
+#![cfg_attr(not(feature = "cli"), allow(dead_code, reason = "some settings are the program's"))]
 #![cfg_attr(
     not(test),
     deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)
 )]
 
-mod authorized;
 mod builder;
-mod caller;
-#[doc(hidden)]
-pub mod cli;
-mod connection;
-mod keys;
+#[cfg(feature = "cli")]
+mod cli;
+mod journal;
+mod keystore;
+mod lifecycle;
 mod limits;
 mod metrics;
+mod origin;
 mod policy;
-mod proxy_header;
-mod publish;
+mod registry;
 mod server;
-mod service;
+mod session;
+mod shared;
+
+/// The program, for its own `main`, its manual and its tests. Any release may change it.
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::cli::{command, config::parse as parse_config, main};
+}
 
 #[cfg(test)]
 mod tests;
 
-pub use authorized::AuthorizedKeys;
 pub use builder::Builder;
+pub use policy::authorized::AuthorizedKeys;
 pub use server::Server;
 pub use tercet_core::ParamSet;
 pub use tercet_proto::{

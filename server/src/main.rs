@@ -6,5 +6,5 @@ mod trim;
 fn main() -> std::process::ExitCode {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     trim::start();
-    tercet_server::cli::main()
+    tercet_server::internal::main()
 }

@@ -1,15 +1,9 @@
 //! Prometheus metrics. Every label value is a constant, or a service that the operator named.
 
-use prometheus_client::{
-    encoding::text::encode,
-    metrics::{
-        counter::Counter,
-        family::Family,
-        gauge::Gauge,
-        histogram::{Histogram, exponential_buckets},
-    },
-    registry::Registry,
-};
+use prometheus_client::encoding::text::encode;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
+use prometheus_client::registry::Registry;
 use tercet_proto::Name;
 
 type ByWord = Family<[(&'static str, &'static str); 1], Counter>;

@@ -3,16 +3,23 @@
 use std::{future::poll_fn, sync::Arc, time::Duration};
 
 use tercet_proto::{
-    Channel, Identity,
-    handshake::{AliceSuite, BobSuite, Handshake},
-    opening::Opening,
-    record::ChannelError,
-    wire::{Code, ControlBody, ExportKey, Publish},
+    Identity,
+    internal::{
+        handshake::{AliceSuite, BobSuite, Handshake},
+        link::Link,
+        opening::Opening,
+        record::ChannelError,
+        wire::{Code, ControlBody, ExportKey, Publish},
+    },
 };
 use tokio::time::{Instant, timeout};
 
 use crate::{
-    Server, caller::Origin, keys::KeySink, limits::Caps, policy::Policy, publish::find_channel,
+    Server,
+    limits::Caps,
+    origin::Origin,
+    policy::{Policy, destinations::KeySink},
+    session::visit::find_channel,
 };
 
 struct Setup {
@@ -36,7 +43,7 @@ impl Setup {
         Self { server: Server::new(policy, Caps::default()), bob, started: Instant::now() }
     }
 
-    async fn open(&self) -> Channel {
+    async fn open(&self) -> Link {
         let (server, (near, far)) = (self.server.clone(), tokio::io::duplex(1 << 16));
         tokio::spawn(async move { server.serve_connection(far).await });
         let mut opening = Opening::new(near);
@@ -44,7 +51,7 @@ impl Setup {
         opening.into_channel(session).unwrap().channel
     }
 
-    async fn park(&self) -> Channel {
+    async fn park(&self) -> Link {
         let mut channel = self.open().await;
         channel.request(ControlBody::Publish(Publish { service: "web".into() })).await.unwrap();
         channel.answer().await.unwrap();

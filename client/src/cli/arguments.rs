@@ -4,13 +4,11 @@ use std::{path::PathBuf, time::Duration};
 
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
 use tercet_core::ParamSet;
-use tercet_proto::{
-    Name,
-    key::parse_label,
-    net::{Endpoint, parse_socket_mode},
-    os::process::{parse_duration, parse_nonzero_duration},
-    wire::MAX_PARKED_PER_CLIENT,
+use tercet_proto::internal::settings::{
+    parse_duration, parse_nonzero_duration, parse_socket_mode, shown,
 };
+use tercet_proto::internal::{key::parse_label, net::Endpoint, wire::MAX_PARKED_PER_CLIENT};
+use tercet_proto::{Name, internal::timers};
 
 /// Quantum-safe tunnels and session keys, from a tercetd daemon.
 ///
@@ -118,7 +116,7 @@ pub struct DaemonArguments {
     #[arg(long, conflicts_with_all = ["server_key", "identity", "psk"])]
     pub insecure_paper_only: bool,
     /// The time allowed for dialling, and then for the handshake
-    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = parse_nonzero_duration)]
+    #[arg(long, value_name = "DURATION", default_value = shown(timers::HANDSHAKE), value_parser = parse_nonzero_duration)]
     pub handshake_timeout: Duration,
 }
 
@@ -129,14 +127,14 @@ pub struct TunnelArguments {
     /// The service's name at the daemon
     pub service: Name,
     /// Cut a tunnel that has one direction closed after it has been idle this long
-    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = parse_nonzero_duration)]
+    #[arg(long, value_name = "DURATION", default_value = shown(timers::HALF_CLOSE), value_parser = parse_nonzero_duration)]
     pub half_close_timeout: Duration,
 }
 
 #[derive(Debug, Args)]
 pub struct DrainArguments {
     /// The time that tunnels get to finish after SIGTERM or SIGINT
-    #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = parse_duration)]
+    #[arg(long, value_name = "DURATION", default_value = shown(timers::DRAIN), value_parser = parse_duration)]
     pub drain_timeout: Duration,
 }
 
@@ -174,8 +172,6 @@ pub enum Format {
 
 #[cfg(test)]
 mod tests {
-    use tercet_proto::{os::process::DEFAULT_HANDSHAKE_TIMEOUT, relay::DEFAULT_HALF_CLOSE_TIMEOUT};
-
     use super::*;
 
     #[test]
@@ -184,7 +180,7 @@ mod tests {
         let Command::Pipe(tunnel) = Arguments::parse_from(words).command else {
             panic!("not pipe")
         };
-        assert_eq!(tunnel.daemon.handshake_timeout, DEFAULT_HANDSHAKE_TIMEOUT);
-        assert_eq!(tunnel.half_close_timeout, DEFAULT_HALF_CLOSE_TIMEOUT);
+        assert_eq!(tunnel.daemon.handshake_timeout, timers::HANDSHAKE);
+        assert_eq!(tunnel.half_close_timeout, timers::HALF_CLOSE);
     }
 }

@@ -1,26 +1,18 @@
 //! Finding, making and loading the user's key files.
 
-use std::{
-    env,
-    io::{self, Write},
-    path::{Path, PathBuf},
-};
+use std::env;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::error::ErrorKind;
-use tercet_proto::{
-    Identity, Name, Psk, PublicIdentity,
-    handshake::BobSuite,
-    keyfile,
-    os::{
-        process::PAPER_ONLY_WARNING,
-        staged::{create_private_folder, folder_of},
-    },
-};
+use tercet_proto::internal::staged::{create_private_folder, folder_of};
+use tercet_proto::internal::{handshake::BobSuite, keyfile, keygen, settings::PAPER_ONLY_WARNING};
+use tercet_proto::{Identity, Name, Psk, PublicIdentity};
 use tracing::warn;
 
 use super::arguments::DaemonArguments;
-use crate::Client;
+use crate::client::Client;
 
 pub fn keygen(file: Option<PathBuf>, name: Option<Name>) -> Result<()> {
     let path = match file {
@@ -33,8 +25,8 @@ pub fn keygen(file: Option<PathBuf>, name: Option<Name>) -> Result<()> {
         }
     };
     let identity =
-        keyfile::create_identity(&path, name.unwrap_or_else(|| keyfile::local_name(None)))?;
-    let public = keyfile::public_path(&path);
+        keygen::create_identity(&path, name.unwrap_or_else(|| keygen::local_name(None)))?;
+    let public = keygen::public_path(&path);
     let _ = writeln!(
         io::stderr(),
         "wrote {} (keep it secret) and {} (give it to peers)",

@@ -1,38 +1,30 @@
-//! The `tercet` program. This is not part of the library's interface.
+//! The `tercet` program.
 
 mod arguments;
-mod audit;
-mod eavesdropper;
 mod identity;
 mod key;
-mod params;
+mod paper;
 
-use std::{
-    io::{self, Write},
-    process::ExitCode,
-    sync::Arc,
-};
+use std::io::{self, Write};
+use std::{process::ExitCode, sync::Arc};
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser};
-use tercet_proto::{
-    keyfile,
-    net::Listener,
-    os::{
-        log::{self, Style},
-        process::{self, StopSignals},
-    },
-};
+use tercet_proto::internal::log::{self, Style};
+use tercet_proto::internal::{keygen, net::Listener, process, signals::StopSignals, systemd};
 use tokio::runtime::Builder;
 use tracing::{info, warn};
 
-use self::arguments::{Arguments, Command, TunnelArguments};
-use crate::tunnel::{Tunnels, forward, pipe, publish};
+use self::arguments::{Arguments, Command, DrainArguments, TunnelArguments};
+use self::paper::{audit, params};
+use crate::tunnel::{context::Tunnels, forward, pipe, publish};
 
+/// The commands and flags.
 pub fn command() -> clap::Command {
     Arguments::command()
 }
 
+/// Runs the program.
 pub fn main() -> ExitCode {
     process::forbid_core_dumps();
     let command = Arguments::parse().command;
@@ -54,7 +46,7 @@ fn run(command: Command) -> Result<()> {
     let mut stdout = io::stdout();
     match command {
         Command::Keygen { psk: Some(path), .. } => {
-            keyfile::create_psk(&path)?;
+            keygen::create_psk(&path)?;
             let _ = writeln!(
                 io::stderr(),
                 "wrote {} (keep it secret, and copy it to the other end)",
@@ -78,8 +70,8 @@ fn run(command: Command) -> Result<()> {
             )??;
         }
         Command::Forward { tunnel, listen, warm, socket_mode, drain } => {
-            serve(tunnel, async move |tunnels, signals| {
-                let listener = Listener::activated()?
+            serve(tunnel, drain, move |tunnels| {
+                let listener = systemd::activated()?
                     .map_or_else(|| Listener::bind(&listen, socket_mode), Ok)?;
                 anyhow::ensure!(
                     !listener.endpoints().is_empty(),
@@ -91,9 +83,7 @@ fn run(command: Command) -> Result<()> {
                     );
                 }
                 process::announce("listening", &listener, &listen);
-                let work = forward::run(Arc::clone(&tunnels), listener, warm.into());
-                tunnels.run_then_drain(work, signals, drain.drain_timeout).await;
-                Ok(())
+                Ok(forward::run(tunnels, listener, warm.into()))
             })?;
         }
         Command::Publish { tunnel, .. } if tunnel.daemon.insecure_paper_only => {
@@ -102,22 +92,30 @@ fn run(command: Command) -> Result<()> {
         }
         Command::Publish { tunnel, target, warm, drain } => {
             info!("publishing {target} as {} on {}", tunnel.service, tunnel.daemon.server);
-            serve(tunnel, async move |tunnels, signals| {
-                let work = publish::run(Arc::clone(&tunnels), target, warm.into());
-                tunnels.run_then_drain(work, signals, drain.drain_timeout).await;
-                Ok(())
-            })?;
+            serve(tunnel, drain, move |tunnels| Ok(publish::run(tunnels, target, warm.into())))?;
         }
     }
     Ok(())
 }
 
-fn serve(
+/// Runs the work that `start` gives until a signal comes, and then drains.
+fn serve<F: Future<Output = ()>>(
     arguments: TunnelArguments,
-    work: impl AsyncFnOnce(Arc<Tunnels>, StopSignals) -> Result<()>,
+    drain: DrainArguments,
+    start: impl FnOnce(Arc<Tunnels>) -> Result<F>,
 ) -> Result<()> {
     let tunnels =
         Tunnels::new(arguments.daemon.client()?, arguments.service, arguments.half_close_timeout);
     process::raise_descriptor_limit();
-    process::run(Builder::new_multi_thread(), async { work(tunnels, StopSignals::new()?).await })?
+    process::run(Builder::new_multi_thread(), async {
+        let mut signals = StopSignals::new()?;
+        let work = start(Arc::clone(&tunnels))?;
+        systemd::notify_ready();
+        tokio::select! {
+            () = work => {}
+            () = signals.next() => {}
+        }
+        signals.drain(&tunnels.drain, drain.drain_timeout, Some(tunnels.drain.open.len())).await;
+        Ok(())
+    })?
 }

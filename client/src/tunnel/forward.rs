@@ -2,22 +2,15 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tercet_proto::{
-    Channel,
-    net::{Listener, Stream},
-};
+use tercet_proto::internal::net::{Listener, Stream};
+use tercet_proto::internal::{drain::Phase, link::Link, timers::ANSWER};
 use tokio::{sync::Semaphore, time::timeout};
 use tracing::debug;
 
-use super::{
-    Tunnels, pool,
-    warm::{Shelf, Warm},
-};
-use crate::{
-    Error, ErrorKind,
-    client::{ANSWER_TIMEOUT, connect_request},
-    error::Asked,
-};
+use super::warm::{Shelf, Warm};
+use super::{context::Tunnels, pool};
+use crate::client::connect_request;
+use crate::error::{Asked, Error, ErrorKind};
 
 /// Well under the daemon's cap on unfinished handshakes, so that a burst does not evict itself.
 const MAX_HANDSHAKES: usize = 128;
@@ -43,7 +36,7 @@ pub async fn run(tunnels: Arc<Tunnels>, mut listener: Listener, warm: usize) {
     });
     loop {
         let application = listener.accept(|| {}).await;
-        tunnels.open.spawn(Arc::clone(&forwarder).serve(application));
+        tunnels.drain.open.spawn(Arc::clone(&forwarder).serve(application));
     }
 }
 
@@ -52,16 +45,18 @@ impl Forwarder {
     async fn serve(self: Arc<Self>, application: Stream) {
         let tunnels = &self.tunnels;
         application.reset_on_drop(true);
-        match Box::pin(tunnels.stopped.run_until_cancelled(self.connect())).await {
+        match Box::pin(tunnels.drain.until(Phase::Stopped, self.connect())).await {
             Some(Ok(channel)) => {
-                tunnels.relay(channel, application, Asked::Connect(&tunnels.service)).await
+                let report =
+                    |end: Result<(), &_>| tunnels.log_end(end, Asked::Connect(&tunnels.service));
+                tunnels.relay.tunnel(channel, application, tunnels.interruption(), report).await;
             }
             Some(Err(error)) => tunnels.warn(&error),
             None => {}
         }
     }
 
-    async fn connect(&self) -> Result<Channel, Error> {
+    async fn connect(&self) -> Result<Link, Error> {
         let Tunnels { client, service, .. } = &*self.tunnels;
         // No application byte is read before the OK, so a stale channel loses nothing and repeats nothing.
         if let Some(Warm { channel, opened_in, replace }) = self.shelf.take() {
@@ -85,7 +80,7 @@ impl Forwarder {
                 }
             }
         }
-        let _turn = timeout(ANSWER_TIMEOUT, self.handshakes.acquire())
+        let _turn = timeout(ANSWER, self.handshakes.acquire())
             .await
             .map_err(|_| client.explain().no_answer())?;
         client.connect_eagerly(service).await

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use tercet_proto::{Name, os::process::LAST_WORDS, relay::Relay};
+use tercet_proto::Name;
+use tercet_proto::internal::{relay::Relay, timers::LAST_WORDS};
 use tokio::time::timeout;
 
 use super::stdio::Stdio;
-use crate::{Client, error::Asked};
+use crate::{client::Client, error::Asked};
 
 pub async fn run(
     client: &Client,

@@ -2,15 +2,14 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::{
-    sync::Notify,
-    task::JoinSet,
-    time::{Instant, sleep_until},
-};
+use tercet_proto::internal::drain::Phase;
+use tokio::time::{Instant, sleep_until};
+use tokio::{sync::Notify, task::JoinSet};
 use tracing::{info, warn};
 
-use super::Tunnels;
-use crate::{Error, ErrorKind, backoff::Backoff};
+use super::context::Tunnels;
+use crate::backoff::Backoff;
+use crate::error::{Error, ErrorKind};
 
 /// How often an unchanged complaint is repeated.
 const REMINDER: Duration = Duration::from_secs(60);
@@ -35,7 +34,7 @@ pub fn keep_full<F>(
 ) where
     F: Future<Output = Result<(), Error>> + Send + 'static,
 {
-    let (tracker, tunnels) = (tunnels.waiting.clone(), Arc::clone(tunnels));
+    let (tracker, tunnels) = (tunnels.drain.waiting.clone(), Arc::clone(tunnels));
     tracker.spawn(async move {
         let (mut attempts, health) = (JoinSet::new(), Health::default());
         let (mut backoff, mut complaint) = (Backoff::for_reconnecting(), Complaint::default());
@@ -45,7 +44,7 @@ pub fn keep_full<F>(
             let has_room = attempts.len() < size;
             tokio::select! {
                 biased;
-                () = tunnels.draining.cancelled() => break,
+                () = tunnels.drain.reached(Phase::Draining) => break,
                 () = health.0.notified() => {
                     retry_at = None;
                     backoff.reset();

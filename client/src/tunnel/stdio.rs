@@ -1,18 +1,14 @@
 //! Standard input and output as one stream whose directions close alone.
 
-use std::{
-    io::{self, IsTerminal},
-    os::fd::{AsFd, OwnedFd},
-    pin::Pin,
-    task::{Context, Poll, ready},
-};
+use std::io::{self, IsTerminal};
+use std::os::fd::{AsFd, OwnedFd};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
 
 use rustix::fs::{OFlags, fcntl_getfl, fstat};
-use tokio::{
-    fs::File,
-    io::{AsyncRead, AsyncWrite, ReadBuf},
-    net::unix::pipe,
-};
+use tokio::fs::File;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::unix::pipe;
 
 /// Copies of the descriptors, because the standard library's stdout buffers by lines and cannot close.
 pub struct Stdio {

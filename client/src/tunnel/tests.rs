@@ -3,9 +3,9 @@
 use std::{sync::Arc, time::Duration};
 
 use tercet_core::ParamSet;
-use tercet_proto::{
-    Channel,
+use tercet_proto::internal::{
     handshake::{AliceSuite, BobSuite, Handshake},
+    link::Link,
     net::Stream,
     opening::Opening,
 };
@@ -15,12 +15,12 @@ use tokio::{
     time,
 };
 
-use super::{Tunnels, pool::Health, publish, warm::Shelf};
+use super::{context::Tunnels, pool::Health, publish, warm::Shelf};
 use crate::{Client, Error};
 
 type Attempt = JoinHandle<Result<(), Error>>;
 
-async fn meet(start: impl FnOnce(Arc<Tunnels>) -> Attempt) -> (Channel, Attempt) {
+async fn meet(start: impl FnOnce(Arc<Tunnels>) -> Attempt) -> (Link, Attempt) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let client =
         Client::with_suite(listener.local_addr().unwrap().into(), BobSuite::InsecurePaperOnly);

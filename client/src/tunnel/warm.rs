@@ -1,20 +1,14 @@
 //! Channels opened ahead of need, which wait on a shelf for `forward`'s next connection.
 
-use std::{
-    future::poll_fn,
-    sync::{Arc, Mutex},
-    task::Poll,
-    time::Duration,
-};
+use std::sync::{Arc, Mutex};
+use std::{future::poll_fn, task::Poll, time::Duration};
 
-use tercet_proto::{Channel, os::lock, wire::IDLE_RETIREMENT};
-use tokio::{
-    sync::oneshot,
-    time::{Instant, sleep},
-};
+use tercet_proto::internal::{drain::Phase, link::Link, lock::lock, timers::IDLE_RETIREMENT};
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep};
 
-use super::{Tunnels, pool::Health};
-use crate::{Error, error::Asked};
+use super::{context::Tunnels, pool::Health};
+use crate::error::{Asked, Error};
 
 /// An unlisted client is refused just after his handshake, so a quiet spell means that he is listed.
 const PROBATION: Duration = Duration::from_millis(250);
@@ -25,7 +19,7 @@ pub struct Shelf(Mutex<Vec<Arc<Place>>>);
 type Place = Mutex<Option<Warm>>;
 
 pub struct Warm {
-    pub channel: Channel,
+    pub channel: Link,
     /// How long it took to open, which says how long an answer should take.
     pub opened_in: Duration,
     /// Dropping this has the channel replaced.
@@ -42,7 +36,7 @@ impl Shelf {
     /// Opens one channel, and watches it on the shelf until it is taken, retired or lost.
     pub async fn stock(&self, tunnels: &Tunnels, health: Health) -> Result<(), Error> {
         let started = Instant::now();
-        let Some(opened) = tunnels.draining.run_until_cancelled(tunnels.client.open()).await else {
+        let Some(opened) = tunnels.drain.until(Phase::Draining, tunnels.client.open()).await else {
             return Ok(());
         };
         let (channel, opened_in) = (opened?.channel, started.elapsed());
@@ -67,7 +61,7 @@ impl Shelf {
                 None
             }
             () = lifetime => None,
-            () = tunnels.draining.cancelled() => None,
+            () = tunnels.drain.reached(Phase::Draining) => None,
         };
         lock(&self.0).retain(|other| !Arc::ptr_eq(other, &place));
         let left = lock(&place).take();

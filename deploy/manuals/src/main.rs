@@ -9,7 +9,7 @@ fn main() -> io::Result<()> {
         env::args_os().nth(1).ok_or_else(|| io::Error::other("usage: tercet-manuals FOLDER"))?,
     );
     let folder = |name| fs::create_dir_all(share.join(name)).map(|()| share.join(name));
-    for mut command in [tercet_client::cli::command(), tercet_server::cli::command()] {
+    for mut command in [tercet_client::internal::command(), tercet_server::internal::command()] {
         clap_mangen::generate_to(command.clone(), folder("man/man1")?)?;
         let name = command.get_name().to_owned();
         let completions = [

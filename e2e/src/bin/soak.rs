@@ -43,7 +43,7 @@ struct Soak {
 
 fn main() {
     let Arguments { handshakes, tunnels } = Arguments::parse();
-    let descriptors = tercet_proto::os::process::raise_descriptor_limit();
+    let descriptors = tercet_proto::internal::process::raise_descriptor_limit();
     assert!(
         descriptors > 2 * tunnels as u64 + 1500,
         "{tunnels} tunnels need a higher descriptor limit than {descriptors}"
@@ -115,7 +115,7 @@ impl Soak {
         let key = |label: &str| {
             let key = runtime.block_on(client.key(Some(label), 32)).unwrap();
             assert_eq!(
-                *tercet_proto::key::base64_line(key.as_bytes()),
+                *tercet_proto::internal::key::base64_line(key.as_bytes()),
                 self.site.read(&format!("keys/bob/{label}.key"))
             );
             self.keys.fetch_add(1, SeqCst);

@@ -63,16 +63,16 @@ fn every_version_1_command_line_is_still_accepted() {
     let lines = fs::read_to_string(repository("e2e/fixtures/v1/commands")).unwrap();
     for line in lines.lines() {
         let command = if line.starts_with("tercetd") {
-            tercet_server::cli::command()
+            tercet_server::internal::command()
         } else {
-            tercet_client::cli::command()
+            tercet_client::internal::command()
         };
         command
             .try_get_matches_from(line.split(' '))
             .unwrap_or_else(|error| panic!("{line}\n{error}"));
     }
     // A flag that no fixture holds could be dropped unnoticed.
-    let (client, daemon) = (tercet_client::cli::command(), tercet_server::cli::command());
+    let (client, daemon) = (tercet_client::internal::command(), tercet_server::internal::command());
     for command in client.get_subcommands().chain([&daemon]) {
         let uses: Vec<_> = lines
             .lines()

@@ -107,8 +107,8 @@ fn the_sample_shows_every_setting_and_each_is_valid() {
         .lines()
         .map(|line| line.strip_prefix('#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line))
         .collect();
-    tercet_server::cli::config::parse(&uncommented.join("\n"), ".".as_ref()).unwrap();
-    for flag in tercet_server::cli::command().get_arguments().filter_map(clap::Arg::get_long) {
+    tercet_server::internal::parse_config(&uncommented.join("\n"), ".".as_ref()).unwrap();
+    for flag in tercet_server::internal::command().get_arguments().filter_map(clap::Arg::get_long) {
         let shown = uncommented.iter().any(|line| line.split([' ', '.']).next() == Some(flag));
         assert!(shown || ["config", "check"].contains(&flag), "{flag}");
     }

@@ -6,8 +6,10 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 use tercet_e2e::*;
 use tercet_proto::{
     Identity,
-    record::{CONTROL, DATA, END, KEEPALIVE, UPDATE},
-    wire::{Code, ControlBody, Visitor},
+    internal::{
+        record::{CONTROL, DATA, END, KEEPALIVE, UPDATE},
+        wire::{Code, ControlBody, Visitor},
+    },
 };
 
 use crate::{HANDSHAKE, Setup, setup};

@@ -8,7 +8,7 @@ use std::{
 };
 
 use tercet_e2e::*;
-use tercet_proto::wire::Code;
+use tercet_proto::internal::wire::Code;
 
 use crate::{Setup, open_tunnel, setup};
 

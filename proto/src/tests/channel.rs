@@ -12,8 +12,8 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{channel, channels, noise, secret};
-use crate::{
-    Channel,
+use crate::internal::{
+    link::Link,
     record::{self, CONTROL, ChannelError, DATA, END, KEEPALIVE, Sealer, UPDATE},
     wire::{Code, Connect, ControlBody, Status},
 };
@@ -27,7 +27,7 @@ fn wire(records: &[(u8, &[u8])]) -> Vec<u8> {
     records.iter().flat_map(|(kind, payload)| sealer.seal(*kind, payload).unwrap()).collect()
 }
 
-fn receiving(wire: Vec<u8>) -> Channel {
+fn receiving(wire: Vec<u8>) -> Link {
     channel(tokio::io::join(Cursor::new(wire), tokio::io::sink()), 1)
 }
 

@@ -2,7 +2,7 @@ use std::{fs, path::PathBuf};
 
 use tempfile::TempDir;
 
-use crate::{Identity, Psk, PublicIdentity, keyfile};
+use crate::{Identity, Psk, PublicIdentity, internal::keygen};
 
 struct Files {
     folder: TempDir,
@@ -14,8 +14,8 @@ struct Files {
 impl Files {
     fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
-        keyfile::create_identity(&folder.path().join("id"), "bob".parse().unwrap()).unwrap();
-        keyfile::create_psk(&folder.path().join("psk")).unwrap();
+        keygen::create_identity(&folder.path().join("id"), "bob".parse().unwrap()).unwrap();
+        keygen::create_psk(&folder.path().join("psk")).unwrap();
         let read = |name| fs::read_to_string(folder.path().join(name)).unwrap();
         Self { secret: read("id"), public: read("id.pub"), psk: read("psk"), folder }
     }
@@ -61,7 +61,10 @@ fn field_15_key_files_read_the_same_however_they_were_saved() {
         assert_eq!(format!("{}\n", PublicIdentity::load(files.save(saved)).unwrap()), files.public);
     }
     for saved in as_people_save(&files.psk) {
-        assert_eq!(*crate::key::base64_line(&*Psk::load(files.save(saved)).unwrap().0), files.psk);
+        assert_eq!(
+            *crate::internal::key::base64_line(&*Psk::load(files.save(saved)).unwrap().0),
+            files.psk
+        );
     }
 }
 
@@ -120,11 +123,11 @@ fn a_wrong_file_is_named_with_its_line_and_cause_and_never_echoed() {
 fn keys_are_never_overwritten() {
     let files = Files::new();
     let path = files.folder.path().join("id");
-    assert!(keyfile::create_psk(&path).unwrap_err().to_string().contains("never overwritten"));
+    assert!(keygen::create_psk(&path).unwrap_err().to_string().contains("never overwritten"));
     assert_eq!(fs::read_to_string(&path).unwrap(), files.secret);
     fs::remove_file(&path).unwrap();
     assert!(
-        keyfile::create_identity(&path, "x".parse().unwrap())
+        keygen::create_identity(&path, "x".parse().unwrap())
             .unwrap_err()
             .to_string()
             .contains("id.pub")

@@ -11,20 +11,19 @@ mod vectors;
 
 use tokio::io::{AsyncRead, AsyncWrite};
 
-use crate::{Channel, schedule::Secret};
+use crate::internal::{link::Link, schedule::Secret};
 
 fn secret(bytes: &[u8]) -> Secret {
     Secret(Box::new(<[u8; 32]>::try_from(bytes).unwrap().into()))
 }
 
 /// A channel that sends under the secret `[sending; 32]`, and receives under the other of 1 and 2.
-fn channel(transport: impl AsyncRead + AsyncWrite + Send + 'static, sending: u8) -> Channel {
-    Channel::new(Box::pin(transport), secret(&[sending; 32]), secret(&[3 - sending; 32]), &[])
-        .unwrap()
+fn channel(transport: impl AsyncRead + AsyncWrite + Send + 'static, sending: u8) -> Link {
+    Link::new(Box::pin(transport), secret(&[sending; 32]), secret(&[3 - sending; 32]), &[]).unwrap()
 }
 
 /// Two ends, joined by a pipe that holds `capacity` bytes each way.
-fn channels(capacity: usize) -> (Channel, Channel) {
+fn channels(capacity: usize) -> (Link, Link) {
     let (near, far) = tokio::io::duplex(capacity);
     (channel(near, 1), channel(far, 2))
 }

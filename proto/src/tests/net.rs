@@ -2,7 +2,7 @@ use std::{fs, net::SocketAddr, os::unix::fs::PermissionsExt, time::Duration};
 
 use socket2::{Domain, SockRef, Socket, Type};
 
-use crate::net::{Endpoint, Listener, Stream, dial, dial_any};
+use crate::internal::net::{Endpoint, Listener, Stream, dial, dial_any};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 

@@ -3,11 +3,11 @@ use std::{fs, os::unix::fs::PermissionsExt, time::Duration};
 use super::noise;
 use crate::{
     Identity, Key, Psk,
-    key::base64_line,
-    os::{
+    internal::{
         hook::{Hook, HookError},
-        log::Throttle,
+        key::base64_line,
         staged::Staged,
+        throttle::Throttle,
     },
 };
 

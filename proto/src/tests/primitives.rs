@@ -1,9 +1,11 @@
 //! Our wrappers against the standards' published answers.
 
 use super::noise;
-use crate::{
-    cipher::{PortableCipher, RecordCipher},
-    exchange::{DhSecret, KemKey},
+use crate::internal::{
+    crypto::{
+        cipher::{PortableCipher, RecordCipher},
+        hybrid::{DhSecret, HybridKey},
+    },
     schedule::Secret,
 };
 
@@ -93,10 +95,15 @@ fn the_fips_203_check_looks_at_every_coefficient_and_not_at_the_seed() {
     let mut largest = [0x00, 0x0d, 0xd0].repeat(384);
     largest.extend(noise(32, 3).iter().map(|byte| byte | 0xf0));
     let largest: [u8; 1184] = largest.try_into().unwrap();
-    assert!(KemKey::new(&largest).unwrap().encapsulate().is_ok());
+    assert!(
+        HybridKey::new([9; 32], &largest)
+            .unwrap()
+            .encapsulate(&DhSecret::generate().unwrap())
+            .is_ok()
+    );
     for coefficient in 0..768 {
         let mut key = largest;
         key[12 * coefficient / 8] |= 1 << (12 * coefficient % 8);
-        assert!(KemKey::new(&key).is_err());
+        assert!(HybridKey::new([9; 32], &key).is_err());
     }
 }

@@ -1,5 +1,5 @@
 use super::secret;
-use crate::{
+use crate::internal::{
     record::{
         self, CONTROL,
         ChannelError::{self, BadTag, Illegal, OutOfPlace, Peer},

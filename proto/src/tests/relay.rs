@@ -15,8 +15,8 @@ use tokio::{
 };
 
 use super::{channels, noise};
-use crate::{
-    Channel,
+use crate::internal::{
+    link::Link,
     net::Stream,
     relay::{Relay, RelayError},
     wire::{Code, Connect, ControlBody, Status},
@@ -32,7 +32,7 @@ async fn sockets() -> (TcpStream, Stream) {
 }
 
 /// The peer's channel, and the outcome of a tunnel to it from `relayed`.
-fn tunnel(relayed: Stream) -> (Channel, oneshot::Receiver<bool>) {
+fn tunnel(relayed: Stream) -> (Link, oneshot::Receiver<bool>) {
     let ((near, peer), (report, outcome)) = (channels(1 << 16), oneshot::channel());
     tokio::spawn(
         RELAY

@@ -5,13 +5,16 @@ use tercet_core::{Ciphertext, ParamSet, PublicKey, attack};
 
 use super::secret;
 use crate::{
-    Identity, Psk, PublicIdentity, frame,
-    handshake::{AliceSuite, Handshake},
-    key::KeyRequest,
-    memory,
-    record::{self, ChannelError, Opener, PAYLOAD_START, Record, Sealer},
-    schedule::{Schedule, Secret},
-    wire::{Challenge, Code, Confirm, ControlBody, FrameBody, Introduction},
+    Identity, Psk, PublicIdentity,
+    internal::{
+        frame,
+        handshake::{AliceSuite, Handshake},
+        key::KeyRequest,
+        memory,
+        record::{self, ChannelError, Opener, PAYLOAD_START, Record, Sealer},
+        schedule::{Schedule, Secret},
+        wire::{Challenge, Code, Confirm, ControlBody, FrameBody, Introduction},
+    },
 };
 
 fn vectors() -> Value {
@@ -120,8 +123,11 @@ fn check_mix_inputs(case: &Value, psk: Option<Psk>, challenge: Option<Challenge>
         return assert_eq!(x.as_bytes(), bytes(&mixes[0]["input"]));
     };
     let pair = |identity: Identity, ciphertext: &[u8], point: &[u8]| {
-        let kem = identity.kem.decapsulate(ciphertext.try_into().unwrap()).unwrap();
-        [kem.as_ref(), &identity.dh.agree(point.try_into().unwrap()).unwrap()].concat()
+        identity
+            .secret
+            .decapsulate(ciphertext.try_into().unwrap(), point.try_into().unwrap())
+            .unwrap()
+            .to_vec()
     };
     assert_eq!(
         pair(identity("alice"), &hello.identity_ciphertext, &hello.x25519),

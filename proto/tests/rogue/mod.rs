@@ -10,11 +10,13 @@ use sha2::{Digest, Sha256};
 use tercet_core::{Ciphertext, ParamSet, PrivateKey, PublicKey};
 use tercet_proto::{
     Identity,
-    exchange::{DhSecret, KemKey, KemSecret},
-    frame,
-    schedule::{Schedule, Secrets},
-    wire::{
-        Challenge, Confirm, Encapsulation, FrameBody, Hello, Introduction, Offer, Params, Suite,
+    internal::{
+        crypto::hybrid::{DhSecret, HybridKey, HybridSecret},
+        frame,
+        schedule::{Schedule, Secrets},
+        wire::{
+            Challenge, Confirm, Encapsulation, FrameBody, Hello, Introduction, Offer, Params, Suite,
+        },
     },
 };
 
@@ -33,11 +35,13 @@ pub enum Part<'a> {
     Mix(usize, &'a mut Vec<Vec<u8>>),
 }
 
+/// Lets the ML-KEM half of an exchange be had alone, so that this file gives the halves their order.
+const ANY_POINT: [u8; 32] = [9; 32];
+
 pub type Edit<'a> = &'a dyn Fn(Part<'_>);
 
 pub struct Keys {
-    dh: DhSecret,
-    kem: KemSecret,
+    secret: HybridSecret,
     pub public: Vec<u8>,
 }
 
@@ -55,22 +59,21 @@ pub struct Alice {
 
 impl Keys {
     pub fn generate() -> Self {
-        let (dh, kem) = (DhSecret::generate().unwrap(), KemSecret::generate().unwrap());
-        Self { public: [dh.public().unwrap(), kem.public().unwrap()].concat(), dh, kem }
+        let (secret, public) = HybridSecret::generate().unwrap();
+        Self { secret, public: public.concat() }
     }
 
     pub fn identity(&self) -> Identity {
-        let secret =
-            [self.dh.to_bytes().unwrap().as_ref(), &self.kem.to_bytes().unwrap()[..]].concat();
+        let secret = self.secret.to_bytes().unwrap();
         format!("TERCET-SECRET-KEY-V1 {} rogue", STANDARD.encode(secret)).parse().unwrap()
     }
 
     fn dh(&self, peer: &[u8]) -> Vec<u8> {
-        self.dh.agree(peer[..32].try_into().unwrap()).unwrap().to_vec()
+        self.secret.dh.agree(peer[..32].try_into().unwrap()).unwrap().to_vec()
     }
 
     fn decapsulate(&self, ciphertext: &[u8]) -> Vec<u8> {
-        self.kem.decapsulate(ciphertext.try_into().unwrap()).unwrap().as_ref().to_vec()
+        self.secret.decapsulate(ciphertext.try_into().unwrap(), &ANY_POINT).unwrap()[..32].to_vec()
     }
 }
 
@@ -191,8 +194,9 @@ impl Alice {
 }
 
 fn encapsulate(key: &[u8]) -> (Vec<u8>, Vec<u8>) {
-    let (ciphertext, secret) = KemKey::new(key.try_into().unwrap()).unwrap().encapsulate().unwrap();
-    (ciphertext, secret.as_ref().to_vec())
+    let key = HybridKey::new(ANY_POINT, key.try_into().unwrap()).unwrap();
+    let (ciphertext, secrets) = key.encapsulate(&DhSecret::generate().unwrap()).unwrap();
+    (ciphertext, secrets[..32].to_vec())
 }
 
 fn mix(schedule: &mut Schedule, flight: usize, mut secrets: Vec<Vec<u8>>, edit: Edit<'_>) {

@@ -4,11 +4,10 @@
 use std::{error::Error, ffi::OsString, path::Path};
 
 use clap::{Arg, ArgAction, Command, CommandFactory, FromArgMatches, Parser, parser::ValueSource};
-use tercet_proto::{FileError, keyfile::text, name::Escaped, net::Endpoint, os::staged::folder_of};
-use toml::{
-    Spanned,
-    de::{DeTable, DeValue},
-};
+use tercet_proto::internal::{name::Escaped, net::Endpoint, staged::folder_of};
+use tercet_proto::{FileError, internal::text};
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
 
 use super::options::Options;
 
@@ -50,7 +49,7 @@ pub fn resolve(arguments: &[OsString]) -> anyhow::Result<Options> {
 /// Checks every setting in `text`. Relative paths are taken to start from `folder`.
 pub fn parse(text: &str, folder: &Path) -> Result<Vec<Setting>, FileError> {
     let line_index = |offset| text.bytes().take(offset).filter(|byte| *byte == b'\n').count();
-    let at = |offset: usize, cause: String| FileError::at(line_index(offset) + 1, cause);
+    let at = |offset: usize, cause: String| text::error_at(line_index(offset) + 1, cause);
     // Only the message, since the parser's own display would quote the line.
     let table = DeTable::parse(text).map_err(|error| {
         let offset = error.span().map_or(0, |span| span.start);

@@ -1,32 +1,19 @@
 //! The running daemon: its sockets and its signals.
 
-use std::{
-    ffi::OsString,
-    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
-    slice,
-    time::Duration,
-};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::{ffi::OsString, slice, time::Duration};
 
 use anyhow::{Result, anyhow, ensure};
-use tercet_proto::{
-    handshake::AliceSuite,
-    net::{Endpoint, Listener},
-    os::process::{self, StopSignals},
-    wire::DEFAULT_PORT,
-};
-use tokio::{
-    signal::unix::{SignalKind, signal},
-    task::spawn_blocking,
-};
+use tercet_proto::internal::net::{Endpoint, Listener};
+use tercet_proto::internal::wire::DEFAULT_PORT;
+use tercet_proto::internal::{handshake::AliceSuite, process, signals::StopSignals, systemd};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::spawn_blocking;
 use tracing::{error, info, warn};
 
-use super::{
-    config,
-    load::{self, Occasion},
-    monitor,
-    options::Options,
-};
-use crate::{Server, keys::folder, limits::Caps, policy::Policy};
+use super::load::{self, Occasion};
+use super::{config, monitor, options::Options};
+use crate::{keystore::folder, limits::Caps, policy::Policy, server::Server};
 
 pub async fn run(arguments: Vec<OsString>, options: Options) -> Result<()> {
     let (mut stop, mut hangups) = (StopSignals::new()?, signal(SignalKind::hangup())?);
@@ -36,14 +23,14 @@ pub async fn run(arguments: Vec<OsString>, options: Options) -> Result<()> {
     let server = Server::new(policy, fit_caps(&options));
     listen(&server, &options)?;
     let tidier = server.clone();
-    tokio::spawn(async move { folder::keep_tidy(&tidier.0).await });
+    tokio::spawn(async move { folder::keep_tidy(&tidier.0.life).await });
     info!("ready");
-    process::notify_ready();
+    systemd::notify_ready();
 
     let mut drain = options.drain_timeout;
     let reload_for_ever = async {
         while hangups.recv().await.is_some() {
-            process::notify_reloading();
+            systemd::notify_reloading();
             let (reloaded, arguments, running) =
                 (server.clone(), arguments.clone(), options.clone());
             let outcome = spawn_blocking(move || reload(&reloaded, &arguments, &running)).await;
@@ -56,7 +43,7 @@ pub async fn run(arguments: Vec<OsString>, options: Options) -> Result<()> {
                 }
                 Err(error) => error!("reload failed, so the old settings stay: {error:#}"),
             }
-            process::notify_ready();
+            systemd::notify_ready();
         }
     };
     tokio::select! {
@@ -64,25 +51,19 @@ pub async fn run(arguments: Vec<OsString>, options: Options) -> Result<()> {
         () = reload_for_ever => {}
     }
 
-    process::notify_stopping();
-    info!("draining for up to {drain:?}; signal again to stop at once");
-    tokio::select! {
-        () = server.shutdown(drain) => info!("stopped"),
-        () = stop.next() => warn!("stopped without draining"),
-    }
+    stop.drain(&server.0.life.drain, drain, None).await;
     Ok(())
 }
 
 /// Binds every socket before it serves any, so that a mistake leaves nothing half started.
 fn listen(server: &Server, options: &Options) -> Result<()> {
     let bind = |endpoint: &Endpoint| Listener::bind(slice::from_ref(endpoint), options.socket_mode);
-    let clients = match Listener::activated()? {
+    let clients = match systemd::activated()? {
         Some(passed) => passed,
         // IPv6's wildcard takes both families, where the machine has IPv6.
         None if options.listen.is_empty() => {
-            bind(&SocketAddr::from((Ipv6Addr::UNSPECIFIED, DEFAULT_PORT)).into()).or_else(|_| {
-                bind(&SocketAddr::from((Ipv4Addr::UNSPECIFIED, DEFAULT_PORT)).into())
-            })?
+            let everywhere = |ip: IpAddr| bind(&SocketAddr::from((ip, DEFAULT_PORT)).into());
+            everywhere(Ipv6Addr::UNSPECIFIED.into()).or_else(|_| everywhere([0; 4].into()))?
         }
         None => Listener::bind(&options.listen, options.socket_mode)?,
     };
@@ -123,7 +104,7 @@ fn reload(server: &Server, arguments: &[OsString], running: &Options) -> Result<
     // A new name has no socket yet, so a client who published it would wait for nobody.
     policy.published.retain(|name| running.publish.iter().any(|(bound, _)| bound == name));
     describe(&policy);
-    server.reload(policy);
+    server.0.life.reload(policy);
     Ok(options.drain_timeout)
 }
 

@@ -4,26 +4,16 @@ use std::{net::ToSocketAddrs, path::Path};
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::{Access, access};
-use tercet_proto::{
-    Identity, Psk,
-    handshake::AliceSuite,
-    keyfile,
-    net::Endpoint,
-    os::{
-        hook::Hook,
-        process::PAPER_ONLY_WARNING,
-        staged::{create_private_folder, folder_of},
-    },
-};
+use tercet_proto::internal::settings::PAPER_ONLY_WARNING;
+use tercet_proto::internal::staged::{create_private_folder, folder_of};
+use tercet_proto::internal::{handshake::AliceSuite, hook::Hook, net::Endpoint};
+use tercet_proto::{Identity, Psk, internal::keygen};
 use tracing::{info, warn};
 
 use super::options::Options;
-use crate::{
-    AuthorizedKeys,
-    keys::{KeyDelivery, KeySink},
-    policy::Policy,
-    service::Service,
-};
+use crate::policy::Policy;
+use crate::policy::authorized::AuthorizedKeys;
+use crate::policy::destinations::{KeyDelivery, KeySink, Service};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Occasion {
@@ -113,12 +103,12 @@ fn identity(path: &Path, may_create: bool, occasion: Occasion) -> Result<Option<
     if path.try_exists().unwrap_or(true) {
         return Ok(Some(Identity::load(path)?));
     }
-    let (shown, public) = (path.display(), keyfile::public_path(path));
+    let (shown, public) = (path.display(), keygen::public_path(path));
     match occasion {
         Occasion::Start if may_create => {
             create_private_folder(folder_of(path))
                 .with_context(|| format!("cannot make the folder for {shown}"))?;
-            let identity = keyfile::create_identity(path, keyfile::local_name(Some("tercetd")))?;
+            let identity = keygen::create_identity(path, keygen::local_name(Some("tercetd")))?;
             info!("made the identity {shown}; give clients {}", public.display());
             Ok(Some(identity))
         }

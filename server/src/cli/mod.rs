@@ -1,4 +1,4 @@
-//! The `tercetd` program. This is not part of the library's interface.
+//! The `tercetd` program.
 
 pub mod config;
 mod daemon;
@@ -6,29 +6,23 @@ mod load;
 mod monitor;
 mod options;
 
-use std::{
-    env,
-    ffi::OsString,
-    io::{self, Write},
-    process::ExitCode,
-};
+use std::io::{self, Write};
+use std::{env, ffi::OsString, process::ExitCode};
 
 use anyhow::Result;
 use clap::{CommandFactory, error::ErrorKind};
-use tercet_proto::os::{
-    log::{self, Style},
-    process,
-};
+use tercet_proto::internal::log::{self, Style};
+use tercet_proto::internal::process;
 
-use self::{
-    load::Occasion,
-    options::{LogFormat, Options},
-};
+use self::load::Occasion;
+use self::options::{LogFormat, Options};
 
+/// The flags.
 pub fn command() -> clap::Command {
     Options::command()
 }
 
+/// Runs the program.
 pub fn main() -> ExitCode {
     process::forbid_core_dumps();
     let arguments: Vec<OsString> = env::args_os().collect();

@@ -3,19 +3,16 @@
 use std::{collections::VecDeque, convert::Infallible, time::Duration};
 
 use http_body_util::Full;
-use hyper::{
-    Method, Request, Response, StatusCode,
-    body::{Bytes, Incoming},
-    header::{CONTENT_TYPE, HeaderValue},
-    server::conn::http1,
-    service::service_fn,
-};
+use hyper::body::{Bytes, Incoming};
+use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::server::conn::http1;
+use hyper::{Method, Request, Response, StatusCode, service::service_fn};
 use hyper_util::rt::TokioIo;
-use tercet_proto::net::Listener;
+use tercet_proto::internal::{drain::Phase, net::Listener};
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{Server, server::Phase};
+use crate::server::Server;
 
 const MAX_CONNECTIONS: usize = 16;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
@@ -52,7 +49,9 @@ fn respond(server: &Server, request: &Request<Incoming>) -> Response<Full<Bytes>
             (StatusCode::METHOD_NOT_ALLOWED, TEXT, "use GET\n".into())
         }
         "/metrics" => (StatusCode::OK, METRICS, server.0.metrics.to_text()),
-        "/healthz" if server.0.phase() == Phase::Serving => (StatusCode::OK, TEXT, "ok\n".into()),
+        "/healthz" if server.0.life.drain.phase() == Phase::Serving => {
+            (StatusCode::OK, TEXT, "ok\n".into())
+        }
         "/healthz" => (StatusCode::SERVICE_UNAVAILABLE, TEXT, "draining\n".into()),
         _ => (StatusCode::NOT_FOUND, TEXT, "try /metrics or /healthz\n".into()),
     };

@@ -4,13 +4,13 @@ use std::{path::PathBuf, time::Duration};
 
 use clap::{Parser, ValueEnum, value_parser};
 use tercet_core::ParamSet;
-use tercet_proto::{
-    Name,
-    net::{Endpoint, parse_socket_mode},
-    os::process::{parse_duration, parse_nonzero_duration},
+use tercet_proto::internal::net::Endpoint;
+use tercet_proto::internal::settings::{
+    parse_duration, parse_nonzero_duration, parse_socket_mode, shown,
 };
+use tercet_proto::{Name, internal::timers};
 
-use crate::limits::{Caps, DEFAULT_FAILURE_RATE};
+use crate::{limits::Caps, policy::DEFAULT_FAILURE_RATE};
 
 /// Serve quantum-safe tunnels and session keys to tercet clients.
 ///
@@ -81,15 +81,15 @@ pub struct Options {
     pub metrics: Option<Endpoint>,
 
     /// The time allowed for a handshake
-    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = parse_nonzero_duration)]
+    #[arg(long, value_name = "DURATION", default_value = shown(timers::HANDSHAKE), value_parser = parse_nonzero_duration)]
     pub handshake_timeout: Duration,
 
     /// Cut a tunnel that has one direction closed after it has been idle this long
-    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = parse_nonzero_duration)]
+    #[arg(long, value_name = "DURATION", default_value = shown(timers::HALF_CLOSE), value_parser = parse_nonzero_duration)]
     pub half_close_timeout: Duration,
 
     /// The time that tunnels get to finish at shutdown
-    #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = parse_duration)]
+    #[arg(long, value_name = "DURATION", default_value = shown(timers::DRAIN), value_parser = parse_duration)]
     pub drain_timeout: Duration,
 
     /// Channels open at once; lowered to fit the descriptor limit
@@ -186,14 +186,12 @@ fn named<E: ToString>(
 
 #[cfg(test)]
 mod tests {
-    use tercet_proto::{os::process::DEFAULT_HANDSHAKE_TIMEOUT, relay::DEFAULT_HALF_CLOSE_TIMEOUT};
-
     use super::*;
 
     #[test]
     fn the_default_timeouts_are_the_librarys() {
         let options = Options::parse_from(["tercetd"]);
-        assert_eq!(options.handshake_timeout, DEFAULT_HANDSHAKE_TIMEOUT);
-        assert_eq!(options.half_close_timeout, DEFAULT_HALF_CLOSE_TIMEOUT);
+        assert_eq!(options.handshake_timeout, timers::HANDSHAKE);
+        assert_eq!(options.half_close_timeout, timers::HALF_CLOSE);
     }
 }

@@ -5,10 +5,10 @@
 
 use std::{collections::HashMap, sync::Mutex, time::Duration};
 
-use tercet_proto::os::lock;
+use tercet_proto::internal::lock::lock;
 use tokio::time::Instant;
 
-use super::Source;
+use crate::origin::Source;
 
 /// The debt at which a source is refused, which allows a burst of ten times the rate.
 const MAX_DEBT: Duration = Duration::from_secs(10);

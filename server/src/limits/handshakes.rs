@@ -1,15 +1,12 @@
 //! The cap on unfinished handshakes, which always has room for a newcomer.
 
-use std::{
-    cmp::Reverse,
-    collections::{BTreeMap, HashMap},
-    sync::Mutex,
-};
+use std::collections::{BTreeMap, HashMap};
+use std::{cmp::Reverse, sync::Mutex};
 
-use tercet_proto::os::lock;
+use tercet_proto::internal::lock::lock;
 use tokio::sync::oneshot;
 
-use super::Source;
+use crate::origin::Source;
 
 pub struct Handshakes {
     cap: usize,

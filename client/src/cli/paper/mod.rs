@@ -1,0 +1,5 @@
+//! The commands about the paper's scheme.
+
+pub mod audit;
+mod eavesdropper;
+pub mod params;

@@ -1,0 +1,60 @@
+//! What the tunnels of one `forward` or `publish` share.
+
+use std::{sync::Arc, time::Duration};
+
+use tercet_proto::Name;
+use tercet_proto::internal::drain::{Drain, Phase};
+use tercet_proto::internal::relay::{Relay, RelayError};
+use tercet_proto::internal::wire::{Code, Status};
+use tercet_proto::internal::{link::Link, throttle::Throttle};
+use tracing::{debug, warn};
+
+use crate::client::Client;
+use crate::error::{Asked, Error};
+
+pub struct Tunnels {
+    pub client: Client,
+    pub service: Name,
+    pub relay: Relay<'static>,
+    pub drain: Drain,
+    warnings: Throttle,
+}
+
+impl Tunnels {
+    pub fn new(client: Client, service: Name, half_close_timeout: Duration) -> Arc<Self> {
+        let relay = Relay { half_close_timeout, counters: None };
+        Arc::new(Self {
+            client,
+            service,
+            relay,
+            drain: Drain::default(),
+            warnings: Throttle::default(),
+        })
+    }
+
+    /// Resolves when tunnels must be cut.
+    pub async fn interruption(&self) -> Status {
+        self.drain.reached(Phase::Stopped).await;
+        Status::new(Code::Failed, "the client is shutting down")
+    }
+
+    pub fn log_end(&self, outcome: Result<(), &RelayError>, asked: Asked<'_>) {
+        match outcome {
+            Ok(()) => debug!("tunnel closed"),
+            // The local application knows what it did.
+            Err(cause @ RelayError::Application(_)) => debug!(%cause, "tunnel aborted"),
+            Err(cause) => self.warn(&self.client.explain().relay(cause, asked)),
+        }
+    }
+
+    /// Gives up a channel that has carried nothing.
+    pub fn retire(&self, channel: Link) {
+        self.drain.waiting.spawn(channel.fail(Some(Status::new(Code::Expired, ""))));
+    }
+
+    pub fn warn(&self, error: &Error) {
+        if let Some(suppressed) = self.warnings.allow() {
+            warn!(service = %self.service, suppressed, "a connection failed: {error}");
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! How a program stops: it takes nothing new, lets what is open finish, and then cuts the rest.
+
+use std::time::Duration;
+
+use tokio::{sync::watch, time::timeout};
+use tokio_util::task::TaskTracker;
+
+use crate::protocol::timers::LAST_WORDS;
+
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Phase {
+    #[default]
+    Serving,
+    /// Requests under way may finish, and nothing new begins.
+    Draining,
+    Stopped,
+}
+
+#[derive(Default)]
+pub struct Drain {
+    /// The work that a drain waits for.
+    pub open: TaskTracker,
+    /// Tasks that are owed only the time for their last words.
+    pub waiting: TaskTracker,
+    phase: watch::Sender<Phase>,
+}
+
+impl Drain {
+    /// Gives open work `limit` to finish, and returns as soon as it has.
+    pub async fn run(&self, limit: Duration) {
+        self.open.close();
+        self.waiting.close();
+        self.phase.send_modify(|phase| *phase = Phase::Draining.max(*phase));
+        let _ = timeout(limit, self.open.wait()).await;
+        self.phase.send_replace(Phase::Stopped);
+        let all = async { tokio::join!(self.open.wait(), self.waiting.wait()) };
+        let _ = timeout(LAST_WORDS, all).await;
+    }
+
+    pub fn phase(&self) -> Phase {
+        *self.phase.borrow()
+    }
+
+    pub async fn reached(&self, phase: Phase) {
+        let _ = self.phase.subscribe().wait_for(|now| *now >= phase).await;
+    }
+
+    /// Runs `work`, unless `phase` comes first.
+    pub async fn until<T>(&self, phase: Phase, work: impl Future<Output = T>) -> Option<T> {
+        tokio::select! {
+            biased;
+            () = self.reached(phase) => None,
+            done = work => Some(done),
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! The sending half of a channel: records sealed in place, waiting for the transport.
+
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, Wake, Waker, ready};
+use std::{io, pin::Pin};
+
+use tokio::io::{AsyncRead, ReadBuf};
+
+use super::buffer::{Buffer, RECORDS_PER_WRITE};
+use super::transport::Transport;
+use crate::io::lock::lock;
+use crate::protocol::record::{self, ChannelError, MAX_DATA, OVERHEAD, PAYLOAD_START, Sealer};
+use crate::protocol::wire::{ControlBody, Status};
+
+pub struct Outbox {
+    pub(super) sealer: Sealer,
+    pub(super) buffer: Buffer,
+    ended: bool,
+    /// The transport has bytes of ours, or we do, that have not been flushed.
+    dirty: bool,
+    /// Once set, nothing more is sent. Reading goes on, to deliver what has already arrived.
+    failure: Option<ChannelError>,
+    waiters: Arc<Waiters>,
+}
+
+/// Who is asking for the outbox to be sent.
+#[derive(Clone, Copy)]
+pub enum Caller {
+    Reader,
+    Writer,
+}
+
+impl Outbox {
+    pub fn new(sealer: Sealer) -> Self {
+        Self {
+            sealer,
+            buffer: Buffer::default(),
+            ended: false,
+            dirty: false,
+            failure: None,
+            waiters: Arc::default(),
+        }
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.ended
+    }
+
+    pub fn is_sent(&self) -> bool {
+        !self.dirty
+    }
+
+    pub fn push(&mut self, kind: u8, payload: &[u8]) -> Result<(), ChannelError> {
+        self.payload_room(payload.len())?.copy_from_slice(payload);
+        self.seal(kind, payload.len())?;
+        self.update_if_due()
+    }
+
+    /// Reads from `source` straight into the empty buffer, and seals that as data records. The inner
+    /// result is the source's own, and zero means that it has ended.
+    pub fn poll_push_from(
+        &mut self,
+        cx: &mut Context<'_>,
+        source: Pin<&mut impl AsyncRead>,
+    ) -> Result<Poll<io::Result<usize>>, ChannelError> {
+        let mut room = ReadBuf::new(self.payload_room(RECORDS_PER_WRITE * MAX_DATA)?);
+        let outcome = source.poll_read(cx, &mut room).map_ok(|()| room.filled().len());
+        match outcome {
+            Poll::Ready(Ok(len @ 1..)) => self.seal_data(len)?,
+            _ => self.buffer.commit(0),
+        }
+        Ok(outcome)
+    }
+
+    /// Sends all that is queued.
+    pub fn poll_send(
+        &mut self,
+        cx: &mut Context<'_>,
+        transport: Pin<&mut dyn Transport>,
+        caller: Caller,
+    ) -> Poll<Result<(), ChannelError>> {
+        // The halves of a split channel both get here, and a transport keeps only one waker. A reader
+        // signs up even with nothing to send, in case a later write leaves bytes behind.
+        let must_send = self.dirty && self.failure.is_none();
+        if must_send || matches!(caller, Caller::Reader) {
+            self.waiters.register(caller, cx.waker());
+        }
+        if must_send {
+            let waker = Waker::from(Arc::clone(&self.waiters));
+            let outcome = ready!(self.poll_write_all(&mut Context::from_waker(&waker), transport));
+            self.failure = outcome.err().map(|error| ChannelError::Transport(error.kind()));
+            self.waiters.finished_by(caller);
+        }
+        Poll::Ready(self.failure.clone().map_or(Ok(()), Err))
+    }
+
+    /// All that is still to be sent, followed by `status`.
+    pub fn into_last_bytes(mut self, status: Option<Status>) -> Vec<u8> {
+        let mut bytes = self.buffer.filled().to_vec();
+        if let Some(status) = status {
+            let payload = record::encode_control(ControlBody::Status(status));
+            bytes.extend(self.sealer.seal(record::CONTROL, &payload).unwrap_or_default());
+        }
+        bytes
+    }
+
+    fn poll_write_all(
+        &mut self,
+        cx: &mut Context<'_>,
+        mut transport: Pin<&mut dyn Transport>,
+    ) -> Poll<io::Result<()>> {
+        while !self.buffer.is_empty() {
+            match ready!(transport.as_mut().poll_write(cx, self.buffer.filled()))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                len => self.buffer.consume(len),
+            }
+        }
+        ready!(transport.poll_flush(cx))?;
+        self.dirty = false;
+        Poll::Ready(Ok(()))
+    }
+
+    fn payload_room(&mut self, len: usize) -> Result<&mut [u8], ChannelError> {
+        if self.ended {
+            return Err(ChannelError::Closed);
+        }
+        self.buffer.room().get_mut(PAYLOAD_START..PAYLOAD_START + len).ok_or(ChannelError::Internal)
+    }
+
+    fn seal(&mut self, kind: u8, payload_len: usize) -> Result<(), ChannelError> {
+        let record =
+            self.buffer.room().get_mut(..OVERHEAD + payload_len).ok_or(ChannelError::Internal)?;
+        self.sealer.seal_in_place(kind, record)?;
+        self.buffer.commit(OVERHEAD + payload_len);
+        self.dirty = true;
+        self.ended = kind == record::END;
+        Ok(())
+    }
+
+    /// Moves `len` bytes apart into full records, last first, and seals them.
+    fn seal_data(&mut self, len: usize) -> Result<(), ChannelError> {
+        let pieces = (0..len).step_by(MAX_DATA).map(|start| start..len.min(start + MAX_DATA));
+        let payloads = self.buffer.room().get_mut(PAYLOAD_START..).ok_or(ChannelError::Internal)?;
+        for (index, piece) in pieces.clone().enumerate().skip(1).rev() {
+            payloads.copy_within(piece, index * (MAX_DATA + OVERHEAD));
+        }
+        pieces.into_iter().try_for_each(|piece| self.seal(record::DATA, piece.len()))?;
+        self.update_if_due()
+    }
+
+    fn update_if_due(&mut self) -> Result<(), ChannelError> {
+        if self.sealer.wants_update() && !self.ended {
+            self.push(record::UPDATE, &[])
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// The tasks to wake when the transport can take more.
+#[derive(Default)]
+struct Waiters {
+    reader: Mutex<Option<Waker>>,
+    writer: Mutex<Option<Waker>>,
+}
+
+impl Waiters {
+    fn register(&self, caller: Caller, waker: &Waker) {
+        let slot = if matches!(caller, Caller::Reader) { &self.reader } else { &self.writer };
+        lock(slot).get_or_insert_with(|| waker.clone()).clone_from(waker);
+    }
+
+    /// A writer may be waiting for what the reader has just done. The reader waits for nothing here.
+    fn finished_by(&self, caller: Caller) {
+        if let (Caller::Reader, Some(writer)) = (caller, lock(&self.writer).take()) {
+            writer.wake();
+        }
+    }
+}
+
+impl Wake for Waiters {
+    fn wake(self: Arc<Self>) {
+        for slot in [&self.reader, &self.writer] {
+            let waker = lock(slot).take();
+            waker.into_iter().for_each(Waker::wake);
+        }
+    }
+}

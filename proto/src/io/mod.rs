@@ -1,0 +1,12 @@
+//! Drives the protocol on tokio.
+
+#![allow(missing_docs, reason = "most of this is internal")]
+
+pub mod channel;
+pub mod drain;
+pub mod link;
+pub mod lock;
+pub mod net;
+pub mod opening;
+pub mod relay;
+pub mod throttle;

@@ -1,0 +1,136 @@
+//! Runs a handshake over a connection.
+
+use std::pin::Pin;
+
+use bytes::{BufMut, BytesMut};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+
+use super::link::Link;
+use super::link::transport::{Transport, linger};
+use crate::protocol::error::{HandshakeError, Stage};
+use crate::protocol::frame;
+use crate::protocol::handshake::{Next, Session, Step};
+use crate::protocol::wire::{FrameBody, Reason, Refusal};
+use crate::protocol::{identity::Fingerprint, schedule::Exporter};
+
+/// Bounds what can be read beyond the last frame.
+const MAX_READ: usize = 32 << 10;
+
+/// A connection whose handshake has not finished. It outlives [`run`](Self::run), so that the
+/// caller can see how far a handshake got after failing it or timing it out.
+pub struct Opening {
+    transport: Pin<Box<dyn Transport>>,
+    buffer: BytesMut,
+    stage: Stage,
+    silent: bool,
+    worked: bool,
+}
+
+/// A channel, and what its handshake established.
+pub struct Opened {
+    pub channel: Link,
+    pub exporter: Exporter,
+    pub peer: Option<Fingerprint>,
+    /// The start of the session id, by which the two ends' logs can be matched.
+    pub session: String,
+}
+
+impl Opening {
+    pub fn new(transport: impl AsyncRead + AsyncWrite + Send + 'static) -> Self {
+        Self {
+            transport: Box::pin(transport),
+            buffer: BytesMut::new(),
+            stage: Stage::Hello,
+            silent: true,
+            worked: false,
+        }
+    }
+
+    /// Runs a handshake to its end. At Alice's end, `on_hello` is called when the whole `Hello`
+    /// has arrived, before any work is done for it.
+    pub async fn run(
+        &mut self,
+        mut step: Step<'_>,
+        mut on_hello: impl FnMut() -> Result<(), HandshakeError>,
+    ) -> Result<Session, HandshakeError> {
+        loop {
+            if let Next::Waiting(handshake) = &step.next {
+                self.stage = handshake.stage();
+            }
+            self.send(step.flight).await?;
+            let handshake = match step.next {
+                Next::Waiting(handshake) => handshake,
+                Next::Finished(session) => return Ok(session),
+            };
+            let frame = self.receive().await?;
+            match self.stage {
+                Stage::Hello => on_hello()?,
+                _ => self.worked = true,
+            }
+            step = handshake.receive(&frame)?;
+        }
+    }
+
+    pub fn into_channel(self, session: Session) -> Result<Opened, HandshakeError> {
+        let channel = Link::new(self.transport, session.sending, session.receiving, &self.buffer);
+        Ok(Opened {
+            channel: channel.or(Err(HandshakeError::Internal))?,
+            exporter: session.exporter,
+            peer: session.peer,
+            session: hex::encode(session.id.split_at(4).0),
+        })
+    }
+
+    /// Ends Alice's side of a failed handshake, with a `Refusal` if flight 2 has not been sent.
+    pub async fn refuse(mut self, error: &HandshakeError) {
+        let reason = match error {
+            _ if !matches!(self.stage, Stage::Hello | Stage::Introduction) => return,
+            HandshakeError::Timeout(_) | HandshakeError::Closed(_) => return,
+            HandshakeError::Version(_) => Reason::Version,
+            HandshakeError::Suite => Reason::Suite,
+            HandshakeError::UnknownServerKey => Reason::UnknownServerKey,
+            HandshakeError::Busy => Reason::Busy,
+            _ => Reason::BadHandshake,
+        };
+        let refusal = frame::encode(FrameBody::Refusal(Refusal { reason: reason.into() }));
+        linger(&mut self.transport, &refusal).await;
+    }
+
+    pub fn stage(&self) -> Stage {
+        self.stage
+    }
+
+    /// Whether the peer has sent nothing at all, like a load balancer's probe.
+    pub fn is_silent(&self) -> bool {
+        self.silent
+    }
+
+    /// Whether the peer has made this end do public-key work.
+    pub fn has_worked(&self) -> bool {
+        self.worked
+    }
+
+    async fn send(&mut self, flight: Vec<u8>) -> Result<(), HandshakeError> {
+        if !flight.is_empty() {
+            self.worked = true;
+            let closed = HandshakeError::Closed(self.stage);
+            self.transport.write_all(&flight).await.or(Err(closed.clone()))?;
+            self.transport.flush().await.or(Err(closed))?;
+        }
+        Ok(())
+    }
+
+    async fn receive(&mut self) -> Result<BytesMut, HandshakeError> {
+        loop {
+            if let Some(frame) = frame::split(&mut self.buffer, self.stage)? {
+                return Ok(frame);
+            }
+            // Enough for the whole of the usual flight, in one read.
+            self.buffer.reserve(if self.stage == Stage::Offer { 20 << 10 } else { 4 << 10 });
+            match self.transport.read_buf(&mut (&mut self.buffer).limit(MAX_READ)).await {
+                Ok(1..) => self.silent = false,
+                _ => return Err(HandshakeError::Closed(self.stage)),
+            }
+        }
+    }
+}

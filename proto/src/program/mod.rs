@@ -1,0 +1,9 @@
+//! What only the two programs need.
+
+#![allow(missing_docs, reason = "most of this is internal")]
+
+pub mod log;
+pub mod process;
+pub mod settings;
+pub mod signals;
+pub mod systemd;

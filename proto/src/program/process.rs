@@ -1,0 +1,56 @@
+//! The life of a process: its runtime, its limits and its last words.
+
+use std::io::{self, Write};
+use std::{fmt, process::ExitCode, time::Duration};
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tracing::info;
+
+use crate::io::net::{Endpoint, Listener};
+
+/// Runs a program's main task, and does not wait for blocked threads, such as one reading stdin.
+pub fn run<T>(
+    mut runtime: tokio::runtime::Builder,
+    main: impl Future<Output = T>,
+) -> io::Result<T> {
+    let runtime = runtime.enable_all().build()?;
+    let outcome = runtime.block_on(main);
+    // Long enough for tasks to be dropped, which removes socket files and kills hooks.
+    runtime.shutdown_timeout(Duration::from_millis(100));
+    Ok(outcome)
+}
+
+/// Prints the error that ends a program, with its causes.
+pub fn report(program: &str, error: &dyn fmt::Display) -> ExitCode {
+    let _ = writeln!(io::stderr(), "{program}: {error:#}");
+    ExitCode::FAILURE
+}
+
+/// Keeps keys out of core dumps, and away from debuggers run by the same user.
+pub fn forbid_core_dumps() {
+    let _ = setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) });
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable);
+}
+
+/// aws-lc gathers entropy for some 30 ms at its first use, which the first peer should not wait for.
+pub fn seed_random_numbers() {
+    let _ = aws_lc_rs::rand::fill(&mut [0]);
+}
+
+/// Raises the limit on descriptors as far as it may go, and gives the limit then in force.
+pub fn raise_descriptor_limit() -> u64 {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
+}
+
+/// Logs where `listener` is. A port that the system chose is a result, so it is also printed.
+pub fn announce(what: &str, listener: &Listener, asked: &[Endpoint]) {
+    for endpoint in listener.endpoints() {
+        info!("{what} on {endpoint}");
+        if asked.iter().any(Endpoint::has_free_port) {
+            let _ = writeln!(io::stdout(), "{what} on {endpoint}");
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! Thin wrappers of other libraries' primitives.
+
+pub mod cipher;
+pub mod hybrid;

@@ -1,0 +1,70 @@
+//! Why a handshake fails, and at which stage.
+
+use std::fmt;
+
+use super::wire::Reason;
+
+/// The frame that an end is waiting for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    Hello,
+    Introduction,
+    Offer,
+    Challenge,
+    Encapsulation,
+    Confirm,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum HandshakeError {
+    // The peer is set up differently.
+    #[error("the peer speaks protocol version {0}, not 1")]
+    Version(u32),
+    #[error("the peer uses another suite; --insecure-paper-only must be on both ends or neither")]
+    Suite,
+    #[error("the client expects a server key that this daemon does not hold")]
+    UnknownServerKey,
+    #[error("the daemon offers a parameter set that this version does not know")]
+    UnknownParams,
+    /// Unauthenticated, so no more than a hint.
+    #[error("the daemon refused the handshake ({})", .0.as_str_name())]
+    Refused(Reason),
+
+    // The peer misbehaved, or the bytes were changed on the way.
+    #[error("a frame is over the size limit")]
+    Oversized,
+    #[error("a frame cannot be decoded")]
+    Malformed,
+    #[error("a frame came out of order")]
+    OutOfOrder,
+    #[error("the field {0} has the wrong length or padding")]
+    BadField(&'static str),
+    #[error("an X25519 key is a low-order point")]
+    LowOrderPoint,
+    #[error("an ML-KEM key fails the FIPS 203 check")]
+    InvalidKemKey,
+    #[error(
+        "the sealed {0} does not open: a different pre-shared key, a false identity or a changed byte"
+    )]
+    BadSeal(&'static str),
+
+    // The connection, or this end.
+    #[error("timed out waiting for {0}")]
+    Timeout(Stage),
+    #[error("the connection ended while waiting for {0}")]
+    Closed(Stage),
+    #[error("the daemon is at a limit")]
+    Busy,
+    #[error("the cryptographic library failed")]
+    Internal,
+}
+
+impl fmt::Display for Stage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Offer | Self::Challenge => write!(f, "the daemon's {self:?}"),
+            _ => write!(f, "the client's {self:?}"),
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! Bob sends flight 1, takes flight 2, and sends flight 3.
+
+use prost::Message;
+use tercet_core::PublicKey;
+
+use super::step::{Next, Session, Step};
+use super::suite::BobSuite;
+use crate::protocol::crypto::hybrid::{DhKey, HybridSecret};
+use crate::protocol::error::{HandshakeError, Stage};
+use crate::protocol::frame::{self, field};
+use crate::protocol::identity::{Fingerprint, Identity};
+use crate::protocol::schedule::{Schedule, Secrets};
+use crate::protocol::wire::{
+    Challenge, Confirm, Encapsulation, FrameBody, Hello, Introduction, Offer, Suite, VERSION,
+};
+
+pub enum Awaiting<'a> {
+    Offer(AwaitingOffer<'a>),
+    Challenge(AwaitingChallenge<'a>),
+}
+
+type Outcome<'a> = Result<Step<Awaiting<'a>>, HandshakeError>;
+
+impl<'a> Awaiting<'a> {
+    pub fn receive(self, frame: &[u8]) -> Outcome<'a> {
+        match self {
+            Self::Offer(state) => state.receive(frame),
+            Self::Challenge(state) => state.receive(frame),
+        }
+    }
+
+    pub fn stage(&self) -> Stage {
+        if matches!(self, Self::Offer(_)) { Stage::Offer } else { Stage::Challenge }
+    }
+}
+
+pub fn start(suite: &BobSuite) -> Outcome<'_> {
+    let BobSuite::Hybrid { identity, server, psk } = suite else {
+        let mut schedule = Schedule::new(None);
+        let hello = Hello { version: VERSION, suite: Suite::PaperOnly.into(), ..Hello::default() };
+        let flight = schedule.send(FrameBody::Hello(hello));
+        return Ok(Step::waiting(flight, Awaiting::Offer(AwaitingOffer { schedule, keys: None })));
+    };
+
+    let (ephemeral, [x25519, mlkem_key]) = HybridSecret::generate()?;
+    let (identity_ciphertext, secrets) = server.key.encapsulate(&ephemeral.dh)?;
+    let mut schedule = Schedule::new(psk.as_ref());
+    let mut flight = schedule.send(FrameBody::Hello(Hello {
+        version: VERSION,
+        suite: Suite::Hybrid.into(),
+        server_fingerprint: server.fingerprint().0.to_vec(),
+        x25519,
+        mlkem_key,
+        identity_ciphertext,
+    }));
+    schedule.mix(&[&secrets]); // KEM(A) ‖ DH(b, A)
+    let introduction = Introduction { public_key: identity.public().bytes.to_vec() };
+    flight.extend(schedule.seal("introduction", introduction.encode_to_vec())?);
+
+    let keys = Some(BobKeys { identity, server: server.fingerprint(), ephemeral });
+    Ok(Step::waiting(flight, Awaiting::Offer(AwaitingOffer { schedule, keys })))
+}
+
+pub struct AwaitingOffer<'a> {
+    schedule: Schedule,
+    keys: Option<BobKeys<'a>>,
+}
+
+struct BobKeys<'a> {
+    identity: &'a Identity,
+    server: Fingerprint,
+    ephemeral: HybridSecret,
+}
+
+impl<'a> AwaitingOffer<'a> {
+    fn receive(self, frame: &[u8]) -> Outcome<'a> {
+        let offer = match frame::decode(frame)? {
+            FrameBody::Offer(offer) => offer,
+            FrameBody::Refusal(refusal) => return Err(HandshakeError::Refused(refusal.reason())),
+            _ => return Err(HandshakeError::OutOfOrder),
+        };
+        let mut schedule = self.schedule;
+        schedule.absorb(frame);
+        let Some(BobKeys { identity, server, ephemeral }) = self.keys else {
+            field::<0>("x25519", &offer.x25519)?;
+            field::<0>("mlkem_ciphertext", &offer.mlkem_ciphertext)?;
+            return confirm(schedule, &offer, &[], None);
+        };
+
+        let alice_dh = field("x25519", &offer.x25519)?;
+        let ciphertext = field("mlkem_ciphertext", &offer.mlkem_ciphertext)?;
+        schedule.mix(&[&ephemeral.decapsulate(&ciphertext, &alice_dh)?]); // KEM(b) ‖ DH(a, b)
+        let state = AwaitingChallenge { schedule, identity, server, alice_dh, offer };
+        Ok(Step::waiting(Vec::new(), Awaiting::Challenge(state)))
+    }
+}
+
+pub struct AwaitingChallenge<'a> {
+    schedule: Schedule,
+    identity: &'a Identity,
+    server: Fingerprint,
+    alice_dh: DhKey,
+    offer: Offer,
+}
+
+impl<'a> AwaitingChallenge<'a> {
+    fn receive(self, frame: &[u8]) -> Outcome<'a> {
+        let Self { mut schedule, identity, .. } = self;
+        // This proves Alice. Only after it does Bob touch P or his secret identity.
+        let challenge: Challenge = schedule.open("challenge", frame)?;
+        let ciphertext = field("identity_ciphertext", &challenge.identity_ciphertext)?;
+        let proof = identity.secret.decapsulate(&ciphertext, &self.alice_dh)?;
+        confirm(schedule, &self.offer, &proof, Some(self.server))
+    }
+}
+
+/// Flight 3. `proof` is KEM(B) ‖ DH(a, B), or empty in the paper-only suite.
+fn confirm<'a>(
+    mut schedule: Schedule,
+    offer: &Offer,
+    proof: &[u8],
+    peer: Option<Fingerprint>,
+) -> Outcome<'a> {
+    let set = offer.params().set().ok_or(HandshakeError::UnknownParams)?;
+    let public = PublicKey::from_bytes(set.params(), &offer.public_matrix);
+    let public = public.or(Err(HandshakeError::BadField("public_matrix")))?;
+    let (ciphertext, x) = public.encapsulate(&mut rand::rng());
+    let mut flight = schedule
+        .send(FrameBody::Encapsulation(Encapsulation { ciphertext: ciphertext.to_bytes() }));
+    schedule.mix(&[proof, x.as_bytes()]); // KEM(B) ‖ DH(a, B) ‖ x
+    flight.extend(schedule.seal("confirm", Confirm {}.encode_to_vec())?);
+
+    let Secrets { bob_traffic: sending, alice_traffic: receiving, exporter, session_id: id } =
+        schedule.finish();
+    let session = Session { sending, receiving, exporter, id, peer };
+    Ok(Step { flight, next: Next::Finished(session) })
+}

@@ -1,0 +1,121 @@
+//! Keys that a handshake hands to applications.
+
+use std::fmt;
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use sha2::{Digest, Sha256};
+use zeroize::Zeroizing;
+
+use super::name::{InvalidName, Name};
+use super::wire::{ExportKey, KEY_LENGTHS};
+
+/// A key that both ends hold. It is wiped on drop, and never printed.
+#[derive(Clone)]
+pub struct Key {
+    bytes: Zeroizing<Vec<u8>>,
+    id: KeyId,
+    label: Option<Name>,
+}
+
+/// A key's public name, the same at both ends. It displays as 16 hex digits.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct KeyId([u8; 8]);
+
+/// A label and a length that the protocol allows.
+#[derive(Debug, Clone)]
+pub struct KeyRequest {
+    pub(crate) label: Option<Name>,
+    pub(crate) length: u16,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum InvalidKeyRequest {
+    #[error("a key is 16 to 1024 bytes long")]
+    Length,
+    #[error("the label is not valid: {0}")]
+    Label(InvalidName),
+    #[error("a label cannot be 16 hex digits, because that is the form of a key id")]
+    LabelLikeId,
+}
+
+impl Key {
+    /// The secret bytes.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// The key's id, which is safe to log or send in the clear.
+    pub fn id(&self) -> KeyId {
+        self.id
+    }
+
+    /// The label that the client asked for, if any.
+    pub fn label(&self) -> Option<&Name> {
+        self.label.as_ref()
+    }
+
+    pub(crate) fn new(bytes: Zeroizing<Vec<u8>>, label: Option<Name>) -> Self {
+        let digest =
+            Sha256::new().chain_update(b"tercet/1 key id\0").chain_update(&bytes).finalize();
+        let [a, b, c, d, e, f, g, h, ..] = digest.0;
+        Self { bytes, id: KeyId([a, b, c, d, e, f, g, h]), label }
+    }
+}
+
+impl KeyRequest {
+    /// An empty label is no label.
+    pub fn new(label: &str, length: usize) -> Result<Self, InvalidKeyRequest> {
+        let length = u16::try_from(length).ok().filter(|_| KEY_LENGTHS.contains(&length));
+        let label = (!label.is_empty()).then(|| parse_label(label)).transpose()?;
+        Ok(Self { label, length: length.ok_or(InvalidKeyRequest::Length)? })
+    }
+
+    pub fn label(&self) -> &str {
+        self.label.as_ref().map_or("", Name::as_str)
+    }
+
+    pub fn message(&self) -> ExportKey {
+        ExportKey { label: self.label().into(), length: self.length.into() }
+    }
+}
+
+pub fn parse_label(label: &str) -> Result<Name, InvalidKeyRequest> {
+    if looks_like_id(label) {
+        return Err(InvalidKeyRequest::LabelLikeId);
+    }
+    label.parse().map_err(InvalidKeyRequest::Label)
+}
+
+pub fn looks_like_id(text: &str) -> bool {
+    text.len() == 16 && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
+/// Base64 and a newline: how a secret goes to a file or a hook.
+pub fn base64_line(secret: &[u8]) -> Zeroizing<String> {
+    // Room for it all at once, since growing would leave a copy behind.
+    let mut line = Zeroizing::new(String::with_capacity(secret.len().div_ceil(3) * 4 + 1));
+    STANDARD.encode_string(secret, &mut line);
+    line.push('\n');
+    line
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Key")
+            .field("id", &self.id)
+            .field("label", &self.label)
+            .finish_non_exhaustive()
+    }
+}
+
+impl fmt::Display for KeyId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.0))
+    }
+}
+
+impl fmt::Debug for KeyId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}

@@ -1,0 +1,16 @@
+//! The protocol: bytes in and bytes out, with no socket, clock or file. Secrecy rests on this.
+
+#![allow(missing_docs, reason = "most of this is internal")]
+
+pub mod crypto;
+pub mod error;
+pub mod frame;
+pub mod handshake;
+pub mod identity;
+pub mod key;
+pub mod memory;
+pub mod name;
+pub mod record;
+pub mod schedule;
+pub mod timers;
+pub mod wire;

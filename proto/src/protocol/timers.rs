@@ -1,0 +1,35 @@
+//! How long each end waits, as `docs/protocol.md` gives it.
+
+use std::time::Duration;
+
+/// For a handshake, unless the user says otherwise.
+pub const HANDSHAKE: Duration = Duration::from_secs(10);
+/// For a tunnel with one direction ended to stay idle, unless the user says otherwise.
+pub const HALF_CLOSE: Duration = Duration::from_secs(3600);
+/// For tunnels to finish at a shutdown, unless the user says otherwise.
+pub const DRAIN: Duration = Duration::from_secs(30);
+/// For telling peers that their tunnels were cut at the end of a drain.
+pub const LAST_WORDS: Duration = Duration::from_secs(1);
+/// For sending a failure and waiting for TCP's end.
+pub const LINGER: Duration = Duration::from_secs(5);
+/// For a broken tunnel to make any progress with its last bytes.
+pub const STALL: Duration = Duration::from_secs(30);
+/// Alice expires a channel that has carried no request for this long.
+pub const IDLE_EXPIRY: Duration = Duration::from_secs(120);
+/// Bob retires an idle channel before she would.
+pub const IDLE_RETIREMENT: Duration = Duration::from_secs(100);
+/// For the answer to `Connect` or `Publish`.
+pub const ANSWER: Duration = Duration::from_secs(30);
+/// For the answer to `ExportKey`, which is longer than a key's queue and its hook together.
+pub const KEY_ANSWER: Duration = Duration::from_secs(60);
+pub const KEY_QUEUE: Duration = Duration::from_secs(20);
+pub const HOOK: Duration = Duration::from_secs(30);
+/// For dialling a target.
+pub const DIAL: Duration = Duration::from_secs(5);
+pub const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(15);
+/// Bob gives up a parked channel that has been silent for this long.
+pub const PARKED_SILENCE: Duration = Duration::from_secs(45);
+/// Alice gives up a channel on which Bob does not answer a visitor in this time.
+pub const VISITOR_ANSWER: Duration = Duration::from_secs(10);
+/// Alice resets a visitor whom nobody has taken in this time.
+pub const VISITOR_PATIENCE: Duration = Duration::from_secs(30);

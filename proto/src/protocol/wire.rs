@@ -1,0 +1,79 @@
+//! The messages of `tercet.proto`, and the protocol's constants.
+
+use std::{fmt, ops::RangeInclusive};
+
+use tercet_core::ParamSet;
+
+pub use self::generated::status::Code;
+pub use self::generated::*;
+pub use self::generated::{
+    control::Body as ControlBody, frame::Body as FrameBody, refusal::Reason,
+};
+use super::name::Escaped;
+
+mod generated {
+    include!(concat!(env!("OUT_DIR"), "/tercet.v1.rs"));
+}
+
+pub const VERSION: u32 = 1;
+pub const DEFAULT_PORT: u16 = 7433;
+pub const KEY_LENGTHS: RangeInclusive<usize> = 16..=1024;
+pub const MAX_PARKED_PER_CLIENT: usize = 256;
+
+/// Keeps a status well inside a control record, even if every character takes four bytes.
+const MAX_DETAIL_CHARS: usize = 500;
+
+impl Status {
+    pub fn new(code: Code, detail: impl fmt::Display) -> Self {
+        Self {
+            code: code.into(),
+            detail: detail.to_string().chars().take(MAX_DETAIL_CHARS).collect(),
+        }
+    }
+
+    pub fn ok() -> Self {
+        Self::new(Code::Ok, "")
+    }
+}
+
+impl Code {
+    /// The code as a word for logs and metrics.
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Ok => "ok",
+            Self::Unauthorized => "unauthorized",
+            Self::Forbidden => "forbidden",
+            Self::Unreachable => "unreachable",
+            Self::Invalid => "invalid",
+            Self::Busy => "busy",
+            Self::Expired => "expired",
+            Self::Failed | Self::Unspecified => "failed",
+        }
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.detail.as_str() {
+            "" => f.write_str(self.code().word()),
+            detail => write!(f, "{}: {}", self.code().word(), Escaped(detail)),
+        }
+    }
+}
+
+const SETS: [(Params, ParamSet); 4] = [
+    (Params::D205, ParamSet::D205),
+    (Params::D300, ParamSet::D300),
+    (Params::D400, ParamSet::D400),
+    (Params::D750, ParamSet::D750),
+];
+
+impl Params {
+    pub fn of(set: ParamSet) -> Self {
+        SETS.iter().find(|pair| pair.1 == set).map_or(Self::Unspecified, |pair| pair.0)
+    }
+
+    pub fn set(self) -> Option<ParamSet> {
+        SETS.iter().find(|pair| pair.0 == self).map(|pair| pair.1)
+    }
+}

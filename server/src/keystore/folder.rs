@@ -1,0 +1,114 @@
+//! The key folder: `DIR/<client>/<key id or label>.key`.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+use std::{fs, io, time::Duration};
+
+use tercet_proto::internal::wire::{Code, Status};
+use tercet_proto::internal::{key::looks_like_id, lock::lock};
+use tercet_proto::{Key, Name, internal::staged};
+use tokio::{task::spawn_blocking, time::timeout};
+use tracing::{info, warn};
+
+use crate::lifecycle::Lifecycle;
+
+const MAX_FILES: usize = 10_000;
+
+/// Counts one client's files, so that a request need not list the folder.
+#[derive(Default)]
+pub struct FileCount(Mutex<Count>);
+
+#[derive(Default)]
+struct Count {
+    folder: PathBuf,
+    /// Files may have been removed since, so it is counted again before anyone is refused.
+    at_most: usize,
+    reserved: usize,
+}
+
+/// Room for one more file.
+pub struct Room(Arc<FileCount>);
+
+pub fn path_of(root: &Path, client: &Name, key: &Key) -> PathBuf {
+    let stem = key.label().map_or_else(|| key.id().to_string(), ToString::to_string);
+    root.join(client.as_str()).join(format!("{stem}.key"))
+}
+
+/// Makes the folder for `path`, and reserves room there unless it replaces a file.
+pub fn make_room(path: &Path, count: &Arc<FileCount>) -> Result<Option<Room>, Status> {
+    let folder = staged::folder_of(path);
+    staged::create_private_folder(folder).map_err(unwritable)?;
+    (!path.exists()).then(|| Room::reserve(Arc::clone(count), folder)).transpose()
+}
+
+pub fn unwritable(error: io::Error) -> Status {
+    Status::new(Code::Failed, format_args!("the daemon cannot write to its key folder: {error}"))
+}
+
+/// Removes expired keys, and files that a crash left staged, for as long as it is polled.
+pub async fn keep_tidy(life: &Lifecycle) {
+    let mut reloads = life.reloads();
+    loop {
+        let delivery = life.policy().keys.clone();
+        if let Some(root) = delivery.folder {
+            let _ = spawn_blocking(move || sweep(&root, delivery.ttl)).await;
+        }
+        let often =
+            |ttl: Duration| (ttl / 10).clamp(Duration::from_millis(100), Duration::from_secs(60));
+        let _ =
+            timeout(delivery.ttl.map_or(Duration::from_secs(3600), often), reloads.changed()).await;
+    }
+}
+
+impl Room {
+    fn reserve(files: Arc<FileCount>, folder: &Path) -> Result<Self, Status> {
+        let mut count = lock(&files.0);
+        if count.folder != folder || count.at_most + count.reserved >= MAX_FILES {
+            let is_key =
+                |entry: &fs::DirEntry| entry.file_name().as_encoded_bytes().ends_with(b".key");
+            count.at_most =
+                fs::read_dir(folder).map_err(unwritable)?.flatten().filter(is_key).count();
+            count.folder = folder.into();
+        }
+        if count.at_most + count.reserved >= MAX_FILES {
+            let cause =
+                "this client holds 10,000 key files; remove some, or give the daemon --key-ttl";
+            return Err(Status::new(Code::Busy, cause));
+        }
+        count.reserved += 1;
+        drop(count);
+        Ok(Self(files))
+    }
+}
+
+impl Drop for Room {
+    fn drop(&mut self) {
+        let mut count = lock(&self.0.0);
+        count.reserved -= 1;
+        count.at_most += 1;
+    }
+}
+
+fn sweep(root: &Path, ttl: Option<Duration>) {
+    let list = |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten();
+    let (mut removed, mut failure) = (0, None);
+    for entry in list(root).flat_map(|client| list(&client.path())) {
+        let name = entry.file_name();
+        let filed_by_id =
+            name.to_str().and_then(|name| name.strip_suffix(".key")).is_some_and(looks_like_id);
+        let expired = filed_by_id && ttl.is_some_and(|ttl| staged::is_older(&entry, ttl));
+        if expired || staged::is_abandoned(&entry) {
+            match fs::remove_file(entry.path()) {
+                Ok(()) => removed += usize::from(expired),
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                Err(error) => failure = Some((entry.path(), error)),
+            }
+        }
+    }
+    if removed > 0 {
+        info!(removed, "removed keys older than --key-ttl");
+    }
+    if let Some((path, error)) = failure {
+        warn!(?path, %error, "cannot remove an old key");
+    }
+}

@@ -1,0 +1,38 @@
+//! Where channels and keys go.
+
+use std::{error::Error, io, path::PathBuf, pin::Pin, sync::Arc, time::Duration};
+
+use tercet_proto::internal::{hook::Hook, net::Endpoint};
+use tercet_proto::{Channel, Key, Name};
+
+type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send>>;
+
+#[derive(Clone)]
+pub enum Service {
+    Target { endpoint: Endpoint, proxy_header: bool },
+    Handler(Arc<dyn Fn(Name, Channel) -> BoxFuture<io::Result<()>> + Send + Sync>),
+}
+
+/// Where the daemon's copies go.
+#[derive(Clone, Default)]
+pub struct KeyDelivery {
+    pub folder: Option<PathBuf>,
+    pub sink: Option<KeySink>,
+    /// The age at which keys filed by id are removed.
+    pub ttl: Option<Duration>,
+}
+
+type Callback =
+    dyn Fn(Name, Key) -> BoxFuture<Result<(), Box<dyn Error + Send + Sync>>> + Send + Sync;
+
+#[derive(Clone)]
+pub enum KeySink {
+    Hook(Hook),
+    Callback(Arc<Callback>),
+}
+
+impl KeyDelivery {
+    pub fn has_no_destination(&self) -> bool {
+        self.folder.is_none() && self.sink.is_none()
+    }
+}

@@ -1,0 +1,161 @@
+//! The settings that a reload replaces, and the one place that decides who may do what.
+
+pub mod authorized;
+pub mod destinations;
+
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
+
+use tercet_core::ParamSet;
+use tercet_proto::internal::handshake::AliceSuite;
+use tercet_proto::internal::wire::{Code, Status};
+use tercet_proto::{Fingerprint, Name, internal::timers};
+
+use self::authorized::{AuthorizedKeys, Entry};
+use self::destinations::{KeyDelivery, Service};
+
+pub const DEFAULT_FAILURE_RATE: u32 = 100;
+
+pub(crate) struct Policy {
+    pub suite: AliceSuite,
+    pub set: ParamSet,
+    pub authorized: AuthorizedKeys,
+    pub services: HashMap<Name, Service>,
+    pub published: HashSet<Name>,
+    pub keys: KeyDelivery,
+    pub handshake_timeout: Duration,
+    pub half_close_timeout: Duration,
+    /// Failed handshakes a second that one source may cause. Zero is no limit.
+    pub failure_rate: u32,
+    anonymous: Entry,
+}
+
+/// What a channel is being used for.
+#[derive(Debug, Clone)]
+pub(crate) enum Purpose {
+    Idle,
+    Connect(Name),
+    ExportKey,
+    Publish(Name),
+}
+
+impl Policy {
+    pub fn new(suite: AliceSuite, authorized: AuthorizedKeys) -> Self {
+        Self {
+            suite,
+            set: ParamSet::default(),
+            authorized,
+            services: HashMap::new(),
+            published: HashSet::new(),
+            keys: KeyDelivery::default(),
+            handshake_timeout: timers::HANDSHAKE,
+            half_close_timeout: timers::HALF_CLOSE,
+            failure_rate: DEFAULT_FAILURE_RATE,
+            anonymous: Entry::anonymous(),
+        }
+    }
+
+    pub fn is_paper_only(&self) -> bool {
+        matches!(self.suite, AliceSuite::InsecurePaperOnly)
+    }
+
+    /// The name of the client who proved `peer`, or the status that refuses him.
+    pub fn authorize(
+        &self,
+        peer: Option<&Fingerprint>,
+        purpose: &Purpose,
+    ) -> Result<&Name, Status> {
+        let entry = match peer {
+            Some(fingerprint) => self.authorized.get(fingerprint),
+            None => self.is_paper_only().then_some(&self.anonymous),
+        };
+        let entry =
+            entry.ok_or_else(|| Status::new(Code::Unauthorized, "this key is not on the list"))?;
+        // One answer for "not yours" and "not there", so that a client cannot list the services.
+        let refusal = match purpose {
+            Purpose::Connect(service)
+                if !(entry.may_use(service) && self.services.contains_key(service)) =>
+            {
+                format!("no service {service} is open to this client")
+            }
+            Purpose::Publish(service)
+                if !(entry.may_publish(service) && self.published.contains(service)) =>
+            {
+                format!("this client may not publish {service}")
+            }
+            Purpose::ExportKey if !entry.may_export_keys() => {
+                "this client is listed with keys=no".into()
+            }
+            Purpose::ExportKey if self.keys.has_no_destination() => {
+                "the daemon has nowhere to put its copy of a key; it needs --key-dir or --key-exec"
+                    .into()
+            }
+            _ => return Ok(&entry.name),
+        };
+        Err(Status::new(Code::Forbidden, refusal))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tercet_proto::Identity;
+
+    use super::*;
+
+    fn policy(suite: AliceSuite, authorized: &str) -> Policy {
+        let mut policy = Policy::new(suite, authorized.parse().unwrap());
+        for name in ["db", "mail"] {
+            let target =
+                Service::Target { endpoint: "127.0.0.1:1".parse().unwrap(), proxy_header: false };
+            policy.services.insert(name.parse().unwrap(), target);
+        }
+        policy.published.extend(["web", "shop"].map(|name| name.parse().unwrap()));
+        policy.keys.folder = Some("keys".into());
+        policy
+    }
+
+    fn code(policy: &Policy, peer: Option<&Fingerprint>, purpose: &Purpose) -> Code {
+        policy.authorize(peer, purpose).map_or_else(|status| status.code(), |_| Code::Ok)
+    }
+
+    #[test]
+    fn a_request_needs_both_the_clients_line_and_the_daemons_settings() {
+        let [bob, carol, eve] = [(); 3]
+            .map(|()| Identity::generate("x".parse().unwrap()).unwrap().public().fingerprint());
+        let lines =
+            format!("{bob} bob services=db,gone,web publish=web,gone keys=no\n{carol} carol");
+        let mut policy = policy(AliceSuite::Hybrid { identities: Vec::new(), psk: None }, &lines);
+        let connect = |name: &str| Purpose::Connect(name.parse().unwrap());
+        let publish = |name: &str| Purpose::Publish(name.parse().unwrap());
+        let cases = [
+            (bob, Purpose::Idle, Code::Ok),
+            (bob, connect("db"), Code::Ok),
+            (bob, connect("mail"), Code::Forbidden),
+            (bob, connect("gone"), Code::Forbidden),
+            (bob, connect("web"), Code::Forbidden),
+            (bob, publish("web"), Code::Ok),
+            (bob, publish("shop"), Code::Forbidden),
+            (bob, publish("gone"), Code::Forbidden),
+            (bob, Purpose::ExportKey, Code::Forbidden),
+            (carol, Purpose::ExportKey, Code::Ok),
+            (carol, connect("mail"), Code::Ok),
+            (carol, publish("web"), Code::Forbidden),
+            (eve, Purpose::Idle, Code::Unauthorized),
+            (eve, connect("db"), Code::Unauthorized),
+        ];
+        for (peer, purpose, expected) in cases {
+            assert_eq!(code(&policy, Some(&peer), &purpose), expected, "{purpose:?}");
+        }
+        assert_eq!(code(&policy, None, &Purpose::Idle), Code::Unauthorized);
+        policy.keys.folder = None;
+        assert_eq!(code(&policy, Some(&carol), &Purpose::ExportKey), Code::Forbidden);
+    }
+
+    #[test]
+    fn anonymous_may_do_all_but_publish() {
+        let policy = policy(AliceSuite::InsecurePaperOnly, "");
+        assert_eq!(policy.authorize(None, &Purpose::ExportKey).unwrap().as_str(), "anonymous");
+        assert_eq!(code(&policy, None, &Purpose::Connect("db".parse().unwrap())), Code::Ok);
+        assert_eq!(code(&policy, None, &Purpose::Publish("web".parse().unwrap())), Code::Forbidden);
+    }
+}
