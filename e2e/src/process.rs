@@ -14,7 +14,16 @@ use rustix::process::{Pid, kill_process};
 use crate::wait_until;
 
 /// The path of one of the workspace's programs, freshly built in the profile of the caller.
+///
+/// With `TERCET_PROGRAMS=DIR`, `tercet` and `tercetd` are those in DIR, and so is any example that
+/// is there. Give DIR in full, since cargo runs tests in their package's folder.
 pub fn program(name: &str) -> PathBuf {
+    if let Some(folder) = env::var_os("TERCET_PROGRAMS") {
+        let path = PathBuf::from(folder).join(name);
+        if matches!(name, "tercet" | "tercetd") || path.exists() {
+            return path;
+        }
+    }
     static FOLDER: OnceLock<PathBuf> = OnceLock::new();
     let folder = FOLDER.get_or_init(|| {
         let (profile, targets) = match cfg!(debug_assertions) {

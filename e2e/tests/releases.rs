@@ -1,0 +1,124 @@
+//! A past release's programs against today's. `.ci/compatibility` builds each release, and names its
+//! folder in `TERCET_RELEASE`. Any other run of ignored tests needs `--skip across_releases`.
+
+use std::{env, fs, path::PathBuf, process::Command};
+
+use tercet_e2e::*;
+
+macro_rules! across_releases {
+    ($($check:ident),*) => {
+        mod across_releases {$(
+            mod $check {
+                #[test]
+                #[ignore = "needs a release, which .ci/compatibility builds"]
+                fn old_client_and_new_daemon() {
+                    crate::with_and_without_a_psk(crate::old, crate::program, crate::$check);
+                }
+
+                #[test]
+                #[ignore = "needs a release, which .ci/compatibility builds"]
+                fn new_client_and_old_daemon() {
+                    crate::with_and_without_a_psk(crate::program, crate::old, crate::$check);
+                }
+            }
+        )*}
+    };
+}
+
+across_releases!(key, key_every, forward, pipe, publish);
+
+/// Many records long.
+const LEN: usize = 1 << 20;
+
+fn key(pair: &Pair) {
+    let key = pair.tercet("key", "--label wg0 --length 48").succeeds();
+    assert_eq!((key.len(), key), (65, pair.site.read("keys/bob/wg0.key")));
+}
+
+fn key_every(pair: &Pair) {
+    let mut client = pair.tercet("key", "--label wg0 --every 20ms --out mine").start();
+    let read = |file| fs::read(pair.site.path(file)).ok();
+    let mut last = None;
+    for _ in 0..3 {
+        wait_until("both ends hold one new key", || {
+            let mine = read("mine");
+            let is_new = mine != last && mine == read("keys/bob/wg0.key");
+            if is_new {
+                last = mine;
+            }
+            is_new
+        });
+    }
+    client.signal(Signal::TERM);
+    assert!(client.wait().success());
+}
+
+fn forward(pair: &Pair) {
+    for warm in [0, 2] {
+        let words = format!("echo --listen 127.0.0.1:0 --warm {warm}");
+        assert_carries(&Listening::of(pair.tercet("forward", &words).start()).address);
+    }
+}
+
+fn pipe(pair: &Pair) {
+    let data = noise(LEN, 0);
+    let outcome = pair.tercet("pipe", "echo").run_with(&data);
+    assert!(outcome.code == Some(0) && outcome.stdout == data, "{}", outcome.stderr);
+    pair.tercet("pipe", "absent").run().fails(1, &["absent"]);
+}
+
+fn publish(pair: &Pair) {
+    let words = format!("web --target {} --warm 2", pair.echo.address);
+    let publisher = pair.tercet("publish", &words).start();
+    publisher.wait_for("connected to");
+    assert_carries(&pair.daemon.published("web"));
+}
+
+/// More connections than there are warm channels, so that replacements are used too.
+fn assert_carries(address: &str) {
+    for seed in 0..3 {
+        let data = noise(LEN, seed);
+        assert!(exchange(address, &data).unwrap() == data, "the bytes came back changed");
+    }
+}
+
+/// One version's daemon, and the other's client.
+struct Pair {
+    client: PathBuf,
+    psk: &'static str,
+    daemon: Listening,
+    echo: Service,
+    site: Site,
+}
+
+impl Pair {
+    fn tercet(&self, command: &str, words: &str) -> Command {
+        let words = format!("{command} {} {words} {}", self.daemon.address, self.psk);
+        self.site.command(&self.client, &words)
+    }
+}
+
+/// Finds a program of one version.
+type Version = fn(&str) -> PathBuf;
+
+fn with_and_without_a_psk(client: Version, daemon: Version, check: fn(&Pair)) {
+    for psk in ["", "--psk psk"] {
+        // The reply waits for the request's end, so each tunnel must carry a half-close.
+        let (site, echo) = (Site::default(), Service::echo_after_end());
+        let version = |of: Version| site.command(of("tercet"), "--version").succeeds();
+        assert_ne!(version(client), version(daemon), "both ends are the same build");
+        site.authorize("publish=web");
+        site.write("psk", include_str!("../fixtures/v1/psk"));
+        let words = format!(
+            "--listen 127.0.0.1:0 --identity alice --authorized-keys authorized_keys {psk} \
+             --key-dir keys --service echo={} --publish web=127.0.0.1:0",
+            echo.address
+        );
+        let daemon = Listening::daemon(&mut site.command(daemon("tercetd"), &words));
+        check(&Pair { client: client("tercet"), psk, daemon, echo, site });
+    }
+}
+
+fn old(name: &str) -> PathBuf {
+    PathBuf::from(env::var_os("TERCET_RELEASE").expect("TERCET_RELEASE is not set")).join(name)
+}
