@@ -1,32 +1,43 @@
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::{sync::Arc, time::Duration};
 
 use tercet_proto::internal::handshake::{BobSuite, Handshake};
 use tercet_proto::internal::key::{KeyRequest, parse_label};
-use tercet_proto::internal::net::{self, Endpoint};
+use tercet_proto::internal::net::{Endpoint, Route};
 use tercet_proto::internal::opening::{Opened, Opening};
 use tercet_proto::internal::wire::{Code, Connect, ControlBody, Status};
 use tercet_proto::internal::{
-    channel, error::HandshakeError, link::Link, record::ChannelError, timers,
+    channel,
+    error::HandshakeError,
+    link::{Link, Transport},
+    record::ChannelError,
+    timers,
 };
 use tercet_proto::{Channel, Identity, Key, Name, Psk, PublicIdentity};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{sleep, timeout};
 
-use crate::backoff::Backoff;
 use crate::error::{Asked, Error, ErrorKind, Explainer};
+use crate::{backoff::Backoff, pacer::Pacer};
 
 const MAX_EXPIRED_RETRIES: usize = 32;
 const MAX_LOST_RETRIES: usize = 2;
+const MAX_STARVED_RETRIES: usize = 2;
 
 /// Bob: who he is, and which daemon he calls.
 ///
 /// Each key and each channel has a handshake of its own. A client is cheap to clone, and needs a
-/// tokio runtime with time and I/O enabled.
+/// tokio runtime with time and I/O enabled. Its clones run only as many handshakes at once as the
+/// link can bear, and the rest wait their turn.
 #[derive(Debug, Clone)]
 pub struct Client {
     server: Arc<Endpoint>,
     suite: Arc<BobSuite>,
     handshake_timeout: Duration,
+    dead_peer_timeout: Duration,
+    /// Tells the daemon which channels are one publisher's. Zero for any other client.
+    publisher: u64,
+    pacer: Arc<Pacer>,
 }
 
 impl Client {
@@ -57,9 +68,18 @@ impl Client {
     }
 
     /// Limits the time for dialling, and then the time for the handshake. The default is 10 s.
+    /// Looking up the daemon's name may take twice as long.
     #[must_use]
     pub fn handshake_timeout(mut self, timeout: Duration) -> Self {
         self.handshake_timeout = timeout;
+        self
+    }
+
+    /// Fails a connection once the daemon's host has acknowledged nothing for this long. The default
+    /// is 2 min. An idle channel or a paused reader on a live path is never cut.
+    #[must_use]
+    pub fn dead_peer_timeout(mut self, timeout: Duration) -> Self {
+        self.dead_peer_timeout = timeout;
         self
     }
 
@@ -113,7 +133,7 @@ impl Client {
         length: usize,
     ) -> Result<Key, Error> {
         let request = key_request(label, length)?;
-        self.export(self.handshake(Opening::new(transport)).await?, &request).await
+        self.export(self.open_over(Transport::other(transport)).await?, &request).await
     }
 
     /// Like [`connect`](Self::connect), over a connection that the caller has made.
@@ -126,11 +146,27 @@ impl Client {
         service: &str,
     ) -> Result<Channel, Error> {
         let service = service.parse().map_err(Error::invalid_input)?;
-        self.connect_on(self.handshake(Opening::new(transport)).await?.channel, &service).await
+        self.connect_on(self.open_over(Transport::other(transport)).await?.channel, &service).await
     }
 
     pub(crate) fn with_suite(server: Endpoint, suite: BobSuite) -> Self {
-        Self { server: server.into(), suite: suite.into(), handshake_timeout: timers::HANDSHAKE }
+        Self {
+            server: server.into(),
+            suite: suite.into(),
+            handshake_timeout: timers::HANDSHAKE,
+            dead_peer_timeout: timers::DEAD_PEER,
+            publisher: 0,
+            pacer: Pacer::new().into(),
+        }
+    }
+
+    /// The same client, with keys that have been read again.
+    pub(crate) fn with_keys(&self, suite: BobSuite) -> Self {
+        Self { suite: suite.into(), ..self.clone() }
+    }
+
+    pub(crate) fn into_publisher(self) -> Self {
+        Self { publisher: rand::random_range(1..=u64::MAX), ..self }
     }
 
     pub(crate) fn server(&self) -> &Endpoint {
@@ -143,9 +179,39 @@ impl Client {
 
     /// A channel that has carried no request yet.
     pub(crate) async fn open(&self) -> Result<Opened, Error> {
-        let stream = net::dial(&self.server, self.handshake_timeout).await;
-        let stream = stream.map_err(|error| self.explain().dial(&error))?;
-        Box::pin(self.handshake(Opening::new(stream))).await
+        let patience = self.handshake_timeout.saturating_mul(2);
+        let route =
+            Route::to(&self.server, patience).await.map_err(|error| self.explain().dial(&error))?;
+        let (target, mut retries) = (self.handshake_timeout / 3, 0);
+        loop {
+            let mut turn =
+                self.pacer.turn(patience).await.ok_or_else(|| self.explain().no_answer())?;
+            let heard = AtomicBool::new(false);
+            let mut attempt = Box::pin(self.open_by(route.clone(), &heard));
+            let outcome = match timeout(target, &mut attempt).await {
+                Ok(outcome) => outcome,
+                Err(_) => {
+                    if !heard.load(Ordering::Relaxed) {
+                        turn.stand_aside();
+                    }
+                    attempt.await
+                }
+            };
+            match outcome {
+                Ok(opened) => {
+                    turn.succeeded(target);
+                    return Ok(opened);
+                }
+                Err(error) => {
+                    let is_starved = error.kind() == ErrorKind::Connection
+                        && turn.was_starved(target, heard.load(Ordering::Relaxed));
+                    if !is_starved || retries == MAX_STARVED_RETRIES {
+                        return Err(error);
+                    }
+                    retries += 1;
+                }
+            }
+        }
     }
 
     /// A channel on which `Connect` has been sent. Data may follow at once, and reads give the answer.
@@ -181,8 +247,26 @@ impl Client {
         Err(error)
     }
 
-    async fn handshake(&self, mut opening: Opening) -> Result<Opened, Error> {
-        let run = async { opening.run(Handshake::bob(&self.suite)?, || Ok(())).await };
+    async fn open_by(&self, route: Route<'_>, heard: &AtomicBool) -> Result<Opened, Error> {
+        let stream = route.connect(self.handshake_timeout).await;
+        let mut stream = stream.map_err(|error| self.explain().dial(&error))?;
+        stream.reset_on_drop(false);
+        stream.set_patience(self.dead_peer_timeout);
+        self.handshake(Opening::new(Transport::Socket(stream)), heard).await
+    }
+
+    async fn open_over(&self, transport: Transport) -> Result<Opened, Error> {
+        self.handshake(Opening::new(transport), &AtomicBool::new(false)).await
+    }
+
+    /// `heard` is set once the daemon has begun to answer.
+    async fn handshake(&self, mut opening: Opening, heard: &AtomicBool) -> Result<Opened, Error> {
+        let run = async {
+            let mut step = Handshake::publisher(&self.suite, self.publisher)?;
+            opening.greet(&mut step).await?;
+            heard.store(true, Ordering::Relaxed);
+            opening.run(step).await
+        };
         let session = timeout(self.handshake_timeout, run).await;
         let session = session.unwrap_or_else(|_| Err(HandshakeError::Timeout(opening.stage())));
         session
@@ -192,7 +276,7 @@ impl Client {
 
     async fn connect_on(&self, channel: Link, service: &Name) -> Result<Channel, Error> {
         let (asked, request) = (Asked::Connect(service), connect_request(service));
-        self.ask(channel, asked, request, timers::ANSWER).await.map(channel::wrap)
+        self.ask(channel, asked, request, timers::ANSWER).await.map(|link| channel::lend(link).0)
     }
 
     async fn export(&self, opened: Opened, request: &KeyRequest) -> Result<Key, Error> {

@@ -43,6 +43,7 @@ mod backoff;
 mod cli;
 mod client;
 mod error;
+mod pacer;
 #[cfg(feature = "cli")]
 mod tunnel;
 

@@ -7,6 +7,7 @@ use std::{
 use tercet_core::ParamSet;
 use tercet_proto::internal::{
     handshake::{AliceSuite, BobSuite},
+    link::Transport,
     memory,
     opening::Opening,
     record::{self, CONTROL, DATA, END, KEEPALIVE, MAX_DATA, Sealer, UPDATE},
@@ -42,8 +43,10 @@ pub fn records(mut data: &[u8]) {
     }
 
     let transport = tokio::io::join(Cursor::new(wire), tokio::io::sink());
-    let (mut channel, mut heard) =
-        (Opening::new(transport).into_channel(bob).unwrap().channel, Vec::<u8>::new());
+    let (mut channel, mut heard) = (
+        Opening::new(Transport::other(transport)).into_channel(bob).unwrap().channel,
+        Vec::<u8>::new(),
+    );
     let Poll::Ready(outcome) =
         pin!(channel.read_to_end(&mut heard)).poll(&mut Context::from_waker(Waker::noop()))
     else {

@@ -57,6 +57,20 @@ impl Builder {
         self
     }
 
+    /// Limits the channels of any one client. Without this a client may fill the server, and gives
+    /// channels up as others need them.
+    pub fn max_per_client(mut self, limit: usize) -> Self {
+        self.policy.max_per_client = limit;
+        self
+    }
+
+    /// Cuts a connection from [`Server::serve`] whose other end has acknowledged nothing for this
+    /// long. The default is 2 min. An idle or paused client on a live path is never cut.
+    pub fn dead_peer_timeout(mut self, timeout: Duration) -> Self {
+        self.policy.dead_peer_timeout = timeout;
+        self
+    }
+
     /// Serves `name` in this process. `handler` is given the client's name and the channel, and
     /// should end with `shutdown`, or the client sees a failure. An error from it is logged.
     pub fn service<F>(

@@ -1,16 +1,40 @@
-//! The log's line for each request, and a throttle for each kind of line that a stranger can cause.
+//! The log's line for each request, and a throttle for each kind of line that a peer can cause.
 
-use tercet_proto::{KeyId, Name, internal::throttle::Throttle};
+use std::{collections::HashMap, sync::Mutex};
+
+use tercet_proto::internal::{lock::lock, throttle::Throttle};
+use tercet_proto::{KeyId, Name};
 
 #[derive(Default)]
 pub struct Journal {
     pub handshake_warnings: Throttle,
     pub failure_warnings: Throttle,
     pub unlisted_warnings: Throttle,
-    pub visitor_warnings: Throttle,
-    pub visitor_notes: Throttle,
     pub connection_warnings: Throttle,
     pub rate_warnings: Throttle,
+    /// Only the operator's own names get here, so this is bounded.
+    by_owner: Mutex<HashMap<(Lines, Name), Throttle>>,
+}
+
+/// Lines that each client, or each published service, has its own allowance of.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Lines {
+    ClientNotes,
+    ClientFailures,
+    VisitorNotes,
+    VisitorFailures,
+}
+
+impl Journal {
+    /// If a line may be logged now, how many were suppressed since the last.
+    pub fn allow(&self, lines: Lines, owner: &Name) -> Option<u64> {
+        let new = || match lines {
+            Lines::ClientNotes => Throttle::new(2000),
+            Lines::ClientFailures => Throttle::new(100),
+            Lines::VisitorNotes | Lines::VisitorFailures => Throttle::default(),
+        };
+        lock(&self.by_owner).entry((lines, owner.clone())).or_insert_with(new).allow()
+    }
 }
 
 /// A request, as its log line describes it.
@@ -21,7 +45,7 @@ pub struct Request<'a> {
     pub label: Option<&'a Name>,
     pub key_id: Option<KeyId>,
     pub visitor: Option<&'a str>,
-    /// Anyone can cause this line, so beyond a few it is logged only at debug level.
+    /// Anyone can cause this line, so it counts against the service and not the client.
     pub sparingly: bool,
 }
 

@@ -72,9 +72,15 @@ impl Metrics {
         {
             let _ = metrics.handshakes.get_or_create(&[("outcome", outcome)]);
         }
-        for reason in
-            ["connection_limit", "handshake_limit", "failure_rate", "accept_error", "unauthorized"]
-        {
+        for reason in [
+            "connection_limit",
+            "client_limit",
+            "evicted",
+            "handshake_limit",
+            "failure_rate",
+            "accept_error",
+            "unauthorized",
+        ] {
             let _ = metrics.refusals.get_or_create(&[("reason", reason)]);
         }
         metrics

@@ -3,17 +3,41 @@
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
-/// The remote and the local address of a TCP connection.
-#[derive(Clone, Copy)]
-pub struct Origin(pub Option<(SocketAddr, SocketAddr)>);
+use tercet_proto::internal::net::Stream;
 
-/// An IPv4 address, an IPv6 /64, or all that is not TCP.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Source(Option<IpAddr>);
+/// The default is for a connection that an embedding program made, of which nothing is known.
+#[derive(Clone, Copy, Default)]
+pub struct Origin {
+    /// The remote and the local address of a TCP connection.
+    pub addresses: Option<(SocketAddr, SocketAddr)>,
+    pub source: Source,
+}
+
+/// Whom a limit on strangers counts against.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub enum Source {
+    /// An IPv4 address, or an IPv6 /64.
+    Network(IpAddr),
+    /// The user at the other end of a unix socket.
+    User(u32),
+    #[default]
+    Unknown,
+}
+
+impl Origin {
+    pub fn of(stream: &Stream) -> Self {
+        let addresses = stream.addresses();
+        let source = addresses.map(|(remote, _)| Source::network(remote.ip()));
+        Self {
+            addresses,
+            source: source.or_else(|| stream.user().map(Source::User)).unwrap_or_default(),
+        }
+    }
+}
 
 impl fmt::Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0 {
+        match self.addresses {
             Some((remote, _)) => remote.fmt(f),
             None => f.write_str("local"),
         }
@@ -21,16 +45,15 @@ impl fmt::Display for Origin {
 }
 
 impl Source {
-    pub fn of(origin: Origin) -> Self {
-        Self(origin.0.map(|(remote, _)| match remote.ip() {
+    fn network(ip: IpAddr) -> Self {
+        Self::Network(match ip {
             IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
             v4 => v4,
-        }))
+        })
     }
 
     #[cfg(test)]
     pub fn from_text(ip: &str) -> Self {
-        let address = (ip.parse::<IpAddr>().unwrap(), 1).into();
-        Self::of(Origin(Some((address, address))))
+        Self::network(ip.parse().unwrap())
     }
 }

@@ -5,7 +5,7 @@ use std::{fmt, sync::Arc, time::Duration};
 
 use tercet_proto::Name;
 use tercet_proto::internal::net::{Listener, Stream};
-use tercet_proto::internal::{drain::Phase, opening::Opening};
+use tercet_proto::internal::{drain::Phase, link::Transport, opening::Opening};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 
@@ -28,8 +28,15 @@ impl Server {
     }
 
     /// Serves one connection of any kind, to its end. Failures go to the client and to the log.
+    ///
+    /// The server cannot tell where it came from, so limiting failed handshakes by their source, and
+    /// noticing that the transport has died, are up to the caller.
     pub async fn serve_connection(&self, transport: impl AsyncRead + AsyncWrite + Send + 'static) {
-        let serve = session::serve(Arc::clone(&self.0), Opening::new(transport), Origin(None));
+        let serve = session::serve(
+            Arc::clone(&self.0),
+            Opening::new(Transport::other(transport)).into(),
+            Origin::default(),
+        );
         self.0.life.drain.open.track_future(serve).await;
     }
 
@@ -45,21 +52,23 @@ impl Server {
             metrics: Metrics::new(),
             journal: Journal::default(),
             limits: Limits::new(caps),
-            keystore: Keystore::new(),
+            keystore: Keystore::default(),
             registry: Registry::default(),
             hellos: AtomicU64::new(1),
         }))
     }
 
     pub(crate) async fn serve_clients(&self, listener: Listener) {
-        self.accept(listener, |shared, stream| {
-            let from = Origin(stream.addresses());
-            session::serve(shared, Opening::new(stream), from)
+        self.accept(listener, |shared, mut stream| {
+            let from = Origin::of(&stream);
+            stream.set_patience(shared.life.policy().dead_peer_timeout);
+            session::serve(shared, Opening::new(Transport::Socket(stream)).into(), from)
         })
         .await;
     }
 
     pub(crate) async fn serve_visitors(&self, service: Name, listener: Listener) {
+        listener.reset_on_drop();
         self.accept(listener, |shared, stream| visit::serve(shared, service.clone(), stream)).await;
     }
 

@@ -6,7 +6,7 @@ use tercet_proto::{
     Identity,
     internal::{
         handshake::{AliceSuite, BobSuite, Handshake},
-        link::Link,
+        link::{Link, Transport},
         opening::Opening,
         record::ChannelError,
         wire::{Code, ControlBody, ExportKey, Publish},
@@ -46,8 +46,8 @@ impl Setup {
     async fn open(&self) -> Link {
         let (server, (near, far)) = (self.server.clone(), tokio::io::duplex(1 << 16));
         tokio::spawn(async move { server.serve_connection(far).await });
-        let mut opening = Opening::new(near);
-        let session = opening.run(Handshake::bob(&self.bob).unwrap(), || Ok(())).await.unwrap();
+        let mut opening = Opening::new(Transport::other(near));
+        let session = opening.run(Handshake::bob(&self.bob).unwrap()).await.unwrap();
         opening.into_channel(session).unwrap().channel
     }
 
@@ -59,7 +59,7 @@ impl Setup {
     }
 
     async fn visit(&self) -> bool {
-        find_channel(&self.server.0, &"web".parse().unwrap(), Origin(None)).await.is_some()
+        find_channel(&self.server.0, &"web".parse().unwrap(), Origin::default()).await.is_some()
     }
 
     fn seconds(&self) -> u64 {
@@ -96,12 +96,12 @@ async fn a_parked_channel_hears_a_keepalive_every_15_seconds_and_never_expires()
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_visitor_leaves_a_silent_channel_after_10_seconds_and_gives_up_after_30() {
+async fn a_visitor_leaves_a_silent_channel_after_a_second_and_gives_up_after_30() {
     let setup = Setup::new();
     let (mut working, _silent) = (setup.park().await, setup.park().await);
     let answer = async { working.receive().await.and(working.send_ok().await) };
-    assert_eq!((tokio::join!(setup.visit(), answer), setup.seconds()), ((true, Ok(())), 10));
-    assert_eq!((setup.visit().await, setup.seconds()), (false, 40));
+    assert_eq!((tokio::join!(setup.visit(), answer), setup.seconds()), ((true, Ok(())), 1));
+    assert_eq!((setup.visit().await, setup.seconds()), (false, 31));
 }
 
 #[tokio::test(start_paused = true)]

@@ -12,7 +12,8 @@ use tercet_proto::{Name, internal::timers};
 
 /// Quantum-safe tunnels and session keys, from a tercetd daemon.
 ///
-/// An ADDR is host:port, [IPv6]:port or unix:PATH.
+/// An ADDR is host:port, [IPv6]:port or unix:PATH. SIGHUP has forward, publish and key --every read
+/// their key files again.
 #[derive(Debug, Parser)]
 #[command(name = "tercet", version)]
 pub struct Arguments {
@@ -98,7 +99,7 @@ pub enum Command {
     },
 }
 
-#[derive(Debug, Args)]
+#[derive(Debug, Clone, Args)]
 pub struct DaemonArguments {
     /// The daemon, as `host[:port]` (port 7433 by default) or `unix:PATH`
     #[arg(value_parser = Endpoint::server)]
@@ -118,6 +119,9 @@ pub struct DaemonArguments {
     /// The time allowed for dialling, and then for the handshake
     #[arg(long, value_name = "DURATION", default_value = shown(timers::HANDSHAKE), value_parser = parse_nonzero_duration)]
     pub handshake_timeout: Duration,
+    /// Cut a connection whose other end has acknowledged nothing for this long; an idle or paused one on a live path is never cut
+    #[arg(long, value_name = "DURATION", default_value = shown(timers::DEAD_PEER), value_parser = parse_nonzero_duration)]
+    pub dead_peer_timeout: Duration,
 }
 
 #[derive(Debug, Args)]
@@ -157,6 +161,9 @@ pub struct KeyArguments {
     /// Run a shell command with the key in base64 on stdin, and TERCET_KEY_ID, TERCET_KEY_LABEL and TERCET_PEER set
     #[arg(long, value_name = "CMD", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     pub exec: Option<String>,
+    /// Show the start of a failed hook's stderr, which may give the key away
+    #[arg(long)]
+    pub log_hook_output: bool,
     /// Renew the key this often, for ever
     #[arg(long, value_name = "DURATION", requires = "label", value_parser = parse_nonzero_duration)]
     pub every: Option<Duration>,

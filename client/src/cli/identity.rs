@@ -1,14 +1,15 @@
 //! Finding, making and loading the user's key files.
 
-use std::env;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::{convert::Infallible, env};
 
 use anyhow::{Context, Result, ensure};
 use clap::error::ErrorKind;
 use tercet_proto::internal::staged::{create_private_folder, folder_of};
 use tercet_proto::internal::{handshake::BobSuite, keyfile, keygen, settings::PAPER_ONLY_WARNING};
-use tercet_proto::{Identity, Name, Psk, PublicIdentity};
+use tercet_proto::internal::{reload::Hangups, text::Files};
+use tercet_proto::{Name, PublicIdentity};
 use tracing::warn;
 
 use super::arguments::DaemonArguments;
@@ -41,22 +42,43 @@ pub fn public(file: Option<PathBuf>) -> Result<PublicIdentity> {
 }
 
 impl DaemonArguments {
-    pub fn client(&self) -> Result<Client> {
-        let suite = if self.insecure_paper_only {
-            warn!("{PAPER_ONLY_WARNING}");
-            BobSuite::InsecurePaperOnly
-        } else {
-            let missing = "--server-key FILE is required: the daemon's .pub file (or set TERCET_SERVER_KEY)\n";
-            let server_key = self
-                .server_key_path()
-                .ok_or_else(|| clap::Error::raw(ErrorKind::MissingRequiredArgument, missing))?;
-            BobSuite::Hybrid {
-                server: PublicIdentity::load(server_key)?,
-                identity: Identity::load(file_or_default(self.identity.clone())?)?.into(),
-                psk: self.psk.as_ref().map(Psk::load).transpose()?,
-            }
+    pub fn client(&self, files: &Files) -> Result<Client> {
+        let client = Client::with_suite(self.server.clone(), self.suite(files)?);
+        Ok(client
+            .handshake_timeout(self.handshake_timeout)
+            .dead_peer_timeout(self.dead_peer_timeout))
+    }
+
+    /// For each SIGHUP, reads the key files again, and gives `apply` a client that uses them.
+    pub async fn reload_for_ever(
+        &self,
+        hangups: Hangups,
+        files: Files,
+        client: Client,
+        apply: impl Fn(Client),
+    ) -> Infallible {
+        let arguments = self.clone();
+        let apply = |suite: Option<BobSuite>| {
+            suite.into_iter().for_each(|suite| apply(client.with_keys(suite)))
         };
-        Ok(Client::with_suite(self.server.clone(), suite).handshake_timeout(self.handshake_timeout))
+        hangups.reload_for_ever(move || arguments.suite(&files), apply).await
+    }
+
+    fn suite(&self, files: &Files) -> Result<BobSuite> {
+        if self.insecure_paper_only {
+            warn!("{PAPER_ONLY_WARNING}");
+            return Ok(BobSuite::InsecurePaperOnly);
+        }
+        let missing =
+            "--server-key FILE is required: the daemon's .pub file (or set TERCET_SERVER_KEY)\n";
+        let server_key = self
+            .server_key_path()
+            .ok_or_else(|| clap::Error::raw(ErrorKind::MissingRequiredArgument, missing))?;
+        Ok(BobSuite::Hybrid {
+            server: files.public(&server_key)?,
+            identity: Box::new(files.secret(&file_or_default(self.identity.clone())?)?),
+            psk: self.psk.as_ref().map(|path| files.secret(path)).transpose()?,
+        })
     }
 
     /// Whether `path` is one of the key files in use.

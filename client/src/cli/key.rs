@@ -1,20 +1,24 @@
 //! `tercet key`: agree on a key and deliver it, once or for ever.
 
+use std::cell::RefCell;
 use std::io::{self, Write};
-use std::{fs, path::Path};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use tercet_proto::internal::deliver::{DeliveryError, deliver};
+use tercet_proto::internal::deliver::{Delivery, DeliveryError};
 use tercet_proto::internal::staged::{self, Staged};
-use tercet_proto::internal::{hook::Hook, key::base64_line, signals::StopSignals};
+use tercet_proto::internal::{hook::Hook, key::base64_line, process::off_thread};
+use tercet_proto::internal::{reload::Hangups, signals::StopSignals, text::Files};
 use tercet_proto::{Key, Name};
+use tokio::{sync::Notify, time::sleep};
 use zeroize::Zeroizing;
 
 use super::arguments::{Format, KeyArguments};
 use crate::{client::Client, tunnel::rotate};
 
 pub async fn run(arguments: &KeyArguments) -> Result<()> {
-    let client = arguments.daemon.client()?;
+    let files = Files::default();
+    let client = arguments.daemon.client(&files)?;
     let mut signals = StopSignals::new()?;
     if let Some(out) = &arguments.out {
         ensure!(
@@ -26,8 +30,21 @@ pub async fn run(arguments: &KeyArguments) -> Result<()> {
     if let Some(every) = arguments.every {
         check_out(arguments)?;
         let label = arguments.label.as_ref().map_or("", Name::as_str);
-        rotate::run(label, every, signals, async || renew(&client, arguments).await).await;
-        return Ok(());
+        let (hangups, reloads, current) =
+            (Hangups::new()?, Notify::new(), RefCell::new(client.clone()));
+        let renew = async || {
+            let client = current.borrow().clone();
+            renew(&client, arguments).await
+        };
+        let apply = |client| {
+            current.replace(client);
+            reloads.notify_waiters();
+        };
+        tokio::spawn(tidy_later(arguments.out.clone()));
+        tokio::select! {
+            () = rotate::run(label, every, signals, &reloads, renew) => return Ok(()),
+            never = arguments.daemon.reload_for_ever(hangups, files, client, apply) => match never {},
+        }
     }
     // Returning, where a signal would kill us, removes a staged file and ends a hook.
     let key = tokio::select! {
@@ -49,15 +66,21 @@ async fn renew(client: &Client, arguments: &KeyArguments) -> Result<Key> {
 
 async fn store(key: &Key, peer: &str, arguments: &KeyArguments) -> Result<()> {
     let (text, out) = (encode(key, arguments.format), arguments.out.clone());
-    let hook =
-        arguments.exec.clone().map(|command| Hook { command, folder: None, shows_output: true });
+    let is_quoted = arguments.log_hook_output;
+    let hook = arguments.exec.clone().map(|command| Hook {
+        command,
+        folder: None,
+        shows_output: true,
+        is_quoted,
+    });
     if out.is_none() && hook.is_none() {
-        let printed = io::stdout().write_all(&text).and_then(|()| io::stdout().flush());
-        return printed.context("cannot write to stdout");
+        // Its reader may be stuck, and signals must still be heard.
+        let print = move || io::stdout().write_all(&text).and_then(|()| io::stdout().flush());
+        return off_thread(print).await?.context("cannot write to stdout");
     }
-    let delivered = deliver(key, peer, out.clone().zip(Some(text)), hook.as_ref(), || {}).await;
-    delivered.map_err(|error| match error {
-        DeliveryError::Stage(error) => anyhow!(error).context(unwritable(&out.unwrap_or_default())),
+    let delivery = Delivery::stage(out.clone().zip(Some(text))).await;
+    let delivery = delivery.with_context(|| unwritable(&out.unwrap_or_default()))?;
+    delivery.finish(key, peer, hook.as_ref(), || {}).await.map_err(|error| match error {
         DeliveryError::Hook(error) => anyhow!("--exec {error}"),
         DeliveryError::Rename(error) => anyhow!(error).context("cannot replace --out"),
     })
@@ -66,15 +89,15 @@ async fn store(key: &Key, peer: &str, arguments: &KeyArguments) -> Result<()> {
 /// The daemon must not replace its key while this end has nowhere to put the new one.
 fn check_out(arguments: &KeyArguments) -> Result<()> {
     let Some(out) = &arguments.out else { return Ok(()) };
-    for entry in fs::read_dir(staged::folder_of(out))
-        .into_iter()
-        .flatten()
-        .flatten()
-        .filter(staged::is_abandoned)
-    {
-        let _ = fs::remove_file(entry.path());
-    }
+    staged::tidy_beside(out);
     Staged::write(out, b"\n", 0o600).map(drop).with_context(|| unwritable(out))
+}
+
+/// Sees to staged files that were too young to remove at the start.
+async fn tidy_later(out: Option<PathBuf>) {
+    while let Some(wait) = out.as_deref().and_then(staged::tidy_beside) {
+        sleep(wait).await;
+    }
 }
 
 fn unwritable(out: &Path) -> String {

@@ -11,12 +11,14 @@ use std::{process::ExitCode, sync::Arc};
 use anyhow::Result;
 use clap::{CommandFactory, Parser};
 use tercet_proto::internal::log::{self, Style};
+use tercet_proto::internal::{init, relay::Relay, reload::Hangups, text::Files};
 use tercet_proto::internal::{keygen, net::Listener, process, signals::StopSignals, systemd};
 use tokio::runtime::Builder;
 use tracing::{info, warn};
 
 use self::arguments::{Arguments, Command, DrainArguments, TunnelArguments};
 use self::paper::{audit, params};
+use crate::client::Client;
 use crate::tunnel::{context::Tunnels, forward, pipe, publish};
 
 /// The commands and flags.
@@ -26,6 +28,10 @@ pub fn command() -> clap::Command {
 
 /// Runs the program.
 pub fn main() -> ExitCode {
+    init::supervise("tercet", parse_and_run)
+}
+
+fn parse_and_run() -> ExitCode {
     process::forbid_core_dumps();
     let command = Arguments::parse().command;
     let runs_for_long = match &command {
@@ -63,28 +69,41 @@ fn run(command: Command) -> Result<()> {
         Command::Key(arguments) => {
             process::run(Builder::new_current_thread(), key::run(&arguments))??
         }
-        Command::Pipe(TunnelArguments { daemon, service, half_close_timeout }) => {
-            process::run(
-                Builder::new_current_thread(),
-                pipe::run(&daemon.client()?, &service, half_close_timeout),
-            )??;
+        Command::Pipe(tunnel) => {
+            let client = tunnel.daemon.client(&Files::default())?;
+            let runtime = Builder::new_current_thread().enable_all().build()?;
+            let outcome = runtime.block_on(pipe::run(&client, &tunnel.service, relay(&tunnel)));
+            // A thread may be blocked on stdin for ever.
+            runtime.shutdown_background();
+            outcome?;
         }
         Command::Forward { tunnel, listen, warm, socket_mode, drain } => {
-            serve(tunnel, drain, move |tunnels| {
-                let listener = systemd::activated()?
-                    .map_or_else(|| Listener::bind(&listen, socket_mode), Ok)?;
-                anyhow::ensure!(
-                    !listener.endpoints().is_empty(),
-                    "no socket was passed in; give --listen ADDR"
-                );
-                if listener.is_beyond_loopback() {
-                    warn!(
-                        "listening beyond loopback: anyone who can connect here uses the service as you, unencrypted"
+            serve(
+                tunnel,
+                drain,
+                |client| client,
+                async move |tunnels| {
+                    let asked = listen.clone();
+                    let bind = move || {
+                        systemd::activated()?
+                            .map_or_else(|| Listener::bind(&asked, socket_mode), Ok)
+                    };
+                    let listener = process::off_thread(bind).await??;
+                    anyhow::ensure!(
+                        !listener.endpoints().is_empty(),
+                        "no socket was passed in; give --listen ADDR"
                     );
-                }
-                process::announce("listening", &listener, &listen);
-                Ok(forward::run(tunnels, listener, warm.into()))
-            })?;
+                    if listener.is_beyond_loopback() {
+                        warn!(
+                            "listening beyond loopback: anyone who can connect here uses the service as you, unencrypted"
+                        );
+                    }
+                    process::announce("listening", &listener, &listen);
+                    systemd::notify_ready();
+                    forward::run(tunnels, listener, warm.into()).await;
+                    Ok(())
+                },
+            )?;
         }
         Command::Publish { tunnel, .. } if tunnel.daemon.insecure_paper_only => {
             let cause = "only a listed identity may publish; give --server-key in place of --insecure-paper-only\n";
@@ -92,30 +111,44 @@ fn run(command: Command) -> Result<()> {
         }
         Command::Publish { tunnel, target, warm, drain } => {
             info!("publishing {target} as {} on {}", tunnel.service, tunnel.daemon.server);
-            serve(tunnel, drain, move |tunnels| Ok(publish::run(tunnels, target, warm.into())))?;
+            serve(tunnel, drain, Client::into_publisher, async move |tunnels| {
+                systemd::notify_ready();
+                publish::run(tunnels, target, warm.into()).await;
+                Ok(())
+            })?;
         }
     }
     Ok(())
 }
 
-/// Runs the work that `start` gives until a signal comes, and then drains.
-fn serve<F: Future<Output = ()>>(
+/// Runs `work` until a signal comes, and then drains.
+fn serve(
     arguments: TunnelArguments,
     drain: DrainArguments,
-    start: impl FnOnce(Arc<Tunnels>) -> Result<F>,
+    role: fn(Client) -> Client,
+    work: impl AsyncFnOnce(Arc<Tunnels>) -> Result<()>,
 ) -> Result<()> {
-    let tunnels =
-        Tunnels::new(arguments.daemon.client()?, arguments.service, arguments.half_close_timeout);
+    let files = Files::default();
+    let client = role(arguments.daemon.client(&files)?);
+    let tunnels = Tunnels::new(client.clone(), arguments.service.clone(), relay(&arguments));
     process::raise_descriptor_limit();
     process::run(Builder::new_multi_thread(), async {
-        let mut signals = StopSignals::new()?;
-        let work = start(Arc::clone(&tunnels))?;
-        systemd::notify_ready();
+        let (mut signals, hangups) = (StopSignals::new()?, Hangups::new()?);
+        let reloads = arguments
+            .daemon
+            .reload_for_ever(hangups, files, client, |client| tunnels.reload(client));
         tokio::select! {
-            () = work => {}
+            outcome = work(Arc::clone(&tunnels)) => outcome?,
+            never = reloads => match never {},
             () = signals.next() => {}
         }
         signals.drain(&tunnels.drain, drain.drain_timeout, Some(tunnels.drain.open.len())).await;
         Ok(())
     })?
+}
+
+fn relay(arguments: &TunnelArguments) -> Relay<'static> {
+    let (half_close_timeout, dead_peer_timeout) =
+        (arguments.half_close_timeout, arguments.daemon.dead_peer_timeout);
+    Relay { half_close_timeout, dead_peer_timeout, counters: None }
 }

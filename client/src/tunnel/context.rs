@@ -1,19 +1,20 @@
 //! What the tunnels of one `forward` or `publish` share.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use tercet_proto::Name;
 use tercet_proto::internal::drain::{Drain, Phase};
 use tercet_proto::internal::relay::{Relay, RelayError};
 use tercet_proto::internal::wire::{Code, Status};
 use tercet_proto::internal::{link::Link, throttle::Throttle};
+use tokio::sync::watch;
 use tracing::{debug, warn};
 
 use crate::client::Client;
 use crate::error::{Asked, Error};
 
 pub struct Tunnels {
-    pub client: Client,
+    client: watch::Sender<Client>,
     pub service: Name,
     pub relay: Relay<'static>,
     pub drain: Drain,
@@ -21,15 +22,31 @@ pub struct Tunnels {
 }
 
 impl Tunnels {
-    pub fn new(client: Client, service: Name, half_close_timeout: Duration) -> Arc<Self> {
-        let relay = Relay { half_close_timeout, counters: None };
+    pub fn new(client: Client, service: Name, relay: Relay<'static>) -> Arc<Self> {
         Arc::new(Self {
-            client,
+            client: watch::Sender::new(client),
             service,
             relay,
             drain: Drain::default(),
             warnings: Throttle::default(),
         })
+    }
+
+    /// The client, with the keys of the last reload.
+    pub fn client(&self) -> Client {
+        self.client.borrow().clone()
+    }
+
+    pub fn reload(&self, client: Client) {
+        self.client.send_replace(client);
+    }
+
+    /// Resolves once a channel that is opened from now on should no longer be kept waiting.
+    pub fn outdated(&self) -> impl Future<Output = ()> {
+        let mut reloads = self.client.subscribe();
+        async move {
+            self.drain.until(Phase::Draining, reloads.changed()).await;
+        }
     }
 
     /// Resolves when tunnels must be cut.
@@ -43,7 +60,13 @@ impl Tunnels {
             Ok(()) => debug!("tunnel closed"),
             // The local application knows what it did.
             Err(cause @ RelayError::Application(_)) => debug!(%cause, "tunnel aborted"),
-            Err(cause) => self.warn(&self.client.explain().relay(cause, asked)),
+            // Another publisher was quicker, or the visitor left.
+            Err(RelayError::Channel(cause))
+                if cause.is_expired() && matches!(asked, Asked::Publish(_)) =>
+            {
+                debug!(%cause, "visitor withdrawn")
+            }
+            Err(cause) => self.warn(&self.client().explain().relay(cause, asked)),
         }
     }
 

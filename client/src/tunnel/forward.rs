@@ -3,8 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use tercet_proto::internal::net::{Listener, Stream};
-use tercet_proto::internal::{drain::Phase, link::Link, timers::ANSWER};
-use tokio::{sync::Semaphore, time::timeout};
+use tercet_proto::internal::{drain::Phase, link::Link};
 use tracing::debug;
 
 use super::warm::{Shelf, Warm};
@@ -12,28 +11,23 @@ use super::{context::Tunnels, pool};
 use crate::client::connect_request;
 use crate::error::{Asked, Error, ErrorKind};
 
-/// Well under the daemon's cap on unfinished handshakes, so that a burst does not evict itself.
-const MAX_HANDSHAKES: usize = 128;
 /// The least time for which a warm channel may stay silent before it is taken for dead.
 const MIN_WARM_PATIENCE: Duration = Duration::from_secs(1);
 
 struct Forwarder {
     tunnels: Arc<Tunnels>,
     shelf: Arc<Shelf>,
-    handshakes: Semaphore,
 }
 
 pub async fn run(tunnels: Arc<Tunnels>, mut listener: Listener, warm: usize) {
     let shelf = Arc::<Shelf>::default();
-    let forwarder = Arc::new(Forwarder {
-        tunnels: Arc::clone(&tunnels),
-        shelf: Arc::clone(&shelf),
-        handshakes: Semaphore::new(MAX_HANDSHAKES),
-    });
+    let forwarder =
+        Arc::new(Forwarder { tunnels: Arc::clone(&tunnels), shelf: Arc::clone(&shelf) });
     pool::keep_full(&tunnels, warm, move |tunnels, health| {
         let shelf = Arc::clone(&shelf);
         async move { shelf.stock(&tunnels, health).await }
     });
+    listener.reset_on_drop();
     loop {
         let application = listener.accept(|| {}).await;
         tunnels.drain.open.spawn(Arc::clone(&forwarder).serve(application));
@@ -42,10 +36,14 @@ pub async fn run(tunnels: Arc<Tunnels>, mut listener: Listener, warm: usize) {
 
 impl Forwarder {
     /// Connects without waiting for the application, since the server may be the first to speak.
-    async fn serve(self: Arc<Self>, application: Stream) {
+    async fn serve(self: Arc<Self>, mut application: Stream) {
         let tunnels = &self.tunnels;
         application.reset_on_drop(true);
-        match Box::pin(tunnels.drain.until(Phase::Stopped, self.connect())).await {
+        let connected = tokio::select! {
+            connected = Box::pin(tunnels.drain.until(Phase::Stopped, self.connect())) => connected,
+            () = Box::pin(application.abandoned()) => None,
+        };
+        match connected {
             Some(Ok(channel)) => {
                 let report =
                     |end: Result<(), &_>| tunnels.log_end(end, Asked::Connect(&tunnels.service));
@@ -57,7 +55,7 @@ impl Forwarder {
     }
 
     async fn connect(&self) -> Result<Link, Error> {
-        let Tunnels { client, service, .. } = &*self.tunnels;
+        let (client, service) = (self.tunnels.client(), &self.tunnels.service);
         // No application byte is read before the OK, so a stale channel loses nothing and repeats nothing.
         if let Some(Warm { channel, opened_in, replace }) = self.shelf.take() {
             let patience = MIN_WARM_PATIENCE.max(4 * opened_in);
@@ -80,9 +78,6 @@ impl Forwarder {
                 }
             }
         }
-        let _turn = timeout(ANSWER, self.handshakes.acquire())
-            .await
-            .map_err(|_| client.explain().no_answer())?;
         client.connect_eagerly(service).await
     }
 }

@@ -50,9 +50,13 @@ pub fn keep_full<F>(
                     backoff.reset();
                     complaint.clear(&tunnels);
                 }
+                () = tunnels.outdated() => retry_at = None,
                 Some(joined) = attempts.join_next() => if let Ok(Err(error)) = joined {
                     retry_at = retry_at.or_else(|| Some(Instant::now() + backoff.next_delay()));
                     complaint.raise(&error);
+                } else {
+                    // A channel was used, so its replacement is wanted now, whatever befell the others.
+                    retry_at = retry_at.map(|_| Instant::now());
                 },
                 () = async { if let Some(at) = retry_at { sleep_until(at).await } }, if has_room => {
                     retry_at = retry_at.map(|_| Instant::now() + backoff.next_delay());
@@ -86,7 +90,7 @@ impl Complaint {
 
     fn clear(&mut self, tunnels: &Tunnels) {
         if !self.connected {
-            info!(service = %tunnels.service, "connected to {}", tunnels.client.server());
+            info!(service = %tunnels.service, "connected to {}", tunnels.client().server());
             (self.last, self.connected) = (None, true);
         }
     }

@@ -1,12 +1,12 @@
 //! `tercet publish`: channels parked at the daemon, each waiting for one visitor.
 
-use std::{future::poll_fn, sync::Arc};
+use std::{future::poll_fn, pin::pin, sync::Arc};
 
 use tercet_proto::internal::net::{self, Endpoint};
 use tercet_proto::internal::relay::Event;
-use tercet_proto::internal::timers::{ANSWER, DIAL, PARKED_SILENCE};
+use tercet_proto::internal::timers::{ANSWER, PARKED_DEAD_PEER, PARKED_SILENCE};
 use tercet_proto::internal::wire::{ControlBody, Publish, Visitor};
-use tercet_proto::internal::{drain::Phase, link::Link, name::Escaped, record::ChannelError};
+use tercet_proto::internal::{link::Link, name::Escaped, record::ChannelError};
 use tokio::time::timeout;
 use tracing::debug;
 
@@ -28,39 +28,44 @@ pub(super) async fn park(
     target: Arc<Endpoint>,
     health: Health,
 ) -> Result<(), Error> {
-    let Tunnels { client, service, drain, .. } = &*tunnels;
+    let Tunnels { service, drain, relay, .. } = &*tunnels;
+    let (mut outdated, client) = (pin!(tunnels.outdated()), tunnels.client());
     let asked = Asked::Publish(service);
     let request = ControlBody::Publish(Publish { service: service.to_string() });
     let open = async { client.ask(client.open().await?.channel, asked, request, ANSWER).await };
-    let Some(mut channel) = drain.until(Phase::Draining, open).await.transpose()? else {
-        return Ok(());
+    let mut channel = tokio::select! {
+        channel = open => channel?,
+        () = &mut outdated => return Ok(()),
     };
     health.confirm();
+    channel.set_patience(PARKED_DEAD_PEER.min(relay.dead_peer_timeout));
 
     loop {
-        let next = timeout(PARKED_SILENCE, poll_fn(|cx| channel.poll_control(cx)));
-        let error = match drain.until(Phase::Draining, next).await {
-            Some(Ok(Ok(None))) => continue,
-            Some(Ok(Ok(Some(ControlBody::Visitor(visitor))))) => {
+        let heard = tokio::select! {
+            biased;
+            () = &mut outdated => break,
+            heard = timeout(PARKED_SILENCE, poll_fn(|cx| channel.poll_control(cx))) => heard,
+        };
+        let error = match heard {
+            Ok(Ok(None)) => continue,
+            Ok(Ok(Some(ControlBody::Visitor(visitor)))) => {
                 drain.open.spawn(receive(Arc::clone(&tunnels), channel, target, visitor));
                 return Ok(());
             }
-            Some(Ok(Ok(Some(_)))) => ChannelError::OUT_OF_PLACE,
-            Some(Ok(Err(error))) => error,
-            Some(Err(_)) => {
+            Ok(Ok(Some(_))) => ChannelError::OUT_OF_PLACE,
+            Ok(Err(error)) => error,
+            Err(_) => {
                 tunnels.retire(channel);
                 let cause =
                     format!("the daemon has been silent for {} s", PARKED_SILENCE.as_secs());
                 return Err(Error::new(ErrorKind::Connection, cause));
             }
-            None => {
-                tunnels.retire(channel);
-                return Ok(());
-            }
         };
         drain.waiting.spawn(channel.fail(error.status()));
         return Err(client.explain().channel(&error, asked));
     }
+    tunnels.retire(channel);
+    Ok(())
 }
 
 async fn receive(tunnels: Arc<Tunnels>, channel: Link, target: Arc<Endpoint>, visitor: Visitor) {
@@ -74,5 +79,8 @@ async fn receive(tunnels: Arc<Tunnels>, channel: Link, target: Arc<Endpoint>, vi
         Event::Closed(outcome) => tunnels.log_end(outcome, Asked::Publish(&tunnels.service)),
         Event::Interrupted(_) | Event::Answered => {}
     };
-    tunnels.relay.answer(channel, net::dial(&target, DIAL), tunnels.interruption(), report).await;
+    tunnels
+        .relay
+        .answer(channel, Box::pin(net::dial(&target)), tunnels.interruption(), report)
+        .await;
 }

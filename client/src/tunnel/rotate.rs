@@ -5,6 +5,7 @@ use std::time::Duration;
 use humantime::format_duration;
 use tercet_proto::internal::signals::StopSignals;
 use tercet_proto::{Key, internal::systemd};
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::{info, warn};
 
@@ -17,6 +18,7 @@ pub async fn run(
     label: &str,
     every: Duration,
     mut signals: StopSignals,
+    reloads: &Notify,
     renew: impl AsyncFn() -> anyhow::Result<Key>,
 ) {
     let mut backoff = Backoff::for_reconnecting();
@@ -45,6 +47,7 @@ pub async fn run(
                 }
             }
         };
+        let has_failed = outcome.is_err();
         let next = match outcome {
             Ok(key) => {
                 info!(%label, key_id = %key.id(), "new key");
@@ -59,6 +62,7 @@ pub async fn run(
         };
         tokio::select! {
             () = sleep_until(next) => {}
+            () = reloads.notified(), if has_failed => {}
             () = signals.next() => return systemd::notify_stopping(),
         }
     }

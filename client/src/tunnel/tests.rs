@@ -5,9 +5,10 @@ use std::{sync::Arc, time::Duration};
 use tercet_core::ParamSet;
 use tercet_proto::internal::{
     handshake::{AliceSuite, BobSuite, Handshake},
-    link::Link,
-    net::Stream,
+    link::{Link, Transport},
     opening::Opening,
+    relay::Relay,
+    timers::DEAD_PEER,
 };
 use tokio::{
     net::TcpListener,
@@ -24,11 +25,14 @@ async fn meet(start: impl FnOnce(Arc<Tunnels>) -> Attempt) -> (Link, Attempt) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let client =
         Client::with_suite(listener.local_addr().unwrap().into(), BobSuite::InsecurePaperOnly);
-    let attempt = start(Tunnels::new(client, "web".parse().unwrap(), Duration::MAX));
-    let mut opening = Opening::new(Stream::tcp(listener.accept().await.unwrap().0));
-    let session = opening
-        .run(Handshake::alice(&AliceSuite::InsecurePaperOnly, ParamSet::D205), || Ok(()))
-        .await;
+    let relay =
+        Relay { half_close_timeout: Duration::MAX, dead_peer_timeout: DEAD_PEER, counters: None };
+    let attempt = start(Tunnels::new(client, "web".parse().unwrap(), relay));
+    let (stream, _) = listener.accept().await.unwrap();
+    stream.set_nodelay(true).unwrap();
+    let mut opening = Opening::new(Transport::other(stream));
+    let session =
+        opening.run(Handshake::alice(&AliceSuite::InsecurePaperOnly, ParamSet::D205)).await;
     (opening.into_channel(session.unwrap()).unwrap().channel, attempt)
 }
 

@@ -1,9 +1,9 @@
 //! Channels opened ahead of need, which wait on a shelf for `forward`'s next connection.
 
 use std::sync::{Arc, Mutex};
-use std::{future::poll_fn, task::Poll, time::Duration};
+use std::{future::poll_fn, pin::pin, task::Poll, time::Duration};
 
-use tercet_proto::internal::{drain::Phase, link::Link, lock::lock, timers::IDLE_RETIREMENT};
+use tercet_proto::internal::{link::Link, lock::lock, timers::IDLE_RETIREMENT};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 
@@ -36,10 +36,12 @@ impl Shelf {
     /// Opens one channel, and watches it on the shelf until it is taken, retired or lost.
     pub async fn stock(&self, tunnels: &Tunnels, health: Health) -> Result<(), Error> {
         let started = Instant::now();
-        let Some(opened) = tunnels.drain.until(Phase::Draining, tunnels.client.open()).await else {
-            return Ok(());
+        let (mut outdated, client) = (pin!(tunnels.outdated()), tunnels.client());
+        let channel = tokio::select! {
+            opened = client.open() => opened?.channel,
+            () = &mut outdated => return Ok(()),
         };
-        let (channel, opened_in) = (opened?.channel, started.elapsed());
+        let opened_in = started.elapsed();
         let (replace, replaced) = oneshot::channel();
         let place = Arc::new(Mutex::new(Some(Warm { channel, opened_in, replace })));
         lock(&self.0).push(Arc::clone(&place));
@@ -61,14 +63,14 @@ impl Shelf {
                 None
             }
             () = lifetime => None,
-            () = tunnels.drain.reached(Phase::Draining) => None,
+            () = outdated => None,
         };
         lock(&self.0).retain(|other| !Arc::ptr_eq(other, &place));
         let left = lock(&place).take();
         match (failure, left) {
             // Dropping a failed channel reports its failure.
             (Some(error), _) => {
-                return Err(tunnels.client.explain().channel(&error, Asked::Nothing));
+                return Err(client.explain().channel(&error, Asked::Nothing));
             }
             (None, Some(warm)) => tunnels.retire(warm.channel),
             (None, None) => {}

@@ -59,8 +59,11 @@ fn a_version_1_daemons_files_mean_what_they_meant() {
 }
 
 #[test]
-fn every_version_1_command_line_is_still_accepted() {
-    let lines = fs::read_to_string(repository("e2e/fixtures/v1/commands")).unwrap();
+fn every_released_command_line_is_still_accepted() {
+    let folders = fs::read_dir(repository("e2e/fixtures")).unwrap();
+    let lines: String = folders
+        .map(|folder| fs::read_to_string(folder.unwrap().path().join("commands")).unwrap())
+        .collect();
     for line in lines.lines() {
         let command = if line.starts_with("tercetd") {
             tercet_server::internal::command()

@@ -12,7 +12,7 @@ use tercet_proto::internal::{key::KeyRequest, record::Record, wire::Code};
 use crate::{HANDSHAKE, Setup, mode, setup};
 
 fn with_hook(site: &Site, hook: &str) -> Listening {
-    Listening::daemon(site.tercetd("--key-dir keys").args(["--key-exec", hook]))
+    Listening::daemon(site.tercetd("--key-dir keys --log-hook-output").args(["--key-exec", hook]))
 }
 
 #[test]
@@ -92,7 +92,7 @@ fn a_failed_client_hook_keeps_the_old_file() {
     let Setup { site, daemon, .. } = setup("");
     site.write("mine", "old");
     let mut key = site.tercet(&format!("key {} --out mine", daemon.address));
-    key.args(["--exec", "echo oops >&2; false"])
+    key.args(["--log-hook-output", "--exec", "echo oops >&2; false"])
         .run()
         .fails(1, &["--exec failed", "oops", "this end does not"]);
     assert!(site.read("mine") == "old" && !site.list("").iter().any(|name| name.starts_with('.')));

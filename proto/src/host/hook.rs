@@ -1,19 +1,20 @@
 //! Shell commands that are handed a key.
 
-use std::process::{ExitStatus, Stdio};
-use std::{io, path::PathBuf, time::Duration};
+use std::io::{self, Read, Write};
+use std::os::unix::process::CommandExt;
+use std::process::{Child, ChildStderr, Command, ExitStatus, Stdio};
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::{path::PathBuf, time::Duration};
 
+use rustix::io::ioctl_fionbio;
 use rustix::process::{Pid, Signal, kill_process_group};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::process::{Child, Command};
-use tokio::time::timeout;
 use zeroize::Zeroizing;
 
 use crate::protocol::key::{Key, base64_line};
 use crate::protocol::name::{Escaped, Name};
 use crate::protocol::timers::HOOK;
 
-const MAX_COMPLAINT: u64 = 1024;
+const MAX_COMPLAINT: usize = 1024;
 /// The shortest piece of a key that is looked for in a hook's complaint.
 const TELLTALE_LEN: usize = 6;
 
@@ -24,6 +25,8 @@ pub struct Hook {
     pub folder: Option<PathBuf>,
     /// Whether it shares our standard output, which is otherwise discarded.
     pub shows_output: bool,
+    /// Whether a failure quotes its standard error. No filter can hide every encoding of the key.
+    pub is_quoted: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -32,15 +35,15 @@ pub enum HookError {
     Start(#[from] io::Error),
     #[error("did not finish within {} s", HOOK.as_secs())]
     Timeout,
-    /// With the start of its standard error, cleaned of the key and escaped.
+    /// If it is quoted, with the start of its standard error, cleaned of the key and escaped.
     #[error("failed ({0}){1}")]
     Failed(ExitStatus, String),
 }
 
 impl Hook {
-    /// Runs the command with the key on its standard input. If it overruns, this future is
-    /// dropped or this process dies, it is killed with all that it started.
-    pub async fn run(&self, key: &Key, peer: &str) -> Result<(), HookError> {
+    /// Runs the command with the key on its standard input, and blocks until it ends. If it fails,
+    /// `stop` is dropped or this process dies, it is killed with all that it started.
+    pub(super) fn run(&self, key: &Key, peer: &str, stop: &Receiver<()>) -> Result<(), HookError> {
         let group = Group::new()?;
         let mut command = shell(&self.command);
         command
@@ -48,45 +51,43 @@ impl Hook {
             .env("TERCET_KEY_LABEL", key.label().map_or("", Name::as_str))
             .env("TERCET_PEER", peer)
             .stdout(if self.shows_output { Stdio::inherit() } else { Stdio::null() })
-            .stderr(Stdio::piped())
-            .process_group(Pid::as_raw(group.id()));
+            .stderr(if self.is_quoted { Stdio::piped() } else { Stdio::null() })
+            .process_group(Pid::as_raw(Some(Pid::from_child(&group.0))));
         if let Some(folder) = &self.folder {
             command.current_dir(folder);
         }
         let mut child = command.spawn()?;
-        let (stdin, stderr) = (child.stdin.take(), child.stderr.take());
-        if let Some(mut stdin) = stdin {
+        if let Some(mut stdin) = child.stdin.take() {
             // A key fits in a pipe's buffer, and a hook need not read it.
-            let _ = stdin.write_all(base64_line(key.as_bytes()).as_bytes()).await;
+            let _ = stdin.write_all(base64_line(key.as_bytes()).as_bytes());
         }
 
-        let mut complaint = Zeroizing::new(Vec::with_capacity(2 * MAX_COMPLAINT as usize));
-        let listen = async {
-            if let Some(mut stderr) = stderr {
-                let _ = (&mut stderr).take(MAX_COMPLAINT).read_to_end(&mut complaint).await;
-                let _ = tokio::io::copy(&mut stderr, &mut tokio::io::sink()).await;
+        let mut complaint = Complaint::new(child.stderr.take());
+        let (mut pause, mut is_stopped) = (Duration::from_micros(200), false);
+        let status = loop {
+            if let Some(status) = child.try_wait()? {
+                break status;
             }
-        };
-        let mut listen = Box::pin(listen);
-        let finish = async {
-            let status = tokio::select! {
-                status = child.wait() => status?,
-                () = &mut listen => return child.wait().await,
-            };
-            if !status.success() {
-                // Not until the pipe ends, since something left in the background may hold it.
-                let _ = timeout(Duration::from_millis(100), &mut listen).await;
+            complaint.listen();
+            is_stopped = stop.recv_timeout(pause) != Err(RecvTimeoutError::Timeout);
+            if is_stopped {
+                // If it has just succeeded, that is still its status.
+                let _ = child.kill();
+                break child.wait()?;
             }
-            Ok(status)
+            pause = pause.mul_f32(1.25).min(Duration::from_millis(20));
         };
-        let status = timeout(HOOK, finish).await.or(Err(HookError::Timeout))??;
-        drop(listen);
-        group.release().await;
+        complaint.listen();
         if status.success() {
-            Ok(())
-        } else {
-            Err(HookError::Failed(status, redact(&complaint, key)))
+            group.release();
+            complaint.discard_the_rest();
+            return Ok(());
         }
+        Err(if is_stopped {
+            HookError::Timeout
+        } else {
+            HookError::Failed(status, redact(&complaint.start, key))
+        })
     }
 }
 
@@ -96,32 +97,64 @@ struct Group(Child);
 
 impl Group {
     fn new() -> io::Result<Self> {
-        shell("read -r _ || kill -KILL 0")
-            .stdout(Stdio::null())
-            .stderr(Stdio::null())
-            .process_group(0)
-            .spawn()
-            .map(Self)
+        let mut leader = shell("read -r _ || kill -KILL 0");
+        leader.stdout(Stdio::null()).stderr(Stdio::null()).process_group(0).spawn().map(Self)
     }
 
-    /// There is an id only until the leader is reaped, so it cannot belong to anyone else.
-    fn id(&self) -> Option<Pid> {
-        Pid::from_raw(self.0.id()?.try_into().ok()?)
-    }
-
-    /// Spares whatever a finished hook has left in the background.
-    async fn release(mut self) {
-        if let Some(stdin) = &mut self.0.stdin {
-            let _ = stdin.write_all(b"\n").await;
+    /// Spares whatever the hook has left in the background.
+    fn release(mut self) {
+        if let Some(mut stdin) = self.0.stdin.take() {
+            let _ = stdin.write_all(b"\n");
         }
-        let _ = self.0.wait().await;
     }
 }
 
 impl Drop for Group {
     fn drop(&mut self) {
-        if let Some(id) = self.id() {
-            let _ = kill_process_group(id, Signal::KILL);
+        // The leader has not been reaped, so its id cannot belong to anyone else.
+        if self.0.stdin.is_some() {
+            let _ = kill_process_group(Pid::from_child(&self.0), Signal::KILL);
+        }
+        let _ = self.0.wait();
+    }
+}
+
+/// A hook's standard error, of which only the start is kept.
+struct Complaint {
+    pipe: Option<ChildStderr>,
+    start: Zeroizing<Vec<u8>>,
+}
+
+impl Complaint {
+    fn new(pipe: Option<ChildStderr>) -> Self {
+        let pipe = pipe.filter(|pipe| ioctl_fionbio(pipe, true).is_ok());
+        Self { pipe, start: Zeroizing::new(Vec::with_capacity(MAX_COMPLAINT)) }
+    }
+
+    fn listen(&mut self) {
+        let Some(pipe) = &mut self.pipe else { return };
+        let mut heard = Zeroizing::new(vec![0; 64 << 10]);
+        match pipe.read(&mut heard) {
+            Ok(0) => self.pipe = None,
+            Ok(len) => {
+                let room = MAX_COMPLAINT - self.start.len();
+                self.start.extend(heard.iter().take(len.min(room)));
+            }
+            Err(_) => {}
+        }
+    }
+
+    /// A job in the background would die of a pipe with no reader, and may well outlive us.
+    fn discard_the_rest(mut self) {
+        self.listen();
+        if let Some(pipe) = self.pipe.filter(|pipe| ioctl_fionbio(pipe, false).is_ok()) {
+            let mut reader = shell("exec 3<&0; cat <&3 &");
+            let _ = reader
+                .stdin(pipe)
+                .stdout(Stdio::null())
+                .stderr(Stdio::null())
+                .process_group(0)
+                .status();
         }
     }
 }

@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
 use zeroize::Zeroizing;
 
-use super::text::{self, FileError};
+use super::text::{self, FileError, Files};
 use crate::protocol::crypto::hybrid::{PUBLIC_LEN, SECRET_LEN};
 use crate::protocol::identity::{Fingerprint, Identity, Psk, PublicIdentity};
 use crate::protocol::name::Name;
@@ -31,12 +31,23 @@ pub fn lines(text: &str) -> impl Iterator<Item = Line<'_>> {
 
 /// The public identity in a file that holds either half.
 pub fn load_either(path: &Path) -> Result<PublicIdentity, FileError> {
-    text::load(path, MAX_KEY_FILE, false, |text| {
+    Files::default().load(path, MAX_KEY_FILE, false, |text| {
         match lines(text).next().and_then(|line| line.peek()) {
             Some(SECRET_TAG) => Ok(text.parse::<Identity>()?.public().clone()),
             _ => text.parse(),
         }
     })
+}
+
+impl Files {
+    /// Reads an identity or a pre-shared key.
+    pub fn secret<T: FromStr<Err = FileError>>(&self, path: &Path) -> Result<T, FileError> {
+        self.load(path, MAX_KEY_FILE, true, str::parse)
+    }
+
+    pub fn public(&self, path: &Path) -> Result<PublicIdentity, FileError> {
+        self.load(path, MAX_KEY_FILE, false, str::parse)
+    }
 }
 
 impl Identity {
@@ -45,7 +56,7 @@ impl Identity {
     /// # Errors
     /// If the file cannot be read, or does not hold exactly one valid secret identity.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, FileError> {
-        text::load(path.as_ref(), MAX_KEY_FILE, true, str::parse)
+        Files::default().secret(path.as_ref())
     }
 }
 
@@ -55,7 +66,7 @@ impl PublicIdentity {
     /// # Errors
     /// If the file cannot be read, or does not hold exactly one valid public identity.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, FileError> {
-        text::load(path.as_ref(), MAX_KEY_FILE, false, str::parse)
+        Files::default().public(path.as_ref())
     }
 }
 
@@ -65,7 +76,7 @@ impl Psk {
     /// # Errors
     /// If the file cannot be read, or holds anything else.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, FileError> {
-        text::load(path.as_ref(), MAX_KEY_FILE, true, str::parse)
+        Files::default().secret(path.as_ref())
     }
 }
 

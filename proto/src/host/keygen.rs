@@ -6,7 +6,11 @@ use std::{env, fs, io};
 use rand::{TryRng, rngs::SysRng};
 use zeroize::Zeroizing;
 
-use super::{keyfile::SECRET_TAG, staged::Staged, text::FileError};
+use super::{
+    keyfile::SECRET_TAG,
+    staged::{self, Staged},
+    text::FileError,
+};
 use crate::protocol::name::{self, Name};
 use crate::protocol::{identity::Identity, key::base64_line};
 
@@ -56,6 +60,7 @@ pub fn local_name(user: Option<&str>) -> Name {
 }
 
 fn create(path: &Path, line: &str, mode: u32) -> Result<(), FileError> {
+    staged::tidy_beside(path);
     let staged = Staged::write(path, line.as_bytes(), mode);
     staged.and_then(Staged::commit_new).map_err(|error| unwritable(path, error))
 }

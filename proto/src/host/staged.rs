@@ -2,20 +2,23 @@
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use tempfile::TempPath;
 
 const PREFIX: &str = ".tercet-staged-";
-/// Well past the time for which a hook can keep a file staged.
-const ABANDONED_AFTER: Duration = Duration::from_secs(120);
+/// Marks a file that is locked for as long as its writer lives.
+const LOCKED_SUFFIX: &str = ".locked";
+/// For any other: well past the time for which a hook can keep a file staged.
+pub const ABANDONED_AFTER: Duration = Duration::from_secs(120);
 
 /// A synced file under a temporary name beside its destination. It is removed if dropped.
 pub struct Staged {
     temporary: TempPath,
     destination: PathBuf,
+    _lock: File,
 }
 
 impl Staged {
@@ -25,19 +28,27 @@ impl Staged {
         if names_folder || fs::metadata(destination).is_ok_and(|metadata| !metadata.is_file()) {
             return Err(io::Error::other("it is not a regular file"));
         }
-        // Renaming would also replace a link, where the user means the file behind it.
-        let destination =
-            if destination.is_symlink() { destination.canonicalize()? } else { destination.into() };
-        let create =
-            |path: &Path| File::options().write(true).create_new(true).mode(0o600).open(path);
+        let destination = behind_link(destination)?;
+        check_replaceable(&destination)?;
+        let create = |path: &Path| {
+            let file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
+            let _ = file.lock();
+            // Another process may have taken it for abandoned before it was locked.
+            if file.metadata()?.nlink() == 0 {
+                Err(io::ErrorKind::AlreadyExists.into())
+            } else {
+                Ok(file)
+            }
+        };
         let (mut file, temporary) = tempfile::Builder::new()
             .prefix(PREFIX)
+            .suffix(LOCKED_SUFFIX)
             .make_in(folder_of(&destination), create)?
             .into_parts();
         file.set_permissions(Permissions::from_mode(mode))?;
         file.write_all(contents)?;
         file.sync_all()?;
-        Ok(Self { temporary, destination })
+        Ok(Self { temporary, destination, _lock: file })
     }
 
     /// Renames the file into place, over any that is there.
@@ -62,10 +73,29 @@ pub fn create_private_folder(path: &Path) -> io::Result<()> {
     sync_folder_of(path)
 }
 
-/// Whether a file was staged by a process that died before it could rename or remove it.
-pub fn is_abandoned(entry: &fs::DirEntry) -> bool {
-    entry.file_name().as_encoded_bytes().starts_with(PREFIX.as_bytes())
-        && is_older(entry, ABANDONED_AFTER)
+/// Removes the files that dead processes left staged beside `destination`, and says when to look again.
+pub fn tidy_beside(destination: &Path) -> Option<Duration> {
+    let entries = fs::read_dir(folder_of(&behind_link(destination).ok()?)).ok()?;
+    entries.flatten().filter_map(|entry| tidy(&entry)).min()
+}
+
+/// The same, for one entry of a folder.
+pub fn tidy(entry: &fs::DirEntry) -> Option<Duration> {
+    let name = entry.file_name();
+    let name = name.to_str().filter(|name| name.starts_with(PREFIX))?;
+    let metadata = entry.metadata().ok().filter(fs::Metadata::is_file)?;
+    let file = name.ends_with(LOCKED_SUFFIX).then(|| File::open(entry.path()).ok()).flatten();
+    let left = match file.as_ref().map(File::try_lock) {
+        Some(Ok(())) => Duration::ZERO,
+        Some(Err(fs::TryLockError::WouldBlock)) => ABANDONED_AFTER,
+        _ => {
+            ABANDONED_AFTER.saturating_sub(metadata.modified().ok()?.elapsed().unwrap_or_default())
+        }
+    };
+    if left.is_zero() {
+        let _ = fs::remove_file(entry.path());
+    }
+    Some(left).filter(|left| !left.is_zero())
 }
 
 pub fn is_older(entry: &fs::DirEntry, age: Duration) -> bool {
@@ -75,6 +105,40 @@ pub fn is_older(entry: &fs::DirEntry, age: Duration) -> bool {
 
 pub fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Renaming would replace a link, where the user means the file behind it.
+fn behind_link(path: &Path) -> io::Result<PathBuf> {
+    if path.is_symlink() { path.canonicalize() } else { Ok(path.into()) }
+}
+
+/// Finds out now what would fail the rename, when it is too late to keep the two ends alike.
+fn check_replaceable(path: &Path) -> io::Result<()> {
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, statx};
+        let has = |path, attributes| {
+            let found = statx(CWD, path, AtFlags::empty(), StatxFlags::empty());
+            found.is_ok_and(|found| found.stx_attributes.intersects(attributes))
+        };
+        if has(path, StatxAttributes::MOUNT_ROOT) {
+            return Err(io::Error::other(
+                "it is a mount point, which cannot be replaced whole; mount its folder instead",
+            ));
+        }
+        let frozen = StatxAttributes::IMMUTABLE | StatxAttributes::APPEND;
+        if has(path, frozen) || has(folder_of(path), frozen) {
+            return Err(io::Error::other("it or its folder is immutable or append-only"));
+        }
+    }
+    let (Ok(file), Ok(folder)) = (path.metadata(), folder_of(path).metadata()) else {
+        return Ok(());
+    };
+    let (is_sticky, user) = (folder.mode() & 0o1000 != 0, rustix::process::geteuid().as_raw());
+    if is_sticky && ![0, file.uid(), folder.uid()].contains(&user) {
+        return Err(io::Error::other("it is another user's, in a sticky folder"));
+    }
+    Ok(())
 }
 
 /// A new name lasts through a crash only once its folder is synced.

@@ -1,12 +1,16 @@
 //! The one reader of text files: keys and configuration, however an editor saved them.
 
 use std::io::{self, Read};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::{fmt, fs::File};
+use std::sync::{Arc, Mutex};
+use std::{collections::HashMap, fmt, fs::File};
 
+use rustix::{fs::OFlags, io::ioctl_fionbio};
 use tracing::warn;
 use zeroize::Zeroizing;
+
+use crate::io::lock::lock;
 
 /// Why a key or configuration file cannot be used. It gives the file, the line and the cause.
 #[derive(Debug, Clone)]
@@ -20,24 +24,54 @@ pub fn error_at(line: usize, cause: impl Into<String>) -> FileError {
     FileError { line: Some(line), ..FileError::new(cause) }
 }
 
-/// Reads a file of at most `limit` bytes, and parses its text. A `secret` file that others can read
-/// draws a warning.
-pub fn load<T>(
-    path: &Path,
-    limit: u64,
-    secret: bool,
-    parse: impl FnOnce(&str) -> Result<T, FileError>,
-) -> Result<T, FileError> {
-    let load = || {
-        let (bytes, exposed) = read(path, limit)?;
-        let parsed = parse(&decode(&bytes)?)?;
-        if secret && exposed {
-            let path = path.display();
-            warn!("other users can read the secret in {path}; run: chmod 600 {path}");
-        }
-        Ok(parsed)
-    };
-    load().map_err(|error: FileError| error.in_file(path))
+/// Reads a program's files, at its start and at each reload. What came from a pipe is kept, since a
+/// pipe can be read only once.
+#[derive(Clone, Default)]
+pub struct Files(Arc<Mutex<HashMap<PathBuf, Zeroizing<Vec<u8>>>>>);
+
+impl Files {
+    pub fn has_kept(&self, path: &Path) -> bool {
+        lock(&self.0).contains_key(path)
+    }
+
+    /// Reads a file of at most `limit` bytes, and parses its text. A `secret` file that others can
+    /// read draws a warning.
+    pub fn load<T>(
+        &self,
+        path: &Path,
+        limit: u64,
+        secret: bool,
+        parse: impl FnOnce(&str) -> Result<T, FileError>,
+    ) -> Result<T, FileError> {
+        let load = || {
+            let kept = lock(&self.0).get(path).cloned();
+            let kind = path.metadata().ok().map(|metadata| metadata.file_type());
+            let is_file = kind.is_some_and(|kind| kind.is_file());
+            let (bytes, exposed) = match kept.filter(|_| !is_file) {
+                None => read(path, limit, true)?,
+                // Someone may be waiting to write it anew.
+                Some(kept) if kind.is_some_and(|kind| kind.is_fifo()) => {
+                    Some(read(path, limit, false)?)
+                        .filter(|(anew, _)| !anew.is_empty())
+                        .unwrap_or((kept, false))
+                }
+                Some(kept) => (kept, false),
+            };
+            let parsed = parse(&decode(&bytes)?)?;
+            if secret && exposed {
+                let path = path.display();
+                warn!("other users can read the secret in {path}; run: chmod 600 {path}");
+            }
+            let mut kept = lock(&self.0);
+            if is_file {
+                kept.remove(path)
+            } else {
+                kept.insert(path.into(), bytes)
+            };
+            Ok(parsed)
+        };
+        load().map_err(|error: FileError| error.in_file(path))
+    }
 }
 
 /// Decodes UTF-8 or UTF-16, with every line end as `\n` and no byte-order mark. A byte of a legacy
@@ -113,7 +147,11 @@ impl fmt::Display for FileError {
 impl std::error::Error for FileError {}
 
 /// The file's bytes, and whether other users may read it.
-fn read(path: &Path, limit: u64) -> Result<(Zeroizing<Vec<u8>>, bool), FileError> {
+fn read(
+    path: &Path,
+    limit: u64,
+    waits_for_writer: bool,
+) -> Result<(Zeroizing<Vec<u8>>, bool), FileError> {
     let unreadable = |error: io::Error| FileError::new(format!("cannot read it: {error}"));
     let too_large = || {
         let limit = if limit >= 1 << 20 {
@@ -123,7 +161,10 @@ fn read(path: &Path, limit: u64) -> Result<(Zeroizing<Vec<u8>>, bool), FileError
         };
         FileError::new(format!("it is larger than the limit of {limit}; is this the right file?"))
     };
-    let file = File::open(path).map_err(unreadable)?;
+    let flags = if waits_for_writer { OFlags::empty() } else { OFlags::NONBLOCK };
+    let file = File::options().read(true).custom_flags(flags.bits() as i32).open(path);
+    let file = file.map_err(unreadable)?;
+    let _ = ioctl_fionbio(&file, false);
     let metadata = file.metadata().map_err(unreadable)?;
     if metadata.is_dir() {
         return Err(FileError::new("this is a folder, not a file"));

@@ -1,17 +1,13 @@
 //! Runs a handshake over a connection.
 
-use std::pin::Pin;
-
 use bytes::{BufMut, BytesMut};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::link::Link;
-use super::link::transport::{Transport, linger};
+use super::link::{Farewell, Link, Transport};
 use crate::protocol::error::{HandshakeError, Stage};
-use crate::protocol::frame;
 use crate::protocol::handshake::{Next, Session, Step};
 use crate::protocol::wire::{FrameBody, Reason, Refusal};
-use crate::protocol::{identity::Fingerprint, schedule::Exporter};
+use crate::protocol::{frame, identity::Fingerprint, schedule::Exporter, timers::LINGER};
 
 /// Bounds what can be read beyond the last frame.
 const MAX_READ: usize = 32 << 10;
@@ -19,7 +15,7 @@ const MAX_READ: usize = 32 << 10;
 /// A connection whose handshake has not finished. It outlives [`run`](Self::run), so that the
 /// caller can see how far a handshake got after failing it or timing it out.
 pub struct Opening {
-    transport: Pin<Box<dyn Transport>>,
+    transport: Transport,
     buffer: BytesMut,
     stage: Stage,
     silent: bool,
@@ -36,9 +32,9 @@ pub struct Opened {
 }
 
 impl Opening {
-    pub fn new(transport: impl AsyncRead + AsyncWrite + Send + 'static) -> Self {
+    pub fn new(transport: Transport) -> Self {
         Self {
-            transport: Box::pin(transport),
+            transport,
             buffer: BytesMut::new(),
             stage: Stage::Hello,
             silent: true,
@@ -46,13 +42,23 @@ impl Opening {
         }
     }
 
-    /// Runs a handshake to its end. At Alice's end, `on_hello` is called when the whole `Hello`
-    /// has arrived, before any work is done for it.
-    pub async fn run(
-        &mut self,
-        mut step: Step<'_>,
-        mut on_hello: impl FnMut() -> Result<(), HandshakeError>,
-    ) -> Result<Session, HandshakeError> {
+    /// Waits for Bob's whole `Hello`, so that Alice can decide on the facts as they then are.
+    pub async fn hello(&mut self) -> Result<(), HandshakeError> {
+        while frame::whole_len(&self.buffer, self.stage)?.is_none() {
+            self.hear().await?;
+        }
+        Ok(())
+    }
+
+    /// Sends Bob's first flight, and waits for the first sign of an answer.
+    pub async fn greet(&mut self, step: &mut Step<'_>) -> Result<(), HandshakeError> {
+        self.stage = Stage::Offer;
+        self.send(std::mem::take(&mut step.flight)).await?;
+        self.hear().await
+    }
+
+    /// Runs a handshake to its end.
+    pub async fn run(&mut self, mut step: Step<'_>) -> Result<Session, HandshakeError> {
         loop {
             if let Next::Waiting(handshake) = &step.next {
                 self.stage = handshake.stage();
@@ -63,10 +69,7 @@ impl Opening {
                 Next::Finished(session) => return Ok(session),
             };
             let frame = self.receive().await?;
-            match self.stage {
-                Stage::Hello => on_hello()?,
-                _ => self.worked = true,
-            }
+            self.worked |= self.stage != Stage::Hello;
             step = handshake.receive(&frame)?;
         }
     }
@@ -82,7 +85,7 @@ impl Opening {
     }
 
     /// Ends Alice's side of a failed handshake, with a `Refusal` if flight 2 has not been sent.
-    pub async fn refuse(mut self, error: &HandshakeError) {
+    pub async fn refuse(self, error: &HandshakeError) {
         let reason = match error {
             _ if !matches!(self.stage, Stage::Hello | Stage::Introduction) => return,
             HandshakeError::Timeout(_) | HandshakeError::Closed(_) => return,
@@ -93,7 +96,7 @@ impl Opening {
             _ => Reason::BadHandshake,
         };
         let refusal = frame::encode(FrameBody::Refusal(Refusal { reason: reason.into() }));
-        linger(&mut self.transport, &refusal).await;
+        self.transport.linger(&refusal, Farewell::Within(LINGER)).await;
     }
 
     pub fn stage(&self) -> Stage {
@@ -114,8 +117,8 @@ impl Opening {
         if !flight.is_empty() {
             self.worked = true;
             let closed = HandshakeError::Closed(self.stage);
-            self.transport.write_all(&flight).await.or(Err(closed.clone()))?;
-            self.transport.flush().await.or(Err(closed))?;
+            self.transport.io().write_all(&flight).await.or(Err(closed.clone()))?;
+            self.transport.io().flush().await.or(Err(closed))?;
         }
         Ok(())
     }
@@ -125,12 +128,16 @@ impl Opening {
             if let Some(frame) = frame::split(&mut self.buffer, self.stage)? {
                 return Ok(frame);
             }
-            // Enough for the whole of the usual flight, in one read.
-            self.buffer.reserve(if self.stage == Stage::Offer { 20 << 10 } else { 4 << 10 });
-            match self.transport.read_buf(&mut (&mut self.buffer).limit(MAX_READ)).await {
-                Ok(1..) => self.silent = false,
-                _ => return Err(HandshakeError::Closed(self.stage)),
-            }
+            self.hear().await?;
         }
+    }
+
+    async fn hear(&mut self) -> Result<(), HandshakeError> {
+        // Enough for the whole of the usual flight, in one read.
+        self.buffer.reserve(if self.stage == Stage::Offer { 20 << 10 } else { 4 << 10 });
+        let read = self.transport.io().read_buf(&mut (&mut self.buffer).limit(MAX_READ)).await;
+        let Ok(1..) = read else { return Err(HandshakeError::Closed(self.stage)) };
+        self.silent = false;
+        Ok(())
     }
 }

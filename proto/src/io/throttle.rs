@@ -8,8 +8,10 @@ const THROTTLE_WINDOW: Duration = Duration::from_secs(10);
 const LINES_PER_WINDOW: u32 = 5;
 
 /// Lets through a few log lines of one kind in every ten seconds.
-#[derive(Default)]
-pub struct Throttle(Mutex<Window>);
+pub struct Throttle {
+    lines: u32,
+    window: Mutex<Window>,
+}
 
 #[derive(Default)]
 struct Window {
@@ -18,14 +20,24 @@ struct Window {
     suppressed: u64,
 }
 
+impl Default for Throttle {
+    fn default() -> Self {
+        Self::new(LINES_PER_WINDOW)
+    }
+}
+
 impl Throttle {
+    pub fn new(lines: u32) -> Self {
+        Self { lines, window: Mutex::default() }
+    }
+
     /// If a line may be logged now, how many were suppressed since the last.
     pub fn allow(&self) -> Option<u64> {
-        let mut window = lock(&self.0);
+        let mut window = lock(&self.window);
         if window.started.is_none_or(|started| started.elapsed() >= THROTTLE_WINDOW) {
             (window.started, window.allowed) = (Some(Instant::now()), 0);
         }
-        if window.allowed == LINES_PER_WINDOW {
+        if window.allowed == self.lines {
             window.suppressed += 1;
             return None;
         }

@@ -3,7 +3,12 @@
 use std::io::{self, Write};
 
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
-use tracing_subscriber::{EnvFilter, filter::LevelFilter};
+use tracing_subscriber::{
+    EnvFilter,
+    filter::{Directive, LevelFilter},
+};
+
+use crate::protocol::name::Escaped;
 
 /// Lines beyond these are dropped while the reader of the log is stuck.
 const QUEUED_LINES: usize = 4096;
@@ -20,8 +25,8 @@ pub enum Style {
 pub fn start(style: Style) -> WorkerGuard {
     let queue = NonBlockingBuilder::default().buffered_lines_limit(QUEUED_LINES).thread_name("log");
     let (writer, guard) = queue.finish(BestEffort);
-    let filter =
-        EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).from_env_lossy();
+    let (filter, mistakes) =
+        filter(&std::env::var_os("RUST_LOG").unwrap_or_default().to_string_lossy());
     let log =
         tracing_subscriber::fmt().with_env_filter(filter).with_writer(writer).with_target(false);
     let log = log.log_internal_errors(false);
@@ -30,7 +35,35 @@ pub fn start(style: Style) -> WorkerGuard {
         Style::Text => log.try_init(),
         Style::Json => log.json().flatten_event(true).try_init(),
     };
+    for mistake in mistakes {
+        tracing::warn!(
+            "RUST_LOG has `{}`, which is not a level; use error, warn, info, debug, trace or off",
+            Escaped(&mistake)
+        );
+    }
     guard
+}
+
+/// The filter that `setting` asks for, and the parts of it that mean nothing. Left alone, the parser
+/// would take a mistyped level for the name of the only module to log.
+fn filter(setting: &str) -> (EnvFilter, Vec<String>) {
+    let (mut level, mut directives, mut mistakes) = (LevelFilter::INFO, Vec::new(), Vec::new());
+    for part in setting.split(',').map(str::trim).filter(|part| !part.is_empty()) {
+        let names_module = part.contains(['=', ':', '[']) || part.starts_with("tercet");
+        match (part.parse(), part.parse::<Directive>()) {
+            (Ok(given), _) => level = given,
+            (_, Ok(directive)) if names_module => directives.push(directive),
+            _ => {
+                if part.to_ascii_lowercase().starts_with("warn") {
+                    level = LevelFilter::WARN;
+                }
+                mistakes.push(part.to_owned());
+            }
+        }
+    }
+    let level = if mistakes.is_empty() { level } else { level.max(LevelFilter::WARN) };
+    let base = EnvFilter::default().add_directive(level.into());
+    (directives.into_iter().fold(base, EnvFilter::add_directive), mistakes)
 }
 
 /// Standard error, whose failures are nobody's concern.

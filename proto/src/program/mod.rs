@@ -2,8 +2,10 @@
 
 #![allow(missing_docs, reason = "most of this is internal")]
 
+pub mod init;
 pub mod log;
 pub mod process;
+pub mod reload;
 pub mod settings;
 pub mod signals;
 pub mod systemd;

@@ -8,16 +8,29 @@ use tracing::info;
 
 use crate::io::net::{Endpoint, Listener};
 
-/// Runs a program's main task, and does not wait for blocked threads, such as one reading stdin.
+/// Runs a program's main task.
 pub fn run<T>(
     mut runtime: tokio::runtime::Builder,
     main: impl Future<Output = T>,
 ) -> io::Result<T> {
     let runtime = runtime.enable_all().build()?;
     let outcome = runtime.block_on(main);
-    // Long enough for tasks to be dropped, which removes socket files and kills hooks.
-    runtime.shutdown_timeout(Duration::from_millis(100));
+    // Dropping the tasks removes socket files and kills hooks, and a rename that is due still happens.
+    runtime.shutdown_timeout(Duration::from_secs(5));
     Ok(outcome)
+}
+
+/// Runs work that may block for ever, on a thread that neither the runtime nor an exit waits for.
+pub async fn off_thread<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<T> {
+    let ((finish, finished), runtime) =
+        (tokio::sync::oneshot::channel(), tokio::runtime::Handle::current());
+    std::thread::Builder::new().spawn(move || {
+        let _inside = runtime.enter();
+        let _ = finish.send(work());
+    })?;
+    finished.await.map_err(io::Error::other)
 }
 
 /// Prints the error that ends a program, with its causes.

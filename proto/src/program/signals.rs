@@ -1,17 +1,28 @@
-use std::{io, time::Duration};
+use std::{io, sync::Mutex, time::Duration};
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::{info, warn};
 
 use super::systemd;
-use crate::io::drain::Drain;
+use crate::io::{drain::Drain, lock::lock};
+
+static HANDLED: Mutex<Vec<SignalKind>> = Mutex::new(Vec::new());
+
+/// From now on this signal no longer ends the program by itself.
+pub(super) fn handle(kind: SignalKind) -> io::Result<Signal> {
+    signal(kind).inspect(|_| lock(&HANDLED).push(kind))
+}
+
+pub(super) fn is_handled(kind: SignalKind) -> bool {
+    lock(&HANDLED).contains(&kind)
+}
 
 /// SIGTERM and SIGINT.
 pub struct StopSignals([Signal; 2]);
 
 impl StopSignals {
     pub fn new() -> io::Result<Self> {
-        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+        Ok(Self([handle(SignalKind::terminate())?, handle(SignalKind::interrupt())?]))
     }
 
     pub async fn next(&mut self) {

@@ -1,10 +1,14 @@
 //! The service manager. Each function does nothing unless there is one.
 
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use sd_notify::NotifyState;
 
 use crate::io::net::Listener;
+
+/// A reload during a drain must not pass for a return to service.
+static IS_STOPPING: AtomicBool = AtomicBool::new(false);
 
 /// The sockets that were passed to this process, if any were.
 pub fn activated() -> io::Result<Option<Listener>> {
@@ -21,15 +25,22 @@ pub fn activated() -> io::Result<Option<Listener>> {
 }
 
 pub fn notify_ready() {
-    let _ = sd_notify::notify(&[NotifyState::Ready]);
+    notify(&[NotifyState::Ready]);
 }
 
 pub fn notify_reloading() {
     if let Ok(now) = NotifyState::monotonic_usec_now() {
-        let _ = sd_notify::notify(&[NotifyState::Reloading, now]);
+        notify(&[NotifyState::Reloading, now]);
     }
 }
 
 pub fn notify_stopping() {
-    let _ = sd_notify::notify(&[NotifyState::Stopping]);
+    notify(&[NotifyState::Stopping]);
+    IS_STOPPING.store(true, Ordering::Relaxed);
+}
+
+fn notify(states: &[NotifyState<'_>]) {
+    if !IS_STOPPING.load(Ordering::Relaxed) {
+        let _ = sd_notify::notify(states);
+    }
 }

@@ -11,15 +11,19 @@ pub const MAX_TOWARDS_ALICE: usize = 8 << 10;
 pub const MAX_TOWARDS_BOB: usize = 256 << 10;
 
 /// Takes the frame for `stage` if it is whole, with its length, since the transcript covers that.
-/// An oversized one is refused on its length alone.
 pub fn split(buffer: &mut BytesMut, stage: Stage) -> Result<Option<BytesMut>, HandshakeError> {
+    Ok(whole_len(buffer, stage)?.map(|len| buffer.split_to(len)))
+}
+
+/// The size of that frame, if it is whole. An oversized one is refused on its length alone.
+pub fn whole_len(buffer: &[u8], stage: Stage) -> Result<Option<usize>, HandshakeError> {
     let Some(prefix) = buffer.first_chunk() else { return Ok(None) };
     let len = u32::from_be_bytes(*prefix) as usize;
     let is_bobs = matches!(stage, Stage::Offer | Stage::Challenge);
     if len > if is_bobs { MAX_TOWARDS_BOB } else { MAX_TOWARDS_ALICE } {
         return Err(HandshakeError::Oversized);
     }
-    Ok((buffer.len() >= PREFIX_LEN + len).then(|| buffer.split_to(PREFIX_LEN + len)))
+    Ok((buffer.len() >= PREFIX_LEN + len).then_some(PREFIX_LEN + len))
 }
 
 pub fn encode(body: FrameBody) -> Vec<u8> {

@@ -62,6 +62,8 @@ pub enum ChannelError {
     Cut,
     #[error("the connection failed: {0}")]
     Transport(std::io::ErrorKind),
+    #[error("the channel was cut at this end: {0}")]
+    Recalled(String),
     #[error("the channel is closed for sending")]
     Closed,
     #[error("the cryptographic library failed")]

@@ -6,6 +6,8 @@ use std::time::Duration;
 pub const HANDSHAKE: Duration = Duration::from_secs(10);
 /// For a tunnel with one direction ended to stay idle, unless the user says otherwise.
 pub const HALF_CLOSE: Duration = Duration::from_secs(3600);
+/// For a peer's host to acknowledge anything, unless the user says otherwise.
+pub const DEAD_PEER: Duration = Duration::from_secs(120);
 /// For tunnels to finish at a shutdown, unless the user says otherwise.
 pub const DRAIN: Duration = Duration::from_secs(30);
 /// For telling peers that their tunnels were cut at the end of a drain.
@@ -24,12 +26,18 @@ pub const ANSWER: Duration = Duration::from_secs(30);
 pub const KEY_ANSWER: Duration = Duration::from_secs(60);
 pub const KEY_QUEUE: Duration = Duration::from_secs(20);
 pub const HOOK: Duration = Duration::from_secs(30);
-/// For dialling a target.
+/// For looking up a target's name, which outlasts three silent nameservers.
+pub const LOOKUP: Duration = Duration::from_secs(20);
+/// For connecting to a target, after that.
 pub const DIAL: Duration = Duration::from_secs(5);
 pub const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(15);
 /// Bob gives up a parked channel that has been silent for this long.
 pub const PARKED_SILENCE: Duration = Duration::from_secs(45);
-/// Alice gives up a channel on which Bob does not answer a visitor in this time.
+/// Either end gives up a parked channel on which TCP has been unanswered for this long.
+pub const PARKED_DEAD_PEER: Duration = Duration::from_secs(10);
+/// Alice offers a visitor to another publisher too, if one has not answered in this time.
+pub const VISITOR_HEDGE: Duration = Duration::from_secs(1);
+/// And to another channel of the same publisher, though he is known to be alive, after this.
 pub const VISITOR_ANSWER: Duration = Duration::from_secs(10);
 /// Alice resets a visitor whom nobody has taken in this time.
 pub const VISITOR_PATIENCE: Duration = Duration::from_secs(30);

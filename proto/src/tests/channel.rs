@@ -244,8 +244,11 @@ async fn a_read_that_is_already_waiting_sends_what_a_later_write_leaves_behind()
 #[tokio::test(start_paused = true)]
 async fn a_channel_dropped_after_its_shutdown_waits_for_a_slow_peer_but_takes_no_more_data() {
     for sends_more in [false, true] {
-        let (mut bob, mut alice) = channels(100);
-        let closed = alice.closed();
+        // Lives as long as Alice's transport does.
+        let ((near, far), (watched, mut watcher)) = (tokio::io::duplex(100), tokio::io::duplex(1));
+        let (reader, writer) = tokio::io::split(far);
+        let far = tokio::io::join(reader.chain(watched), writer);
+        let (mut bob, mut alice) = (channel(near, 1), channel(far, 2));
         alice.shutdown().await.unwrap();
         drop(alice);
         tokio::time::sleep(Duration::from_secs(600)).await;
@@ -261,6 +264,6 @@ async fn a_channel_dropped_after_its_shutdown_waits_for_a_slow_peer_but_takes_no
         } else {
             bob.shutdown().await.unwrap();
         }
-        without_hanging(closed).await;
+        assert_eq!(without_hanging(watcher.read(&mut [0])).await.unwrap(), 0);
     }
 }

@@ -11,7 +11,10 @@ mod vectors;
 
 use tokio::io::{AsyncRead, AsyncWrite};
 
-use crate::internal::{link::Link, schedule::Secret};
+use crate::internal::{
+    link::{Link, Transport},
+    schedule::Secret,
+};
 
 fn secret(bytes: &[u8]) -> Secret {
     Secret(Box::new(<[u8; 32]>::try_from(bytes).unwrap().into()))
@@ -19,7 +22,8 @@ fn secret(bytes: &[u8]) -> Secret {
 
 /// A channel that sends under the secret `[sending; 32]`, and receives under the other of 1 and 2.
 fn channel(transport: impl AsyncRead + AsyncWrite + Send + 'static, sending: u8) -> Link {
-    Link::new(Box::pin(transport), secret(&[sending; 32]), secret(&[3 - sending; 32]), &[]).unwrap()
+    Link::new(Transport::other(transport), secret(&[sending; 32]), secret(&[3 - sending; 32]), &[])
+        .unwrap()
 }
 
 /// Two ends, joined by a pipe that holds `capacity` bytes each way.

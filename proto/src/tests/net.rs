@@ -2,7 +2,7 @@ use std::{fs, net::SocketAddr, os::unix::fs::PermissionsExt, time::Duration};
 
 use socket2::{Domain, SockRef, Socket, Type};
 
-use crate::internal::net::{Endpoint, Listener, Stream, dial, dial_any};
+use crate::internal::net::{Endpoint, Listener, dial, dial_any};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -13,11 +13,10 @@ fn address(text: &str) -> SocketAddr {
 #[tokio::test]
 async fn field_7_and_10_every_tcp_leg_has_no_delay_and_keepalive() {
     let mut listener = Listener::bind(&["127.0.0.1:0".parse().unwrap()], 0).unwrap();
-    let dialled = dial(&listener.endpoints()[0], PATIENCE).await.unwrap();
+    let dialled = dial(&listener.endpoints()[0]).await.unwrap();
     for stream in [dialled, listener.accept(|| {}).await] {
-        let Stream::Tcp(stream) = stream else { panic!() };
-        assert!(stream.nodelay().unwrap() && SockRef::from(&stream).keepalive().unwrap());
-        assert_eq!(SockRef::from(&stream).tcp_keepalive_time().unwrap(), Duration::from_secs(60));
+        assert!(stream.raw().tcp_nodelay().unwrap() && stream.raw().keepalive().unwrap());
+        assert_eq!(stream.raw().tcp_keepalive_time().unwrap(), Duration::from_secs(60));
     }
 }
 
@@ -34,7 +33,7 @@ async fn field_13_every_address_of_a_name_is_listened_on_at_one_port() {
     };
     assert!(first == second && !listener.is_beyond_loopback());
     for endpoint in listener.endpoints() {
-        let _dialled = dial(&endpoint, PATIENCE).await.unwrap();
+        let _dialled = dial(&endpoint).await.unwrap();
         assert_eq!(Endpoint::from(listener.accept(|| {}).await.addresses().unwrap().1), endpoint);
     }
 }
@@ -55,7 +54,7 @@ async fn field_13_a_dial_gets_past_addresses_that_refuse_or_hang() {
     let dialled =
         tokio::time::timeout(PATIENCE, dial_any([&hanging, &refusing, &working].map(at).into()))
             .await;
-    assert_eq!(dialled.unwrap().unwrap().peer_addr().unwrap(), at(&working));
+    assert_eq!(dialled.unwrap().unwrap().addresses().unwrap().0, at(&working));
     assert!(dial_any([&refusing, &refusing].map(at).into()).await.is_err());
 }
 

@@ -4,6 +4,7 @@ use super::noise;
 use crate::{
     Identity, Key, Psk,
     internal::{
+        deliver::{Delivery, DeliveryError},
         hook::{Hook, HookError},
         key::base64_line,
         staged::Staged,
@@ -12,7 +13,15 @@ use crate::{
 };
 
 fn hook(command: &str) -> Hook {
-    Hook { command: command.into(), folder: None, shows_output: false }
+    Hook { command: command.into(), folder: None, shows_output: false, is_quoted: true }
+}
+
+async fn run(hook: Hook, key: &Key) -> Result<(), HookError> {
+    let delivered =
+        Delivery::stage(None).await.unwrap().finish(key, "bob", Some(&hook), || {}).await;
+    delivered.map_err(|error| {
+        if let DeliveryError::Hook(error) = error { error } else { panic!("{error:?}") }
+    })
 }
 
 #[test]
@@ -39,12 +48,12 @@ async fn a_hooks_complaint_is_kept_without_the_key() {
     let key = Key::new(noise(32, 1).into(), None);
     let echo =
         r#"read k; echo "bad key '$k'" >&2; echo $k | fold -w 11 >&2; printf 'a\033b' >&2; exit 3"#;
-    let error = hook(echo).run(&key, "bob").await.unwrap_err().to_string();
+    let error = run(hook(echo), &key).await.unwrap_err().to_string();
     assert_eq!(
         error,
         format!(r"failed (exit status: 3): bad key{} a\u{{1b}}b", " [hidden]".repeat(5))
     );
-    assert!(hook("yes | head -c 1000000 >&2").run(&key, "bob").await.is_ok());
+    assert!(run(hook("yes | head -c 1000000 >&2"), &key).await.is_ok());
 }
 
 #[tokio::test]
@@ -55,7 +64,7 @@ async fn a_hook_that_overruns_is_killed_with_its_children() {
     rustix::fs::mkfifoat(rustix::fs::CWD, &fifo, 0o600.into()).unwrap();
     let slow = Hook { folder: Some(folder.path().into()), ..hook("sleep 600 > fifo & wait") };
     let running =
-        tokio::spawn(async move { slow.run(&Key::new(noise(32, 1).into(), None), "bob").await });
+        tokio::spawn(async move { run(slow, &Key::new(noise(32, 1).into(), None)).await });
     // Opening returns once the child holds the other end, and reading once it is dead.
     let mut held = tokio::fs::File::open(&fifo).await.unwrap();
     tokio::time::pause();

@@ -23,12 +23,14 @@ use crate::internal::{
 };
 
 const HOUR: Duration = Duration::from_secs(3600);
-const RELAY: Relay<'static> = Relay { half_close_timeout: HOUR, counters: None };
+const RELAY: Relay<'static> =
+    Relay { half_close_timeout: HOUR, dead_peer_timeout: HOUR, counters: None };
 
 async fn sockets() -> (TcpStream, Stream) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let application = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
-    (application, Stream::tcp(listener.accept().await.unwrap().0))
+    let (relayed, remote) = listener.accept().await.unwrap();
+    (application, Stream::tcp(relayed, remote))
 }
 
 /// The peer's channel, and the outcome of a tunnel to it from `relayed`.
@@ -123,7 +125,8 @@ async fn field_4_and_5_an_applications_reset_reaches_the_peer_after_its_reply() 
     for peer_is_sending in [false, true] {
         let (mut application, relayed) = sockets().await;
         application.write_all(b"413 too large").await.unwrap();
-        Stream::Tcp(application).reset_on_drop(true);
+        socket2::SockRef::from(&application).set_linger(Some(Duration::ZERO)).unwrap();
+        drop(application);
         let (mut peer, outcome) = tunnel(relayed);
         if peer_is_sending {
             peer.write_all(b"the rest of the upload").await.unwrap();

@@ -110,7 +110,12 @@ impl<'a> Bob<'a> {
         mix(&mut schedule, 1, vec![secret, ephemeral.dh(alice)], edit);
         let mut public_key = own.public.clone();
         edit(Part::PublicKey(&mut public_key));
-        flight.extend(seal(&mut schedule, "introduction", Introduction { public_key }, edit));
+        flight.extend(seal(
+            &mut schedule,
+            "introduction",
+            Introduction { public_key, publisher: 0 },
+            edit,
+        ));
         (Self { schedule, own, ephemeral }, flight)
     }
 

@@ -5,7 +5,10 @@ use std::{error::Error, ffi::OsString, path::Path};
 
 use clap::{Arg, ArgAction, Command, CommandFactory, FromArgMatches, Parser, parser::ValueSource};
 use tercet_proto::internal::{name::Escaped, net::Endpoint, staged::folder_of};
-use tercet_proto::{FileError, internal::text};
+use tercet_proto::{
+    FileError,
+    internal::text::{self, Files},
+};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
@@ -25,11 +28,11 @@ pub struct Setting {
 }
 
 /// The options from `arguments`, over those of the file that `--config` names.
-pub fn resolve(arguments: &[OsString]) -> anyhow::Result<Options> {
+pub fn resolve(arguments: &[OsString], files: &Files) -> anyhow::Result<Options> {
     let matches = Options::command().try_get_matches_from(arguments)?;
     let flags = Options::from_arg_matches(&matches)?;
     let Some(path) = &flags.config else { return Ok(flags) };
-    let mut settings = text::load(path, MAX_FILE, false, |text| parse(text, folder_of(path)))?;
+    let mut settings = files.load(path, MAX_FILE, false, |text| parse(text, folder_of(path)))?;
 
     // A flag replaces the file's whole list, except that a table is replaced name by name.
     let on_command_line = |id: &str| matches.value_source(id) == Some(ValueSource::CommandLine);

@@ -1,62 +1,97 @@
 //! The running daemon: its sockets and its signals.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
-use std::{ffi::OsString, slice, time::Duration};
+use std::{cell::Cell, ffi::OsString, io, pin::pin, slice, time::Duration};
 
 use anyhow::{Result, anyhow, ensure};
 use tercet_proto::internal::net::{Endpoint, Listener};
-use tercet_proto::internal::wire::DEFAULT_PORT;
-use tercet_proto::internal::{handshake::AliceSuite, process, signals::StopSignals, systemd};
-use tokio::signal::unix::{SignalKind, signal};
-use tokio::task::spawn_blocking;
-use tracing::{error, info, warn};
+use tercet_proto::internal::{
+    handshake::AliceSuite, process, reload::Hangups, signals::StopSignals,
+};
+use tercet_proto::internal::{systemd, text::Files, timers::LAST_WORDS, wire::DEFAULT_PORT};
+use tokio::time::timeout;
+use tracing::{info, warn};
 
 use super::load::{self, Occasion};
-use super::{config, monitor, options::Options};
+use super::{config, handover, monitor, options::Options};
 use crate::{keystore::folder, limits::Caps, policy::Policy, server::Server};
 
-pub async fn run(arguments: Vec<OsString>, options: Options) -> Result<()> {
-    let (mut stop, mut hangups) = (StopSignals::new()?, signal(SignalKind::hangup())?);
-    let policy = load::policy(&options, Occasion::Start)?;
-    describe(&policy);
-    process::seed_random_numbers();
-    let server = Server::new(policy, fit_caps(&options));
-    listen(&server, &options)?;
-    let tidier = server.clone();
-    tokio::spawn(async move { folder::keep_tidy(&tidier.0.life).await });
+struct Listeners {
+    clients: Listener,
+    visitors: Vec<Listener>,
+    /// A daemon that is draining may still hold this one.
+    metrics: Option<io::Result<Listener>>,
+}
+
+pub async fn run(arguments: Vec<OsString>, options: Options, files: Files) -> Result<()> {
+    let (mut stop, hangups) = (StopSignals::new()?, Hangups::new()?);
+    let mut starting = pin!(start(options.clone(), files.clone()));
+    let server = tokio::select! {
+        server = &mut starting => server?,
+        () = stop.next() => {
+            // Time for a new identity to get its public half. A file may also block for ever.
+            let _ = timeout(LAST_WORDS, starting).await;
+            return Ok(());
+        }
+    };
     info!("ready");
     systemd::notify_ready();
 
-    let mut drain = options.drain_timeout;
-    let reload_for_ever = async {
-        while hangups.recv().await.is_some() {
-            systemd::notify_reloading();
-            let (reloaded, arguments, running) =
-                (server.clone(), arguments.clone(), options.clone());
-            let outcome = spawn_blocking(move || reload(&reloaded, &arguments, &running)).await;
-            let outcome = outcome.unwrap_or_else(|panic| Err(panic.into()));
-            server.0.metrics.reload(outcome.is_ok());
-            match outcome {
-                Ok(new_drain) => {
-                    drain = new_drain;
-                    info!("reloaded");
-                }
-                Err(error) => error!("reload failed, so the old settings stay: {error:#}"),
-            }
-            systemd::notify_ready();
+    let drain = Cell::new(options.drain_timeout);
+    let load = move || reload(&arguments, &options, &files);
+    let apply = |loaded: Option<(Policy, Duration)>| {
+        server.0.metrics.reload(loaded.is_some());
+        if let Some((policy, drain_timeout)) = loaded {
+            server.0.life.reload(policy);
+            drain.set(drain_timeout);
         }
     };
+    let serve = async {
+        stop.next().await;
+        stop.drain(&server.0.life.drain, drain.get(), None).await;
+    };
     tokio::select! {
-        () = stop.next() => {}
-        () = reload_for_ever => {}
+        () = serve => Ok(()),
+        never = hangups.reload_for_ever(load, apply) => match never {},
     }
+}
 
-    stop.drain(&server.0.life.drain, drain, None).await;
-    Ok(())
+async fn start(options: Options, files: Files) -> Result<Server> {
+    let prepare = move || {
+        let policy = load::policy(&options, &files, Occasion::Start)?;
+        describe(&policy);
+        process::seed_random_numbers();
+        let server = Server::new(policy, fit_caps(&options));
+        anyhow::Ok((server, listen(&options)?, options))
+    };
+    let (server, Listeners { clients, visitors, metrics }, options) =
+        process::off_thread(prepare).await??;
+    let metrics = match options.metrics.clone().zip(metrics) {
+        Some((endpoint, bound)) => {
+            Some(handover::take(endpoint, options.socket_mode, bound).await?)
+        }
+        None => None,
+    };
+
+    process::announce("listening", &clients, &options.listen);
+    let serving = server.clone();
+    tokio::spawn(async move { serving.serve_clients(clients).await });
+    for ((name, endpoint), listener) in options.publish.into_iter().zip(visitors) {
+        process::announce(&format!("publishing {name}"), &listener, &[endpoint]);
+        let serving = server.clone();
+        tokio::spawn(async move { serving.serve_visitors(name, listener).await });
+    }
+    if let Some(listener) = metrics {
+        let (serving, listener) = (server.clone(), listener.announced());
+        tokio::spawn(async move { monitor::serve(serving, listener.await).await });
+    }
+    let tidier = server.clone();
+    tokio::spawn(async move { folder::keep_tidy(&tidier.0.life).await });
+    Ok(server)
 }
 
 /// Binds every socket before it serves any, so that a mistake leaves nothing half started.
-fn listen(server: &Server, options: &Options) -> Result<()> {
+fn listen(options: &Options) -> Result<Listeners> {
     let bind = |endpoint: &Endpoint| Listener::bind(slice::from_ref(endpoint), options.socket_mode);
     let clients = match systemd::activated()? {
         Some(passed) => passed,
@@ -72,26 +107,12 @@ fn listen(server: &Server, options: &Options) -> Result<()> {
         .iter()
         .map(|(_, endpoint)| bind(endpoint))
         .collect::<Result<Vec<_>, _>>()?;
-    let metrics = options.metrics.as_ref().map(bind).transpose()?;
-
-    process::announce("listening", &clients, &options.listen);
-    let serving = server.clone();
-    tokio::spawn(async move { serving.serve_clients(clients).await });
-    for ((name, endpoint), listener) in options.publish.iter().cloned().zip(visitors) {
-        process::announce(&format!("publishing {name}"), &listener, &[endpoint]);
-        let serving = server.clone();
-        tokio::spawn(async move { serving.serve_visitors(name, listener).await });
-    }
-    if let Some(listener) = metrics {
-        process::announce("metrics", &listener, options.metrics.as_slice());
-        tokio::spawn(monitor::serve(server.clone(), listener));
-    }
-    Ok(())
+    Ok(Listeners { clients, visitors, metrics: options.metrics.as_ref().map(bind) })
 }
 
-/// Reads everything again, checks it, and only then swaps. Gives the new drain timeout.
-fn reload(server: &Server, arguments: &[OsString], running: &Options) -> Result<Duration> {
-    let options = config::resolve(arguments)?;
+/// Reads everything again and checks it. Gives the new policy and drain timeout.
+fn reload(arguments: &[OsString], running: &Options, files: &Files) -> Result<(Policy, Duration)> {
+    let options = config::resolve(arguments, files)?;
     options.check_together().map_err(|mistake| anyhow!(mistake))?;
     for setting in options.needing_restart(running) {
         warn!("the change to `{setting}` needs a restart");
@@ -100,12 +121,11 @@ fn reload(server: &Server, arguments: &[OsString], running: &Options) -> Result<
         options.insecure_paper_only == running.insecure_paper_only,
         "the suite cannot change while running"
     );
-    let mut policy = load::policy(&options, Occasion::Reload)?;
+    let mut policy = load::policy(&options, files, Occasion::Reload)?;
     // A new name has no socket yet, so a client who published it would wait for nobody.
     policy.published.retain(|name| running.publish.iter().any(|(bound, _)| bound == name));
     describe(&policy);
-    server.0.life.reload(policy);
-    Ok(options.drain_timeout)
+    Ok((policy, options.drain_timeout))
 }
 
 fn describe(policy: &Policy) {
@@ -120,11 +140,14 @@ fn fit_caps(options: &Options) -> Caps {
     let wanted = Caps {
         connections: options.max_connections as usize,
         handshakes: options.max_handshakes as usize,
+        ..Caps::default()
     };
     let descriptors = process::raise_descriptor_limit();
-    let caps = wanted.fitted_to(descriptors);
+    let caps = wanted.fitted_to(descriptors, !options.publish.is_empty());
     let (max_connections, max_handshakes) = (caps.connections, caps.handshakes);
-    if caps != wanted && wanted != Caps::default() {
+    if (max_connections, max_handshakes) != (wanted.connections, wanted.handshakes)
+        && wanted != Caps::default()
+    {
         warn!(
             max_connections,
             max_handshakes, descriptors, "limits lowered to fit the descriptor limit"

@@ -7,7 +7,7 @@ use rustix::fs::{Access, access};
 use tercet_proto::internal::settings::PAPER_ONLY_WARNING;
 use tercet_proto::internal::staged::{create_private_folder, folder_of};
 use tercet_proto::internal::{handshake::AliceSuite, hook::Hook, net::Endpoint};
-use tercet_proto::{Identity, Psk, internal::keygen};
+use tercet_proto::{Identity, internal::keygen, internal::text::Files};
 use tracing::{info, warn};
 
 use super::options::Options;
@@ -24,10 +24,14 @@ pub enum Occasion {
     Check,
 }
 
-pub fn policy(options: &Options, occasion: Occasion) -> Result<Policy> {
-    let authorized =
-        options.authorized_keys.as_ref().map(AuthorizedKeys::load).transpose()?.unwrap_or_default();
-    let psk = options.psk.as_ref().map(Psk::load).transpose()?;
+pub fn policy(options: &Options, files: &Files, occasion: Occasion) -> Result<Policy> {
+    let authorized = options
+        .authorized_keys
+        .as_ref()
+        .map(|path| AuthorizedKeys::read(files, path))
+        .transpose()?
+        .unwrap_or_default();
+    let psk = options.psk.as_ref().map(|path| files.secret(path)).transpose()?;
     if let Some(folder) = &options.key_dir {
         let unusable = || format!("cannot use {} as --key-dir", folder.display());
         check_writable(folder).with_context(unusable)?;
@@ -39,7 +43,7 @@ pub fn policy(options: &Options, occasion: Occasion) -> Result<Policy> {
         warn!("{PAPER_ONLY_WARNING}");
         AliceSuite::InsecurePaperOnly
     } else {
-        let load = |path| identity(path, options.create_identity, occasion).transpose();
+        let load = |path| identity(files, path, options.create_identity, occasion).transpose();
         let identities =
             options.identity.iter().map(AsRef::as_ref).filter_map(load).collect::<Result<_>>()?;
         if let (0, Some(path)) = (authorized.len(), &options.authorized_keys) {
@@ -60,7 +64,12 @@ pub fn policy(options: &Options, occasion: Occasion) -> Result<Policy> {
     }
     policy.published = options.publish.iter().map(|(name, _)| name.clone()).collect();
     let hook = |command| {
-        KeySink::Hook(Hook { command, folder: options.hook_folder.clone(), shows_output: false })
+        KeySink::Hook(Hook {
+            command,
+            folder: options.hook_folder.clone(),
+            shows_output: false,
+            is_quoted: options.log_hook_output,
+        })
     };
     policy.keys = KeyDelivery {
         folder: options.key_dir.clone(),
@@ -70,6 +79,8 @@ pub fn policy(options: &Options, occasion: Occasion) -> Result<Policy> {
     policy.set = options.params;
     policy.handshake_timeout = options.handshake_timeout;
     policy.half_close_timeout = options.half_close_timeout;
+    policy.dead_peer_timeout = options.dead_peer_timeout;
+    policy.max_per_client = options.max_per_client.map_or(usize::MAX, |limit| limit as usize);
     policy.failure_rate = options.max_failure_rate;
     if policy.services.is_empty() && policy.published.is_empty() && policy.keys.has_no_destination()
     {
@@ -99,9 +110,14 @@ pub fn check_addresses(options: &Options) -> Result<()> {
     Ok(())
 }
 
-fn identity(path: &Path, may_create: bool, occasion: Occasion) -> Result<Option<Identity>> {
-    if path.try_exists().unwrap_or(true) {
-        return Ok(Some(Identity::load(path)?));
+fn identity(
+    files: &Files,
+    path: &Path,
+    may_create: bool,
+    occasion: Occasion,
+) -> Result<Option<Identity>> {
+    if path.try_exists().unwrap_or(true) || files.has_kept(path) {
+        return Ok(Some(files.secret(path)?));
     }
     let (shown, public) = (path.display(), keygen::public_path(path));
     match occasion {

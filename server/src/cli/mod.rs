@@ -2,6 +2,7 @@
 
 pub mod config;
 mod daemon;
+mod handover;
 mod load;
 mod monitor;
 mod options;
@@ -12,7 +13,7 @@ use std::{env, ffi::OsString, process::ExitCode};
 use anyhow::Result;
 use clap::{CommandFactory, error::ErrorKind};
 use tercet_proto::internal::log::{self, Style};
-use tercet_proto::internal::process;
+use tercet_proto::internal::{init, process, text::Files};
 
 use self::load::Occasion;
 use self::options::{LogFormat, Options};
@@ -24,14 +25,19 @@ pub fn command() -> clap::Command {
 
 /// Runs the program.
 pub fn main() -> ExitCode {
+    init::supervise("tercetd", run)
+}
+
+fn run() -> ExitCode {
     process::forbid_core_dumps();
     let arguments: Vec<OsString> = env::args_os().collect();
-    let options = match config::resolve(&arguments).map_err(anyhow::Error::downcast::<clap::Error>)
-    {
-        Ok(options) => options,
-        Err(Ok(usage)) => usage.exit(),
-        Err(Err(error)) => return process::report("tercetd", &error),
-    };
+    let files = Files::default();
+    let options =
+        match config::resolve(&arguments, &files).map_err(anyhow::Error::downcast::<clap::Error>) {
+            Ok(options) => options,
+            Err(Ok(usage)) => usage.exit(),
+            Err(Err(error)) => return process::report("tercetd", &error),
+        };
     if let Err(mistake) = options.check_together() {
         match &options.config {
             Some(path) => {
@@ -47,7 +53,7 @@ pub fn main() -> ExitCode {
         (false, true) => Style::Brief,
         (false, false) => Style::Text,
     });
-    match if options.check { check(&options) } else { serve(arguments, options) } {
+    match if options.check { check(&options) } else { serve(arguments, options, files) } {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if json => {
             tracing::error!("{error:#}");
@@ -61,7 +67,7 @@ pub fn main() -> ExitCode {
 }
 
 fn check(options: &Options) -> Result<()> {
-    let policy = load::policy(options, Occasion::Check)?;
+    let policy = load::policy(options, &Files::default(), Occasion::Check)?;
     load::check_addresses(options)?;
     let (keys, services, published) =
         (policy.authorized.len(), policy.services.len(), policy.published.len());
@@ -71,6 +77,9 @@ fn check(options: &Options) -> Result<()> {
     )?)
 }
 
-fn serve(arguments: Vec<OsString>, options: Options) -> Result<()> {
-    process::run(tokio::runtime::Builder::new_multi_thread(), daemon::run(arguments, options))?
+fn serve(arguments: Vec<OsString>, options: Options, files: Files) -> Result<()> {
+    process::run(
+        tokio::runtime::Builder::new_multi_thread(),
+        daemon::run(arguments, options, files),
+    )?
 }

@@ -9,9 +9,10 @@ use hyper::server::conn::http1;
 use hyper::{Method, Request, Response, StatusCode, service::service_fn};
 use hyper_util::rt::TokioIo;
 use tercet_proto::internal::{drain::Phase, net::Listener};
-use tokio::time::timeout;
+use tokio::{sync::mpsc, time::timeout};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::handover::{DRAINING, SUCCESSOR};
 use crate::server::Server;
 
 const MAX_CONNECTIONS: usize = 16;
@@ -19,15 +20,24 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub async fn serve(server: Server, mut listener: Listener) {
     let mut connections = VecDeque::<AbortOnDropHandle<_>>::new();
+    let (hand_over, mut handovers) = mpsc::channel(1);
     loop {
-        let stream = listener.accept(|| server.0.metrics.refusal("accept_error")).await;
+        let stream = tokio::select! {
+            stream = listener.accept(|| server.0.metrics.refusal("accept_error")) => stream,
+            _ = handovers.recv() => break,
+        };
         // The oldest makes way, so that idle connections cannot shut out a health check.
         connections.retain(|connection| !connection.is_finished());
         if connections.len() == MAX_CONNECTIONS {
             connections.pop_front();
         }
-        let server = server.clone();
-        let service = service_fn(move |request| {
+        let (server, hand_over) = (server.clone(), hand_over.clone());
+        let service = service_fn(move |request: Request<Incoming>| {
+            if request.headers().contains_key(SUCCESSOR)
+                && server.0.life.drain.phase() != Phase::Serving
+            {
+                let _ = hand_over.try_send(());
+            }
             std::future::ready(Ok::<_, Infallible>(respond(&server, &request)))
         });
         let mut http = http1::Builder::new();
@@ -38,6 +48,10 @@ pub async fn serve(server: Server, mut listener: Listener) {
             .serve_connection(TokioIo::new(stream), service);
         connections
             .push_back(AbortOnDropHandle::new(tokio::spawn(timeout(REQUEST_TIMEOUT, connection))));
+    }
+    drop(listener);
+    for connection in connections {
+        let _ = connection.await;
     }
 }
 
@@ -52,7 +66,7 @@ fn respond(server: &Server, request: &Request<Incoming>) -> Response<Full<Bytes>
         "/healthz" if server.0.life.drain.phase() == Phase::Serving => {
             (StatusCode::OK, TEXT, "ok\n".into())
         }
-        "/healthz" => (StatusCode::SERVICE_UNAVAILABLE, TEXT, "draining\n".into()),
+        "/healthz" => (StatusCode::SERVICE_UNAVAILABLE, TEXT, DRAINING.into()),
         _ => (StatusCode::NOT_FOUND, TEXT, "try /metrics or /healthz\n".into()),
     };
     let mut response = Response::new(Full::from(body));

@@ -68,6 +68,10 @@ pub struct Options {
     #[arg(long, value_name = "CMD", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     pub key_exec: Option<String>,
 
+    /// Log the start of a failed hook's stderr, which may give the key away
+    #[arg(long)]
+    pub log_hook_output: bool,
+
     /// Remove keys filed by id once they are this old [default: never]
     #[arg(long, value_name = "DURATION", value_parser = parse_nonzero_duration)]
     pub key_ttl: Option<Duration>,
@@ -88,6 +92,10 @@ pub struct Options {
     #[arg(long, value_name = "DURATION", default_value = shown(timers::HALF_CLOSE), value_parser = parse_nonzero_duration)]
     pub half_close_timeout: Duration,
 
+    /// Cut a connection whose other end has acknowledged nothing for this long; an idle or paused one on a live path is never cut
+    #[arg(long, value_name = "DURATION", default_value = shown(timers::DEAD_PEER), value_parser = parse_nonzero_duration)]
+    pub dead_peer_timeout: Duration,
+
     /// The time that tunnels get to finish at shutdown
     #[arg(long, value_name = "DURATION", default_value = shown(timers::DRAIN), value_parser = parse_duration)]
     pub drain_timeout: Duration,
@@ -95,6 +103,10 @@ pub struct Options {
     /// Channels open at once; lowered to fit the descriptor limit
     #[arg(long, value_name = "N", default_value_t = Caps::default().connections as u32, value_parser = value_parser!(u32).range(1..))]
     pub max_connections: u32,
+
+    /// Channels that one client may have open [default: all, until other clients need them]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    pub max_per_client: Option<u32>,
 
     /// Unfinished handshakes at once; at the cap the busiest source loses its oldest
     #[arg(long, value_name = "N", default_value_t = Caps::default().handshakes as u32, value_parser = value_parser!(u32).range(1..))]

@@ -50,13 +50,14 @@ pub async fn keep_tidy(life: &Lifecycle) {
     let mut reloads = life.reloads();
     loop {
         let delivery = life.policy().keys.clone();
+        let mut wait = Duration::from_secs(3600);
         if let Some(root) = delivery.folder {
-            let _ = spawn_blocking(move || sweep(&root, delivery.ttl)).await;
+            let swept = spawn_blocking(move || sweep(&root, delivery.ttl)).await;
+            wait = swept.ok().flatten().unwrap_or(wait);
         }
         let often =
             |ttl: Duration| (ttl / 10).clamp(Duration::from_millis(100), Duration::from_secs(60));
-        let _ =
-            timeout(delivery.ttl.map_or(Duration::from_secs(3600), often), reloads.changed()).await;
+        let _ = timeout(delivery.ttl.map_or(wait, often).min(wait), reloads.changed()).await;
     }
 }
 
@@ -89,17 +90,19 @@ impl Drop for Room {
     }
 }
 
-fn sweep(root: &Path, ttl: Option<Duration>) {
+/// Says when to look again at staged files that may yet be in use.
+fn sweep(root: &Path, ttl: Option<Duration>) -> Option<Duration> {
     let list = |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten();
-    let (mut removed, mut failure) = (0, None);
+    let (mut removed, mut failure, mut again) = (0, None, None);
     for entry in list(root).flat_map(|client| list(&client.path())) {
         let name = entry.file_name();
         let filed_by_id =
             name.to_str().and_then(|name| name.strip_suffix(".key")).is_some_and(looks_like_id);
         let expired = filed_by_id && ttl.is_some_and(|ttl| staged::is_older(&entry, ttl));
-        if expired || staged::is_abandoned(&entry) {
+        again = again.into_iter().chain(staged::tidy(&entry)).min();
+        if expired {
             match fs::remove_file(entry.path()) {
-                Ok(()) => removed += usize::from(expired),
+                Ok(()) => removed += 1,
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
                 Err(error) => failure = Some((entry.path(), error)),
             }
@@ -111,4 +114,5 @@ fn sweep(root: &Path, ttl: Option<Duration>) {
     if let Some((path, error)) = failure {
         warn!(?path, %error, "cannot remove an old key");
     }
+    again
 }

@@ -2,29 +2,37 @@
 
 pub mod folder;
 mod order;
+mod turns;
 
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
-use std::{collections::HashMap, io};
 
-use tercet_proto::internal::deliver::{DeliveryError, deliver};
+use tercet_proto::internal::deliver::{Delivery, DeliveryError};
 use tercet_proto::internal::timers::{HOOK, KEY_QUEUE};
 use tercet_proto::internal::wire::{Code, Status};
 use tercet_proto::internal::{hook::HookError, key::base64_line, lock::lock, name::Escaped};
 use tercet_proto::{Key, Name};
-use tokio::{sync::Semaphore, task::spawn_blocking, time::timeout};
+use tokio::{task::spawn_blocking, time::timeout};
 use zeroize::Zeroizing;
 
-use self::folder::FileCount;
-use self::order::{LabelOrder, Turn};
+use self::folder::{FileCount, Room};
+use self::{order::LabelOrder, turns::Turns};
 use crate::policy::destinations::{KeyDelivery, KeySink};
 
-/// Keys being stored at once, and so hooks running at once.
-const MAX_DELIVERIES: usize = 16;
-
 /// What the daemon remembers of stored keys during one run.
+#[derive(Default)]
 pub struct Keystore {
     clients: Mutex<HashMap<Name, Arc<Ledger>>>,
-    deliveries: Semaphore,
+    turns: Turns,
+}
+
+/// The right to store one key now.
+pub struct Permit {
+    client: Name,
+    files: Arc<FileCount>,
+    label: Option<order::Turn>,
+    room: Option<Room>,
+    _turn: turns::Turn,
 }
 
 #[derive(Default)]
@@ -41,36 +49,42 @@ pub struct Undelivered {
 }
 
 impl Keystore {
-    pub fn new() -> Self {
-        Self { clients: Mutex::default(), deliveries: Semaphore::new(MAX_DELIVERIES) }
-    }
-
-    pub async fn store(
-        &self,
-        to: &KeyDelivery,
-        client: &Name,
-        key: &Key,
-        handshake: u64,
-    ) -> Result<(), Undelivered> {
+    pub async fn queue(&self, client: &Name, key: &Key, handshake: u64) -> Result<Permit, Status> {
         let ledger = Arc::clone(lock(&self.clients).entry(client.clone()).or_default());
         let queue = async {
-            let turn = match key.label() {
+            let label = match key.label() {
                 Some(label) => Some(ledger.labels.turn(label, handshake).await?),
                 None => None,
             };
-            Ok::<_, Status>((turn, self.deliveries.acquire().await))
+            let (files, _turn) = (Arc::clone(&ledger.files), self.turns.take(client).await);
+            Ok(Permit { client: client.clone(), files, label, room: None, _turn })
         };
         let busy = |_| Status::new(Code::Busy, "too many keys are waiting to be stored");
-        let (turn, _permit) = timeout(KEY_QUEUE, queue).await.map_err(busy)??;
+        timeout(KEY_QUEUE, queue).await.map_err(busy)?
+    }
+}
 
-        let (mut file, mut room) = (None, None);
+impl Permit {
+    /// This changes nothing that anyone can see.
+    pub async fn stage(&mut self, to: &KeyDelivery, key: &Key) -> Result<Delivery, Status> {
+        let mut file = None;
         if let Some(root) = &to.folder {
-            let path = folder::path_of(root, client, key);
-            file =
-                Some((path.clone(), Zeroizing::new(base64_line(key.as_bytes()).as_bytes().into())));
-            let made = spawn_blocking(move || folder::make_room(&path, &ledger.files)).await;
-            room = made.map_err(io::Error::from)??;
+            let (path, files) = (folder::path_of(root, &self.client, key), Arc::clone(&self.files));
+            let text = Zeroizing::new(base64_line(key.as_bytes()).as_bytes().into());
+            file = Some((path.clone(), text));
+            let made = spawn_blocking(move || folder::make_room(&path, &files)).await;
+            self.room = made.map_err(|panic| folder::unwritable(panic.into()))??;
         }
+        Delivery::stage(file).await.map_err(folder::unwritable)
+    }
+
+    pub async fn store(
+        mut self,
+        delivery: Delivery,
+        to: &KeyDelivery,
+        key: &Key,
+    ) -> Result<(), Undelivered> {
+        let client = self.client.clone();
         let hook = match &to.sink {
             Some(KeySink::Callback(callback)) => {
                 let called = timeout(HOOK, callback(client.clone(), key.clone())).await;
@@ -85,8 +99,12 @@ impl Keystore {
             Some(KeySink::Hook(hook)) => Some(hook),
             None => None,
         };
-        let stored = move || drop((turn.map(Turn::stored), room));
-        Ok(deliver(key, client.as_str(), file, hook, stored).await?)
+        // The whole permit goes along, so that it outlasts the rename even if this future is dropped.
+        let stored = move || {
+            self.label.take().into_iter().for_each(order::Turn::stored);
+            drop(self);
+        };
+        Ok(delivery.finish(key, client.as_str(), hook, stored).await?)
     }
 }
 
@@ -102,7 +120,7 @@ impl Undelivered {
 impl From<DeliveryError> for Undelivered {
     fn from(error: DeliveryError) -> Self {
         match error {
-            DeliveryError::Stage(error) | DeliveryError::Rename(error) => error.into(),
+            DeliveryError::Rename(error) => folder::unwritable(error).into(),
             DeliveryError::Hook(ref error @ HookError::Failed(status, _)) => {
                 Self::by_hook(&format!("failed ({status})"), error.to_string())
             }
@@ -114,11 +132,5 @@ impl From<DeliveryError> for Undelivered {
 impl From<Status> for Undelivered {
     fn from(status: Status) -> Self {
         Self { status, private_cause: None }
-    }
-}
-
-impl From<io::Error> for Undelivered {
-    fn from(error: io::Error) -> Self {
-        folder::unwritable(error).into()
     }
 }

@@ -24,7 +24,9 @@ impl Failures {
     }
 
     pub fn charge(&self, source: Source, rate: u32) {
-        let Some(cost) = Duration::from_secs(1).checked_div(rate) else { return };
+        // Callers who cannot be told apart would share one budget, which any of them could spend.
+        let cost = Duration::from_secs(1).checked_div(rate).filter(|_| source != Source::Unknown);
+        let Some(cost) = cost else { return };
         let (mut debts, now) = (lock(&self.0), Instant::now());
         if debts.len() >= MAX_SOURCES {
             // Forgive the smaller half, so that this is rare and the worst sources stay known.

@@ -2,12 +2,9 @@
 
 mod failures;
 mod handshakes;
+pub mod slots;
 
-use std::sync::Arc;
-
-use tokio::sync::Semaphore;
-
-use self::{failures::Failures, handshakes::Handshakes};
+use self::{failures::Failures, handshakes::Handshakes, slots::Slots};
 
 const MAX_WAITING_VISITORS: usize = 1024;
 
@@ -15,33 +12,47 @@ const MAX_WAITING_VISITORS: usize = 1024;
 pub struct Caps {
     pub connections: usize,
     pub handshakes: usize,
+    /// Visitors who are waiting for a channel.
+    pub waiting: usize,
 }
 
 pub struct Limits {
     pub handshakes: Handshakes,
     pub failures: Failures,
-    /// Visitors prove nothing, so they get only a share of the connections.
+    pub slots: Slots,
     pub waiting_visitors: usize,
-    pub connections: Arc<Semaphore>,
 }
 
 impl Default for Caps {
     fn default() -> Self {
-        Self { connections: 16_384, handshakes: 1024 }
+        Self { connections: 16_384, handshakes: 1024, waiting: MAX_WAITING_VISITORS }
     }
 }
 
 impl Caps {
-    /// Lowers the caps until they fit: a handshake takes one descriptor, and a tunnel two.
-    pub fn fitted_to(self, descriptors: u64) -> Self {
+    /// Lowers the caps until they fit: a tunnel takes two descriptors, and a handshake or a waiting
+    /// visitor one. Where there are visitors, they may have half of what handshakes would.
+    pub fn fitted_to(self, descriptors: u64, has_visitors: bool) -> Self {
         let descriptors = usize::try_from(descriptors).unwrap_or(usize::MAX);
         // For listeners, key files, hooks and metrics.
         let spare = descriptors - (descriptors / 4).min(128);
         let handshakes = self.handshakes.min(spare / 4).max(1);
-        Self {
-            connections: self.connections.min(spare.saturating_sub(handshakes) / 2).max(1),
-            handshakes,
+        let connections = self.connections.min(spare.saturating_sub(handshakes) / 2).max(1);
+        let fitted = Self { connections, handshakes, ..self };
+        if !has_visitors {
+            return fitted;
         }
+        let unused = spare.saturating_sub(handshakes + 2 * connections);
+        let waiting = fitted.waiting_visitors().min(unused + handshakes / 2).max(1);
+        Self {
+            handshakes: handshakes.saturating_sub(waiting.saturating_sub(unused)).max(1),
+            waiting,
+            connections,
+        }
+    }
+
+    fn waiting_visitors(self) -> usize {
+        self.connections.div_ceil(2).min(self.waiting)
     }
 }
 
@@ -50,8 +61,8 @@ impl Limits {
         Self {
             handshakes: Handshakes::new(caps.handshakes),
             failures: Failures::default(),
-            waiting_visitors: caps.connections.div_ceil(2).min(MAX_WAITING_VISITORS),
-            connections: Semaphore::new(caps.connections.min(Semaphore::MAX_PERMITS)).into(),
+            slots: Slots::new(caps.connections),
+            waiting_visitors: caps.waiting_visitors(),
         }
     }
 }
@@ -64,11 +75,13 @@ mod tests {
     #[test]
     fn the_caps_fit_any_descriptor_limit() {
         for limit in [16, 128, 1024, 20_000] {
-            let caps = Caps::default().fitted_to(limit);
+            let caps = Caps::default().fitted_to(limit, false);
             let needed = (2 * caps.connections + caps.handshakes) as u64;
             assert!(needed < limit && needed > limit / 2, "{caps:?} in {limit}");
+            let caps = Caps::default().fitted_to(limit, true);
+            assert!(((2 * caps.connections + caps.handshakes + caps.waiting) as u64) < limit);
         }
-        assert_eq!(Caps::default().fitted_to(u64::MAX), Caps::default());
+        assert_eq!(Caps::default().fitted_to(u64::MAX, true), Caps::default());
     }
 
     #[test]

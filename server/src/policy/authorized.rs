@@ -5,7 +5,7 @@ use std::{path::Path, str::FromStr};
 
 use tercet_proto::internal::keyfile::{self, Line};
 use tercet_proto::internal::name::sanitized;
-use tercet_proto::{FileError, Fingerprint, Name, internal::text};
+use tercet_proto::{FileError, Fingerprint, Name, internal::text::Files};
 
 const MAX_FILE: u64 = 256 << 20;
 
@@ -32,7 +32,11 @@ impl AuthorizedKeys {
     /// # Errors
     /// If the file cannot be read or any line is wrong, so that a slip never widens access.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, FileError> {
-        text::load(path.as_ref(), MAX_FILE, false, str::parse)
+        Self::read(&Files::default(), path.as_ref())
+    }
+
+    pub(crate) fn read(files: &Files, path: &Path) -> Result<Self, FileError> {
+        files.load(path, MAX_FILE, false, str::parse)
     }
 
     pub(crate) fn get(&self, fingerprint: &Fingerprint) -> Option<&Entry> {

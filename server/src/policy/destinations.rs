@@ -7,10 +7,12 @@ use tercet_proto::{Channel, Key, Name};
 
 type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 
+pub type Handler = Arc<dyn Fn(Name, Channel) -> BoxFuture<io::Result<()>> + Send + Sync>;
+
 #[derive(Clone)]
 pub enum Service {
     Target { endpoint: Endpoint, proxy_header: bool },
-    Handler(Arc<dyn Fn(Name, Channel) -> BoxFuture<io::Result<()>> + Send + Sync>),
+    Handler(Handler),
 }
 
 /// Where the daemon's copies go.

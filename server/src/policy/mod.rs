@@ -25,6 +25,8 @@ pub(crate) struct Policy {
     pub keys: KeyDelivery,
     pub handshake_timeout: Duration,
     pub half_close_timeout: Duration,
+    pub dead_peer_timeout: Duration,
+    pub max_per_client: usize,
     /// Failed handshakes a second that one source may cause. Zero is no limit.
     pub failure_rate: u32,
     anonymous: Entry,
@@ -50,6 +52,8 @@ impl Policy {
             keys: KeyDelivery::default(),
             handshake_timeout: timers::HANDSHAKE,
             half_close_timeout: timers::HALF_CLOSE,
+            dead_peer_timeout: timers::DEAD_PEER,
+            max_per_client: usize::MAX,
             failure_rate: DEFAULT_FAILURE_RATE,
             anonymous: Entry::anonymous(),
         }

@@ -5,28 +5,31 @@ use std::sync::{Arc, atomic::Ordering};
 use tercet_proto::internal::handshake::{Handshake, Session};
 use tercet_proto::internal::opening::{Opened, Opening};
 use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{drain::Phase, error::HandshakeError, link::Link, schedule::Exporter};
+use tercet_proto::internal::{drain::Phase, error::HandshakeError, link::Link};
+use tercet_proto::internal::{lock::lock, schedule::Exporter};
 use tokio::time::{Instant, timeout};
 use tracing::{field::display, warn};
 
-use super::caller::Caller;
-use crate::origin::{Origin, Source};
-use crate::{policy::Purpose, shared::Shared};
+use super::caller::{Caller, Proof};
+use super::request::{self, Wanted};
+use crate::{limits::slots::Need, origin::Origin, policy::Purpose, shared::Shared};
 
-/// A channel to a listed client, before its request.
+/// A channel to a listed client, which has a slot.
 pub struct Admitted {
     pub caller: Caller,
     pub channel: Link,
     pub exporter: Exporter,
-    pub handshake_number: u64,
+    /// Its request, if that had to be heard first.
+    pub wanted: Option<Wanted>,
 }
 
 /// Until it is admitted, a connection counts as an unfinished handshake, even while it is being refused.
-pub async fn admit(shared: Arc<Shared>, opening: Opening, from: Origin) -> Option<Admitted> {
-    let mut ticket = shared.limits.handshakes.enter(Source::of(from));
-    let mut attempt = Attempt { shared: &shared, from, owes: false };
+pub async fn admit(shared: &Arc<Shared>, opening: Opening, from: Origin) -> Option<Box<Admitted>> {
+    let mut ticket = shared.limits.handshakes.enter(from.source);
+    let mut attempt = Attempt { shared, from, owes: false };
     let _open = shared.metrics.open_handshake();
     tokio::select! {
+        biased;
         admitted = attempt.admit(opening) => return admitted,
         () = shared.life.drain.reached(Phase::Draining) => return None,
         () = ticket.evicted() => {}
@@ -46,10 +49,10 @@ struct Attempt<'a> {
 }
 
 impl Attempt<'_> {
-    async fn admit(&mut self, mut opening: Opening) -> Option<Admitted> {
+    async fn admit(&mut self, mut opening: Opening) -> Option<Box<Admitted>> {
         let (shared, from) = (self.shared, self.from);
         let started = Instant::now();
-        let (session, handshake_number) = match self.handshake(&mut opening).await {
+        let (session, proof) = match self.handshake(&mut opening).await {
             Ok(finished) => finished,
             Err(error) => {
                 self.owes &= opening.has_worked();
@@ -59,21 +62,23 @@ impl Attempt<'_> {
                 return None;
             }
         };
-        let Opened { channel, exporter, peer, session } = opening.into_channel(session).ok()?;
+        let Opened { mut channel, exporter, peer, session } = opening.into_channel(session).ok()?;
 
         let listed = shared.life.policy().authorize(peer.as_ref(), &Purpose::Idle).cloned();
         self.owes = listed.is_err();
         self.settle();
-        let (outcome, status) = match listed.map(|name| (name, shared.take_slot(from))) {
-            Ok((name, Some(_slot))) => {
-                shared.metrics.handshake("ok");
-                shared.metrics.handshake_seconds.observe(started.elapsed().as_secs_f64());
-                let caller =
-                    Caller { shared: Arc::clone(shared), peer, name, from, session, _slot };
-                return Some(Admitted { caller, channel, exporter, handshake_number });
-            }
-            Ok((_, None)) => {
-                ("busy", Status::new(Code::Busy, "the daemon is at --max-connections"))
+        let (outcome, status) = match listed {
+            Ok(name) => {
+                let (caller, took) =
+                    (Caller::new(shared, proof, from, session, name), started.elapsed());
+                match find_slot(&caller, &mut channel).await {
+                    Ok(wanted) => {
+                        shared.metrics.handshake("ok");
+                        shared.metrics.handshake_seconds.observe(took.as_secs_f64());
+                        return Some(Admitted { caller, channel, exporter, wanted }.into());
+                    }
+                    Err(status) => ("busy", status),
+                }
             }
             Err(status) => {
                 shared.metrics.refusal("unauthorized");
@@ -81,28 +86,32 @@ impl Attempt<'_> {
                     let key = peer.map(display);
                     warn!(key, outcome = %"unauthorized", %from, suppressed, "refused a key that is not in the authorized keys");
                 }
-                ("unauthorized", status)
+                ("unauthorized", Some(status))
             }
         };
         shared.metrics.handshake(outcome);
-        channel.fail(Some(status)).await;
+        channel.fail(status).await;
         None
     }
 
-    async fn handshake(&mut self, opening: &mut Opening) -> Result<(Session, u64), HandshakeError> {
-        let (shared, policy) = (self.shared, self.shared.life.policy());
-        let mut number = 0;
-        let on_hello = || {
-            shared.check_capacity(self.from, policy.failure_rate)?;
-            number = shared.hellos.fetch_add(1, Ordering::Relaxed);
+    async fn handshake(
+        &mut self,
+        opening: &mut Opening,
+    ) -> Result<(Session, Proof), HandshakeError> {
+        let shared = self.shared;
+        let limit = shared.life.policy().handshake_timeout;
+        let run = async {
+            opening.hello().await?;
+            let policy = shared.life.policy();
+            shared.check_capacity(self.from, &policy)?;
+            let number = shared.hellos.fetch_add(1, Ordering::Relaxed);
             self.owes = true;
-            Ok(())
+            let session = opening.run(Handshake::alice(&policy.suite, policy.set)).await?;
+            let proof = Proof::new(&session, &policy, number);
+            Ok((session, proof))
         };
-        let run = opening.run(Handshake::alice(&policy.suite, policy.set), on_hello);
-        match timeout(policy.handshake_timeout, run).await {
-            Ok(session) => Ok((session?, number)),
-            Err(_) => Err(HandshakeError::Timeout(opening.stage())),
-        }
+        let outcome = timeout(limit, run).await;
+        outcome.unwrap_or_else(|_| Err(HandshakeError::Timeout(opening.stage())))
     }
 
     fn report(&self, opening: &Opening, error: &HandshakeError) {
@@ -129,7 +138,7 @@ impl Attempt<'_> {
             self.shared
                 .limits
                 .failures
-                .charge(Source::of(self.from), self.shared.life.policy().failure_rate);
+                .charge(self.from.source, self.shared.life.policy().failure_rate);
         }
     }
 }
@@ -139,4 +148,39 @@ impl Drop for Attempt<'_> {
     fn drop(&mut self) {
         self.settle();
     }
+}
+
+/// Takes a free slot. With none, the request is heard first, so that no channel is cut for one that
+/// would only wait.
+async fn find_slot(caller: &Caller, channel: &mut Link) -> Result<Option<Wanted>, Option<Status>> {
+    let shared = &caller.shared;
+    let per_client = || shared.life.policy().max_per_client;
+    let busy = |full| {
+        let flag = shared.report_full(caller.from, full);
+        Status::new(Code::Busy, format_args!("the daemon is at {flag}"))
+    };
+    let Err(full) = caller.slot.take(&caller.name(), Need::Spare, per_client()) else {
+        return Ok(None);
+    };
+    if !caller.slot.could_take(&caller.name(), per_client()) {
+        return Err(Some(busy(full)));
+    }
+    let limit = shared.life.policy().handshake_timeout;
+    let wanted = request::receive(caller, channel, limit, || busy(full)).await?;
+    let need = match &wanted {
+        Wanted::Publish(service)
+            if lock(&shared.registry.desk(service).publishers).parked() > 0 =>
+        {
+            Need::Spare
+        }
+        Wanted::Publish(_) => Need::OnlyParked,
+        Wanted::Connect(_) | Wanted::Key(_) => Need::Request,
+    };
+    if caller.slot.take(&caller.name(), need, per_client()).map_err(busy)? {
+        shared.metrics.refusal("evicted");
+        if let Some(suppressed) = shared.journal.connection_warnings.allow() {
+            warn!(client = %caller.name(), suppressed, "cut another channel to make room, at --max-connections or --max-per-client");
+        }
+    }
+    Ok(Some(wanted))
 }

@@ -1,44 +1,103 @@
 //! A listed client on one channel.
 
-use std::{fmt, sync::Arc};
+use std::fmt;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 
 use prometheus_client::metrics::counter::Counter;
+use tercet_proto::internal::handshake::{Session, Terms};
 use tercet_proto::internal::relay::{Relay, RelayError};
 use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{drain::Phase, link::Link};
+use tercet_proto::internal::{drain::Phase, lock::lock};
 use tercet_proto::{Fingerprint, Name};
 use tracing::{debug, info, warn};
 
+use crate::journal::{Lines, Request};
 use crate::policy::{Policy, Purpose};
-use crate::shared::{Shared, Slot};
-use crate::{journal::Request, origin::Origin};
+use crate::{limits::slots::Slot, origin::Origin, shared::Shared};
 
 pub struct Caller {
     pub shared: Arc<Shared>,
-    pub peer: Option<Fingerprint>,
-    pub name: Name,
+    pub proof: Proof,
     pub from: Origin,
-    pub session: String,
-    pub _slot: Slot,
+    pub slot: Slot,
+    session: String,
+    /// As the list last gave it.
+    name: Mutex<Name>,
+    /// What is under way outlives a change of the daemon's own secrets.
+    is_under_way: AtomicBool,
+}
+
+/// What a handshake showed.
+#[derive(Clone, Copy)]
+pub struct Proof {
+    pub peer: Option<Fingerprint>,
+    pub publisher: u64,
+    /// The order in which its `Hello` came.
+    pub number: u64,
+    server: Option<Fingerprint>,
+    terms: Option<Terms>,
+}
+
+impl Proof {
+    pub fn new(session: &Session, made_under: &Policy, number: u64) -> Self {
+        let Session { peer, server, publisher, .. } = *session;
+        Self { peer, publisher, number, server, terms: made_under.suite.terms(server) }
+    }
 }
 
 impl Caller {
-    /// Checks the list as it is now, and gives the settings that allowed `purpose`.
-    pub fn authorize(&mut self, purpose: &Purpose) -> Result<Arc<Policy>, Status> {
-        let policy = self.shared.life.policy();
-        self.name = policy.authorize(self.peer.as_ref(), purpose)?.clone();
+    pub fn new(
+        shared: &Arc<Shared>,
+        proof: Proof,
+        from: Origin,
+        session: String,
+        name: Name,
+    ) -> Self {
+        let (slot, is_under_way) = (shared.limits.slots.claim(), AtomicBool::new(false));
+        Self {
+            shared: Arc::clone(shared),
+            proof,
+            from,
+            slot,
+            session,
+            name: name.into(),
+            is_under_way,
+        }
+    }
+
+    pub fn name(&self) -> Name {
+        lock(&self.name).clone()
+    }
+
+    /// Checks the settings as they are now, and gives them if they allow `purpose`.
+    pub fn authorize(&self, purpose: &Purpose) -> Result<Arc<Policy>, Status> {
+        let (policy, Proof { peer, server, terms, .. }) = (self.shared.life.policy(), self.proof);
+        let name = policy.authorize(peer.as_ref(), &Purpose::Idle)?;
+        if std::mem::replace(&mut *lock(&self.name), name.clone()) != *name {
+            self.slot.rename(name);
+        }
+        policy.authorize(peer.as_ref(), purpose)?;
+        if !self.is_under_way.load(Ordering::Relaxed) && policy.suite.terms(server) != terms {
+            return Err(Status::new(
+                Code::Expired,
+                "the daemon's keys have changed since this handshake",
+            ));
+        }
         Ok(policy)
     }
 
-    /// Resolves once the channel must end: a reload no longer allows `purpose`, or the server has
-    /// reached `last_phase`.
+    pub fn mark_under_way(&self) {
+        self.is_under_way.store(true, Ordering::Relaxed);
+    }
+
+    /// Resolves once the channel must end: a reload no longer allows `purpose`, its slot has been
+    /// taken, or the server has reached `last_phase`.
     pub async fn interruption(&self, purpose: &Purpose, last_phase: Phase) -> Status {
         let mut reloads = self.shared.life.reloads();
         let revocation = async {
             loop {
-                if let Err(status) =
-                    reloads.borrow_and_update().authorize(self.peer.as_ref(), purpose)
-                {
+                if let Err(status) = self.authorize(purpose) {
                     return status;
                 }
                 // `shared` holds the sender, so this cannot fail.
@@ -47,8 +106,12 @@ impl Caller {
         };
         // EXPIRED promises that nothing was done, which holds only for a waiting channel.
         let code = if last_phase == Phase::Draining { Code::Expired } else { Code::Failed };
-        let revoked = self.shared.life.drain.until(last_phase, revocation).await;
-        revoked.unwrap_or_else(|| Status::new(code, "the daemon is shutting down"))
+        tokio::select! {
+            biased;
+            status = revocation => status,
+            () = self.slot.eviction().comes() => Status::new(Code::Busy, "the daemon is full, and this channel made way for another"),
+            () = self.shared.life.drain.reached(last_phase) => Status::new(code, "the daemon is shutting down"),
+        }
     }
 
     /// Runs `work` unless it is interrupted first.
@@ -66,27 +129,40 @@ impl Caller {
     }
 
     pub fn relay<'a>(&self, counters: &'a [Counter; 2]) -> Relay<'a> {
-        let half_close_timeout = self.shared.life.policy().half_close_timeout;
-        Relay { half_close_timeout, counters: Some(counters.each_ref().map(Counter::inner)) }
+        let Policy { half_close_timeout, dead_peer_timeout, .. } = *self.shared.life.policy();
+        Relay {
+            half_close_timeout,
+            dead_peer_timeout,
+            counters: Some(counters.each_ref().map(Counter::inner)),
+        }
     }
 
     pub fn log_end(&self, service: &Name, outcome: Result<(), &RelayError>, sparingly: bool) {
-        let (client, session) = (&self.name, &self.session);
-        match outcome {
-            Ok(()) => debug!(%client, %service, %session, "tunnel closed"),
-            Err(cause) if sparingly && self.shared.journal.visitor_notes.allow().is_none() => {
-                debug!(%client, %service, %session, %cause, "tunnel aborted");
-            }
-            Err(cause) => info!(%client, %service, %session, %cause, "tunnel aborted"),
+        let (client, session) = (self.name(), &self.session);
+        let Err(cause) = outcome else {
+            return debug!(%client, %service, %session, "tunnel closed");
+        };
+        let (lines, owner) =
+            if sparingly { (Lines::VisitorNotes, service) } else { (Lines::ClientNotes, &client) };
+        match self.shared.journal.allow(lines, owner) {
+            Some(_) => info!(%client, %service, %session, %cause, "tunnel aborted"),
+            None => debug!(%client, %service, %session, %cause, "tunnel aborted"),
         }
     }
 
     /// Writes the request's one log line. `cause` may say more than the client is told.
     pub fn log(&self, request: Request<'_>, code: Code, cause: Option<&dyn fmt::Display>) {
+        let (client, journal) = (self.name(), &self.shared.journal);
+        let allowed = match (request.service.filter(|_| request.sparingly), code) {
+            (Some(service), Code::Ok) => journal.allow(Lines::VisitorNotes, service),
+            (Some(service), _) => journal.allow(Lines::VisitorFailures, service),
+            (None, Code::Ok) => journal.allow(Lines::ClientNotes, &client),
+            (None, _) => journal.allow(Lines::ClientFailures, &client),
+        };
         macro_rules! line {
             ($level:ident) => {
                 $level!(
-                    client = %self.name,
+                    %client,
                     service = request.service.map(tracing::field::display),
                     label = request.label.map(tracing::field::display),
                     key_id = request.key_id.map(tracing::field::display),
@@ -95,16 +171,14 @@ impl Caller {
                     cause = cause.map(|cause| cause.to_string()),
                     from = %self.from,
                     session = %self.session,
+                    suppressed = allowed.filter(|suppressed| *suppressed > 0),
                     "{}",
                     request.kind
                 )
             };
         }
-        let journal = &self.shared.journal;
-        let throttle =
-            if code == Code::Ok { &journal.visitor_notes } else { &journal.visitor_warnings };
         match code {
-            _ if request.sparingly && throttle.allow().is_none() => line!(debug),
+            _ if allowed.is_none() => line!(debug),
             Code::Ok => line!(info),
             _ => line!(warn),
         }
@@ -115,10 +189,5 @@ impl Caller {
 
     pub fn log_refusal(&self, request: Request<'_>, status: &Status) {
         self.log(request, status.code(), Some(&status.detail));
-    }
-
-    pub async fn refuse(&self, channel: Link, request: Request<'_>, status: Status) {
-        self.log_refusal(request, &status);
-        Box::pin(channel.fail(Some(status))).await;
     }
 }

@@ -2,62 +2,92 @@
 
 use std::io;
 
+use tercet_proto::Name;
 use tercet_proto::internal::net::{self, Endpoint, Stream};
-use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{drain::Phase, link::Link, relay::Event, timers::DIAL};
-use tercet_proto::{Name, internal::channel};
+use tercet_proto::internal::wire::Code;
+use tercet_proto::internal::{channel, drain::Phase, link::Link, relay::Event, timers::HALF_CLOSE};
 use tokio::io::AsyncWriteExt;
 use tracing::info;
 
 use super::{caller::Caller, proxy_header};
-use crate::policy::destinations::Service;
-use crate::{journal::Request, policy::Purpose};
+use crate::journal::{Lines, Request};
+use crate::policy::Purpose;
+use crate::policy::destinations::{Handler, Service};
 
-pub async fn serve(mut caller: Caller, mut channel: Link, name: Name) {
+pub async fn serve(caller: Caller, channel: Link, name: Name) {
     let request = Request { service: Some(&name), ..Request::of("connect") };
-    let purpose = Purpose::Connect(name.clone());
-    let service = caller.authorize(&purpose).and_then(|policy| {
-        policy.services.get(&name).cloned().ok_or(Status::new(Code::Forbidden, "no such service"))
-    });
-    match service {
-        Err(status) => caller.refuse(channel, request, status).await,
-        Ok(Service::Target { endpoint, proxy_header }) => {
-            let report = |event: Event<'_>| match event {
-                Event::Interrupted(status) => caller.log_refusal(request, status),
-                // The address is the operator's business, and stays out of the answer.
-                Event::Unreachable(error) => {
-                    caller.log(request, Code::Unreachable, Some(&format!("{endpoint}: {error}")))
-                }
-                Event::Answered => caller.log(request, Code::Ok, None),
-                Event::Closed(outcome) => caller.log_end(&name, outcome, false),
-            };
-            let counters = caller.shared.metrics.bytes(&name);
-            let dial = Box::pin(dial(&caller, &endpoint, proxy_header));
-            let interruption = caller.interruption(&purpose, Phase::Stopped);
-            caller.relay(&counters).answer(channel, dial, interruption, report).await;
+    let service = caller.shared.life.policy().services.get(&name).cloned();
+    if let Some(Service::Handler(handler)) = service {
+        caller.log(request, Code::Ok, None);
+        return Box::pin(lend(&caller, channel, &name, handler)).await;
+    }
+    let report = |event: Event<'_>| match event {
+        Event::Interrupted(status) => caller.log_refusal(request, status),
+        // The address is the operator's business, and stays out of the answer.
+        Event::Unreachable(error) => {
+            let endpoint = target(&caller, &name).map(|(endpoint, _)| endpoint.to_string());
+            let cause = format!("{}: {error}", endpoint.unwrap_or_default());
+            caller.log(request, Code::Unreachable, Some(&cause));
         }
-        Ok(Service::Handler(handler)) => {
-            let _ = channel.send_ok().await;
+        Event::Answered => {
+            caller.mark_under_way();
             caller.log(request, Code::Ok, None);
-            let closed = channel.closed();
-            let handle = handler(caller.name.clone(), channel::wrap(channel));
-            let handled = caller.unless_interrupted(&purpose, Phase::Stopped, handle).await;
-            if let Err(status) =
-                handled.and_then(|done| done.map_err(|error| Status::new(Code::Failed, error)))
-            {
-                info!(client = %caller.name, service = %name, cause = status.detail, "handler aborted");
+        }
+        Event::Closed(outcome) => caller.log_end(&name, outcome, false),
+    };
+    let (counters, purpose) = (caller.shared.metrics.bytes(&name), Purpose::Connect(name.clone()));
+    let interruption = caller.interruption(&purpose, Phase::Stopped);
+    caller
+        .relay(&counters)
+        .answer(channel, Box::pin(dial(&caller, &name)), interruption, report)
+        .await;
+}
+
+/// Runs a handler of the embedding program's. The channel counts, and can be cut, until its last
+/// bytes have gone, wherever the handler has moved it.
+async fn lend(caller: &Caller, mut link: Link, name: &Name, handler: Handler) {
+    let purpose = Purpose::Connect(name.clone());
+    caller.mark_under_way();
+    let _ = link.send_ok().await;
+    let log_abort = |cause: String| {
+        if caller.shared.journal.allow(Lines::ClientNotes, &caller.name()).is_some() {
+            info!(client = %caller.name(), service = %name, cause, "handler aborted");
+        }
+    };
+    let (channel, mut loan) = channel::lend(link);
+    let handle = async {
+        handler(caller.name(), channel).await.unwrap_or_else(|error| log_abort(error.to_string()));
+        loan.dropped().await;
+    };
+    let mut outcome = caller.unless_interrupted(&purpose, Phase::Stopped, handle).await;
+    let mut link = loan.recall(outcome.as_ref().err().map_or("", |status| &status.detail));
+    if outcome.is_ok() {
+        outcome = caller.unless_interrupted(&purpose, Phase::Stopped, link.close(HALF_CLOSE)).await;
+    }
+    if let Err(status) = outcome {
+        log_abort(status.detail.clone());
+        link.fail(Some(status)).await;
+    }
+}
+
+/// If a reload moves the service meanwhile, its new address is dialled.
+async fn dial(caller: &Caller, name: &Name) -> io::Result<Stream> {
+    loop {
+        let wanted = target(caller, name).ok_or(io::ErrorKind::NotFound)?;
+        let dialled = net::dial(&wanted.0).await;
+        if target(caller, name).as_ref() == Some(&wanted) {
+            let (mut stream, (_, with_proxy_header)) = (dialled?, wanted);
+            if with_proxy_header {
+                stream.write_all(&proxy_header::encode(caller.from.addresses)).await?;
             }
-            // The channel counts, and a shutdown waits for it, until its last bytes have gone.
-            closed.await;
+            return Ok(stream);
         }
     }
 }
 
-async fn dial(caller: &Caller, endpoint: &Endpoint, with_proxy_header: bool) -> io::Result<Stream> {
-    let mut target = net::dial(endpoint, DIAL).await?;
-    target.reset_on_drop(true);
-    if with_proxy_header {
-        target.write_all(&proxy_header::encode(caller.from.0)).await?;
+fn target(caller: &Caller, name: &Name) -> Option<(Endpoint, bool)> {
+    match caller.shared.life.policy().services.get(name)? {
+        Service::Target { endpoint, proxy_header } => Some((endpoint.clone(), *proxy_header)),
+        Service::Handler(_) => None,
     }
-    Ok(target)
 }

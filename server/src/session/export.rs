@@ -1,49 +1,55 @@
 //! `ExportKey`: the daemon stores its copy of a key, and only then lets the client have his.
 
-use tercet_proto::internal::wire::{Code, ExportKey, Status};
-use tercet_proto::internal::{drain::Phase, key::KeyRequest, link::Link, schedule::Exporter};
+use tercet_proto::Key;
+use tercet_proto::internal::wire::{Code, Status};
+use tercet_proto::internal::{drain::Phase, link::Link};
 
 use super::caller::Caller;
 use crate::{journal::Request, keystore::Undelivered, policy::Purpose};
 
-pub async fn serve(
-    mut caller: Caller,
-    mut channel: Link,
-    exporter: Exporter,
-    handshake_number: u64,
-    export: ExportKey,
-) {
-    let mut request = Request::of("key");
-    let allowed = KeyRequest::new(&export.label, export.length as usize)
-        .map_err(|invalid| Status::new(Code::Invalid, invalid))
-        .and_then(|wanted| {
-            Ok((caller.authorize(&Purpose::ExportKey)?.keys.clone(), exporter.export(&wanted)))
-        });
-    drop(exporter);
-    let (delivery, key) = match allowed {
-        Ok(allowed) => allowed,
-        Err(status) => return caller.refuse(channel, request, status).await,
-    };
-    (request.label, request.key_id) = (key.label(), Some(key.id()));
+pub async fn serve(caller: Caller, mut channel: Link, key: Key) {
+    let request = Request { label: key.label(), key_id: Some(key.id()), ..Request::of("key") };
+    let store = store(&caller, &mut channel, &key);
+    let stored = caller.unless_interrupted(&Purpose::ExportKey, Phase::Stopped, store).await;
+    if let Err(Undelivered { status, private_cause }) =
+        stored.unwrap_or_else(|status| Err(status.into()))
+    {
+        caller.log(request, status.code(), Some(private_cause.as_ref().unwrap_or(&status.detail)));
+        drop(key);
+        return channel.fail(Some(status)).await;
+    }
+    caller.shared.metrics.keys_exported.inc();
+    caller.log(request, Code::Ok, None);
+    drop(key);
+    if channel.send_ok().await.is_ok() {
+        channel.finish().await;
+    }
+}
 
-    let deliver = caller.shared.keystore.store(&delivery, &caller.name, &key, handshake_number);
-    match caller.unless_interrupted(&Purpose::ExportKey, Phase::Stopped, deliver).await {
-        Ok(Ok(())) => {
-            caller.shared.metrics.keys_exported.inc();
-            caller.log(request, Code::Ok, None);
-            drop(key);
-            if channel.send_ok().await.is_ok() {
-                channel.finish().await;
+async fn store(caller: &Caller, channel: &mut Link, key: &Key) -> Result<(), Undelivered> {
+    let prepare = async {
+        loop {
+            let name = caller.name();
+            let mut permit = caller.shared.keystore.queue(&name, key, caller.proof.number).await?;
+            let policy = caller.authorize(&Purpose::ExportKey)?;
+            let delivery = permit.stage(&policy.keys, key).await?;
+            // A reload meanwhile may have changed whose key it is, or where it goes.
+            let now = caller.authorize(&Purpose::ExportKey)?;
+            if caller.name() == name && now.keys.folder == policy.keys.folder {
+                return Ok::<_, Status>((permit, delivery, now.keys.clone()));
             }
         }
-        Ok(Err(Undelivered { status, private_cause })) => {
-            caller.log(
-                request,
-                status.code(),
-                Some(private_cause.as_ref().unwrap_or(&status.detail)),
-            );
-            channel.fail(Some(status)).await;
+    };
+    // Once the hook has begun it may have installed the key, so only until then can he withdraw.
+    let (permit, delivery, to) = tokio::select! {
+        biased;
+        error = channel.departure() => {
+            let status = error.status().filter(|status| status.code() == Code::Invalid);
+            let gone = || Status::new(Code::Expired, format_args!("the client has gone: {error}"));
+            return Err(status.unwrap_or_else(gone).into());
         }
-        Err(status) => caller.refuse(channel, request, status).await,
-    }
+        prepared = prepare => prepared?,
+    };
+    caller.mark_under_way();
+    permit.store(delivery, &to, key).await
 }

@@ -1,19 +1,30 @@
-//! A visitor to a published service.
+//! A visitor to a published service, and the search for a channel that will take him.
 
-use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::{future::poll_fn, pin::Pin, sync::Arc};
 
 use tercet_proto::Name;
-use tercet_proto::internal::{drain::Phase, net::Stream, timers::VISITOR_PATIENCE};
-use tokio::{sync::oneshot, time::timeout};
+use tercet_proto::internal::net::{GLANCE, Stream};
+use tercet_proto::internal::timers::{VISITOR_HEDGE, VISITOR_PATIENCE};
+use tercet_proto::internal::{drain::Phase, lock::lock};
+use tokio::sync::{Mutex, oneshot};
+use tokio::time::{Instant, sleep, sleep_until};
 use tracing::warn;
 
-use crate::registry::{Claim, Desk};
-use crate::{origin::Origin, shared::Shared};
+use crate::registry::Desk;
+use crate::registry::publishers::{Answer, Choice, Claim, History, Offer};
+use crate::{journal::Lines, origin::Origin, shared::Shared};
 
 /// Finds a visitor a channel, whose task then relays for it.
-pub async fn serve(shared: Arc<Shared>, service: Name, visitor: Stream) {
+pub async fn serve(shared: Arc<Shared>, service: Name, mut visitor: Stream) {
     visitor.reset_on_drop(true);
-    if let Some(channel) = find_channel(&shared, &service, Origin(visitor.addresses())).await {
+    let from = Origin::of(&visitor);
+    let channel = tokio::select! {
+        biased;
+        () = visitor.abandoned() => None,
+        channel = find_channel(&shared, &service, from) => channel,
+    };
+    if let Some(channel) = channel {
         let _ = channel.send(visitor);
     }
 }
@@ -25,34 +36,108 @@ pub async fn find_channel(
 ) -> Option<oneshot::Sender<Stream>> {
     let turn_away = |reason, why: &str| {
         shared.metrics.refusal(reason);
-        if let Some(suppressed) = shared.journal.visitor_warnings.allow() {
+        if let Some(suppressed) = shared.journal.allow(Lines::VisitorFailures, service) {
             warn!(%service, %from, suppressed, "reset a visitor: {why}");
         }
         None
     };
-    let desk = desk(shared, service);
-    let Ok(_waiting) = desk.waiting_room.try_acquire() else {
+    let (desk, services) = (shared.registry.desk(service), shared.life.policy().published.len());
+    let seats = shared.limits.waiting_visitors.div_ceil(services.max(1));
+    let Some(mut seat) = desk.waiting_room.enter(from.source, seats) else {
         return turn_away("visitor_limit", "too many are waiting");
     };
-    let _slot = shared.take_slot(from)?;
-    let address = from.0.map_or_else(String::new, |(remote, _)| remote.to_string());
-    let search = async {
-        loop {
-            let (answer, answered) = oneshot::channel();
-            let _ = desk.take_last_parked().await.send(Claim { address: address.clone(), answer });
-            if let Ok(answer) = answered.await {
-                return answer;
-            }
+    let _open = shared.metrics.open_channel();
+    let search =
+        Search { shared, desk: &desk, from, history: History::default(), answers: Vec::new() };
+    tokio::select! {
+        biased;
+        found = search.run(&seat.front) => found,
+        () = shared.life.drain.reached(Phase::Draining) => None,
+        _ = &mut seat.eviction => turn_away("visitor_limit", "too many are waiting"),
+        () = sleep(VISITOR_PATIENCE) => {
+            let patience = VISITOR_PATIENCE.as_secs();
+            turn_away("no_publisher", &format!("no client has taken it in {patience} s"))
         }
-    };
-    let found = shared.life.drain.until(Phase::Draining, timeout(VISITOR_PATIENCE, search)).await?;
-    let patience = VISITOR_PATIENCE.as_secs();
-    found.unwrap_or_else(|_| {
-        turn_away("no_publisher", &format!("no client has taken it in {patience} s"))
-    })
+    }
 }
 
-pub fn desk(shared: &Shared, service: &Name) -> Arc<Desk> {
-    let services = shared.life.policy().published.len().max(1);
-    shared.registry.desk(service, shared.limits.waiting_visitors.div_ceil(services))
+struct Search<'a> {
+    shared: &'a Shared,
+    desk: &'a Desk,
+    from: Origin,
+    history: History,
+    /// One for each unanswered offer. Dropping it withdraws the offer.
+    answers: Vec<oneshot::Receiver<Answer>>,
+}
+
+impl Search<'_> {
+    /// Makes one offer after another, without withdrawing any, and takes the first OK.
+    async fn run(mut self, front: &Mutex<()>) -> Option<oneshot::Sender<Stream>> {
+        let mut front = Some(front.lock().await);
+        let mut is_shunned = true;
+        loop {
+            let newly_parked = self.desk.newly_parked.notified();
+            let newest = self.history.unanswered.last().copied();
+            let hedge_at =
+                newest.map(|offer| offer.at + VISITOR_HEDGE).filter(|at| *at > Instant::now());
+            if hedge_at.is_none() {
+                if let Some(silent) = newest.filter(|_| !std::mem::replace(&mut is_shunned, true)) {
+                    lock(&self.desk.publishers).shun(silent);
+                }
+                if self.make_offer()? {
+                    drop(front.take());
+                    is_shunned = false;
+                    continue;
+                }
+            }
+            let (offer, answer) = tokio::select! {
+                biased;
+                answered = poll_fn(|cx| self.poll_answer(cx)) => answered,
+                () = newly_parked, if hedge_at.is_none() => continue,
+                () = sleep_until(hedge_at.unwrap_or(Instant::now() + GLANCE)) => continue,
+            };
+            match answer {
+                Some(Answer::Accepted(channel)) => {
+                    lock(&self.desk.publishers).praise(offer);
+                    return Some(channel);
+                }
+                Some(failure) => {
+                    lock(&self.desk.publishers).shun(offer);
+                    self.history
+                        .failures
+                        .push((offer.publisher, matches!(failure, Answer::Unreachable)));
+                }
+                // That channel was dead or given up, which says little of the others.
+                None => {}
+            }
+        }
+    }
+
+    /// Whether there was a channel to make it on, or `None` if there is no hope of one.
+    fn make_offer(&mut self) -> Option<bool> {
+        let (source, per_client) = (self.from.source, self.shared.life.policy().max_per_client);
+        let must_yield =
+            |client: &Name| self.shared.limits.slots.must_yield(source, client, per_client);
+        let choice = lock(&self.desk.publishers).choose(&self.history, must_yield);
+        let Choice::Offer(offer, channel) = choice else {
+            return matches!(choice, Choice::Wait).then_some(false);
+        };
+        let address =
+            self.from.addresses.map_or_else(String::new, |(remote, _)| remote.to_string());
+        let (answer, answered) = oneshot::channel();
+        let _ = channel.send(Claim { address, source, answer });
+        self.history.unanswered.push(offer);
+        self.answers.push(answered);
+        Some(true)
+    }
+
+    fn poll_answer(&mut self, cx: &mut Context<'_>) -> Poll<(Offer, Option<Answer>)> {
+        for (index, answered) in self.answers.iter_mut().enumerate() {
+            if let Poll::Ready(answer) = Pin::new(answered).poll(cx) {
+                self.answers.remove(index);
+                return Poll::Ready((self.history.unanswered.remove(index), answer.ok()));
+            }
+        }
+        Poll::Pending
+    }
 }

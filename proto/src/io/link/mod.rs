@@ -3,17 +3,19 @@
 mod buffer;
 mod inbox;
 mod outbox;
-pub(super) mod transport;
+mod transport;
 
 use std::task::{Context, Poll, ready};
 use std::{fmt, future::poll_fn, io, pin::Pin, time::Duration};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::{sync::oneshot, time::timeout};
+use tokio::time::{Instant, timeout};
 
 use self::inbox::Inbox;
+pub use self::inbox::{EMPTY_RECORDS_PER_SECOND, FREE_EMPTY_RECORDS};
 use self::outbox::{Caller, Outbox};
-use self::transport::{Transport, linger};
+pub use self::transport::{Farewell, Transport};
+use super::net::Health;
 use crate::protocol::record::{self, ChannelError, Opener, Record, Sealer};
 use crate::protocol::schedule::Secret;
 use crate::protocol::timers::{HALF_CLOSE, LINGER};
@@ -29,10 +31,9 @@ pub struct Link {
 }
 
 struct Parts {
-    transport: Pin<Box<dyn Transport>>,
+    transport: Transport,
     inbox: Inbox,
     outbox: Outbox,
-    watcher: Option<oneshot::Sender<()>>,
 }
 
 impl Parts {
@@ -104,41 +105,102 @@ impl Link {
         }
     }
 
-    /// Exchanges ends on a channel that carries no data.
-    pub async fn finish(self) {
-        self.wind_down(LINGER, Status::new(Code::Invalid, "expected an end record")).await;
+    /// Resolves if the peer leaves while we work on his request. Behind his data, that cannot be seen.
+    pub async fn departure(&mut self) -> ChannelError {
+        poll_fn(|cx| match ready!(self.poll_data(cx)) {
+            Ok([]) => self.poll_failure(cx),
+            Ok(_) => Poll::Pending,
+            Err(error) => Poll::Ready(error),
+        })
+        .await
     }
 
-    /// Resolves when the connection has closed, which may be well after the channel is dropped.
-    pub fn closed(&mut self) -> impl Future<Output = ()> + use<> {
-        let (watcher, closed) = oneshot::channel();
-        if let Some(parts) = &mut self.parts {
-            parts.watcher = Some(watcher);
+    /// How long the peer's host may leave us unanswered.
+    pub fn set_patience(&mut self, patience: Duration) {
+        if let Some(socket) = self.parts.as_mut().and_then(|parts| parts.transport.socket()) {
+            socket.set_patience(patience);
         }
-        async { closed.await.unwrap_or(()) }
+    }
+
+    /// Exchanges ends on a channel that carries no data.
+    pub async fn finish(mut self) {
+        let started = Instant::now();
+        if let Err(status) =
+            self.wind_down(LINGER, Status::new(Code::Invalid, "expected an end record")).await
+        {
+            self.leave(status, Farewell::Within(LINGER.saturating_sub(started.elapsed()))).await;
+        }
+    }
+
+    /// Closes a channel that its application is done with, and loses none of what was written.
+    /// `patience` is for a peer who neither reads the rest nor ends his own side.
+    pub async fn close(&mut self, patience: Duration) {
+        let dropped = Status::new(Code::Failed, "the application dropped the channel");
+        let ended = match &self.failure {
+            Some(error) => Err(error.status()),
+            None if self.parts.as_ref().is_some_and(|parts| parts.outbox.has_ended()) => {
+                self.wind_down(patience, dropped).await
+            }
+            None => Err(Some(dropped)),
+        };
+        if let Err(status) = ended {
+            return self.leave(status, Farewell::Patient).await;
+        }
+        // Once the socket is closed, the kernel would not wait long for a paused reader.
+        if let Some(Parts { transport: Transport::Socket(mut socket), .. }) = self.parts.take() {
+            socket.catch_up(|health| health.has_unsent, patience).await;
+        }
     }
 
     /// Fails the channel. With a status, it sends that and lingers; with none, it just closes.
     pub async fn fail(mut self, status: Option<Status>) {
+        self.leave(status, Farewell::Within(LINGER)).await;
+    }
+
+    pub async fn leave(&mut self, status: Option<Status>, farewell: Farewell) {
         let told_by_peer = matches!(self.failure, Some(ChannelError::Peer(_)));
-        if let Some(Parts { mut transport, outbox, inbox, watcher: _watcher }) = self.parts.take()
+        if let Some(Parts { transport, outbox, inbox }) = self.parts.take()
             && status.is_some()
             && !told_by_peer
         {
             drop(inbox);
-            linger(&mut transport, &outbox.into_last_bytes(status)).await;
+            transport.linger(&outbox.into_last_bytes(status), farewell).await;
+        }
+    }
+
+    /// Moves the channel out, and leaves `error` for whoever still holds this one.
+    pub(crate) fn take(&mut self, error: ChannelError) -> Self {
+        std::mem::replace(self, Self { parts: None, failure: Some(error), awaiting_answer: false })
+    }
+
+    /// Whether bytes are waiting for the application, and whether some are waiting for the peer.
+    pub(crate) fn backlog(&self) -> [bool; 2] {
+        let backlog = |parts: &Parts| [!parts.inbox.data().is_empty(), !parts.outbox.is_sent()];
+        self.parts.as_ref().map(backlog).unwrap_or_default()
+    }
+
+    pub(crate) fn examine(&mut self) -> Health {
+        self.parts
+            .as_mut()
+            .and_then(|parts| Some(parts.transport.socket()?.examine()))
+            .unwrap_or_default()
+    }
+
+    pub(crate) fn set_sipping(&mut self, sips: bool) {
+        if let Some(parts) = &mut self.parts {
+            parts.inbox.sips = sips;
+            parts.transport.socket().into_iter().for_each(|socket| socket.set_sipping(sips));
         }
     }
 
     pub(crate) fn new(
-        transport: Pin<Box<dyn Transport>>,
+        transport: Transport,
         sending: Secret,
         receiving: Secret,
         early: &[u8],
     ) -> Result<Self, ChannelError> {
         let inbox = Inbox::new(Opener::new(receiving)?, early)?;
-        let parts =
-            Parts { transport, inbox, outbox: Outbox::new(Sealer::new(sending)?), watcher: None };
+        let parts = Parts { transport, inbox, outbox: Outbox::new(Sealer::new(sending)?) };
         Ok(Self { parts: Some(parts), failure: None, awaiting_answer: false })
     }
 
@@ -178,7 +240,7 @@ impl Link {
 
     pub(crate) fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), ChannelError>> {
         let parts = self.parts()?;
-        parts.outbox.poll_send(cx, parts.transport.as_mut(), Caller::Writer)
+        parts.outbox.poll_send(cx, parts.transport.io(), Caller::Writer)
     }
 
     /// Sends the end record. TCP stays open both ways, because a failure may still follow.
@@ -191,15 +253,19 @@ impl Link {
     }
 
     /// Sends our end, and waits up to `patience` for the peer's. Data, or no end, draws `otherwise`.
-    async fn wind_down(mut self, patience: Duration, otherwise: Status) {
+    async fn wind_down(
+        &mut self,
+        patience: Duration,
+        otherwise: Status,
+    ) -> Result<(), Option<Status>> {
         let ending = async {
             poll_fn(|cx| self.poll_end(cx)).await?;
             poll_fn(|cx| self.poll_data(cx).map_ok(<[u8]>::is_empty)).await
         };
         match timeout(patience, ending).await {
-            Ok(Ok(true)) => {}
-            Ok(Err(error)) => self.fail(error.status()).await,
-            _ => self.fail(Some(otherwise)).await,
+            Ok(Ok(true)) => Ok(()),
+            Ok(Err(error)) => Err(error.status()),
+            _ => Err(Some(otherwise)),
         }
     }
 
@@ -212,12 +278,12 @@ impl Link {
     fn poll_record(&mut self, cx: &mut Context<'_>) -> Poll<Result<Record, ChannelError>> {
         let parts = self.parts()?;
         // The peer may be waiting for our bytes before it sends any. A write error keeps for the writer.
-        let _ = parts.outbox.poll_send(cx, parts.transport.as_mut(), Caller::Reader);
+        let _ = parts.outbox.poll_send(cx, parts.transport.io(), Caller::Reader);
         if parts.is_complete() {
             // TCP's end is no error now, and nothing else can come.
             return Poll::Pending;
         }
-        let record = ready!(parts.inbox.poll_record(cx, parts.transport.as_mut()));
+        let record = ready!(parts.inbox.poll_record(cx, parts.transport.io()));
         Poll::Ready(record.inspect_err(|error| self.failure = Some(error.clone())))
     }
 
@@ -285,20 +351,16 @@ impl Drop for Link {
     /// Closing TCP at once could reset it and destroy bytes in flight, so an unfinished channel is
     /// wound down in the background.
     fn drop(&mut self) {
-        let Some(parts) = self.parts.take().filter(|parts| !parts.is_complete()) else { return };
-        let ended = parts.outbox.has_ended() && self.failure.is_none();
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
-        let (failure, awaiting_answer) = (self.failure.take(), self.awaiting_answer);
+        let is_complete = self.parts.as_ref().is_none_or(Parts::is_complete);
+        if is_complete && !self.examine().has_unsent {
+            return;
+        }
+        let (parts, failure) = (self.parts.take(), self.failure.take());
+        let awaiting_answer = self.awaiting_answer;
         runtime.spawn(async move {
-            // Made in here, so that a task that never runs drops a plain `Parts`.
-            let channel = Self { parts: Some(parts), failure, awaiting_answer };
-            let dropped = Status::new(Code::Failed, "the application dropped the channel");
-            if ended {
-                channel.wind_down(HALF_CLOSE, dropped).await;
-            } else {
-                let status = channel.failure.as_ref().map_or(Some(dropped), ChannelError::status);
-                channel.fail(status).await;
-            }
+            // Made in here, so that a task that never runs drops plain `Parts`.
+            Self { parts, failure, awaiting_answer }.close(HALF_CLOSE).await;
         });
     }
 }

@@ -7,7 +7,7 @@ use std::{io, pin::Pin};
 use tokio::io::{AsyncRead, ReadBuf};
 
 use super::buffer::{Buffer, RECORDS_PER_WRITE};
-use super::transport::Transport;
+use super::transport::Io;
 use crate::io::lock::lock;
 use crate::protocol::record::{self, ChannelError, MAX_DATA, OVERHEAD, PAYLOAD_START, Sealer};
 use crate::protocol::wire::{ControlBody, Status};
@@ -76,7 +76,7 @@ impl Outbox {
     pub fn poll_send(
         &mut self,
         cx: &mut Context<'_>,
-        transport: Pin<&mut dyn Transport>,
+        transport: Pin<&mut dyn Io>,
         caller: Caller,
     ) -> Poll<Result<(), ChannelError>> {
         // The halves of a split channel both get here, and a transport keeps only one waker. A reader
@@ -107,7 +107,7 @@ impl Outbox {
     fn poll_write_all(
         &mut self,
         cx: &mut Context<'_>,
-        mut transport: Pin<&mut dyn Transport>,
+        mut transport: Pin<&mut dyn Io>,
     ) -> Poll<io::Result<()>> {
         while !self.buffer.is_empty() {
             match ready!(transport.as_mut().poll_write(cx, self.buffer.filled()))? {

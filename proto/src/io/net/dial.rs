@@ -3,31 +3,60 @@ use std::{collections::VecDeque, io, mem::MaybeUninit, net::SocketAddr, path::Pa
 
 use rustix::io::Errno;
 use socket2::{Domain, SockRef};
-use tokio::net::{TcpStream, UnixStream, lookup_host};
+use tokio::net::{TcpStream, UnixStream};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::{endpoint::Endpoint, listener::nonblocking_socket, stream::Stream};
+use super::{endpoint::Endpoint, listener::nonblocking_socket, lookup::lookup, stream::Stream};
+use crate::protocol::timers::{DIAL, LOOKUP};
 
 /// How long one address has before the next is tried beside it, as RFC 8305 advises.
 const STAGGER: Duration = Duration::from_millis(250);
 
-/// Connects within `limit`. A name is resolved afresh, and all its addresses are tried.
-pub async fn dial(endpoint: &Endpoint, limit: Duration) -> io::Result<Stream> {
-    let connect = async {
-        match endpoint {
-            Endpoint::Tcp { host, port } => {
-                let addresses = lookup_host((host.as_str(), *port)).await?.collect();
-                dial_any(addresses).await.map(Stream::tcp)
-            }
-            Endpoint::Unix(path) => dial_unix(path).await.map(Stream::Unix),
-        }
-    };
-    let timed_out = |_| io::Error::new(io::ErrorKind::TimedOut, "timed out while connecting");
-    timeout(limit, Box::pin(connect)).await.map_err(timed_out)?
+/// An endpoint whose name has been looked up.
+#[derive(Clone)]
+pub enum Route<'a> {
+    Tcp(Vec<SocketAddr>),
+    Unix(&'a Path),
 }
 
-pub(crate) async fn dial_any(mut addresses: VecDeque<SocketAddr>) -> io::Result<TcpStream> {
+/// Connects to a target. A name is resolved afresh, and all its addresses are tried.
+pub async fn dial(endpoint: &Endpoint) -> io::Result<Stream> {
+    Route::to(endpoint, LOOKUP).await?.connect(DIAL).await
+}
+
+impl<'a> Route<'a> {
+    /// The lookup has a limit of its own, so that a silent nameserver leaves time to connect.
+    pub async fn to(endpoint: &'a Endpoint, limit: Duration) -> io::Result<Self> {
+        match endpoint {
+            Endpoint::Tcp { host, port } => {
+                within(limit, "looking up the name", lookup(host, *port)).await.map(Self::Tcp)
+            }
+            Endpoint::Unix(path) => Ok(Self::Unix(path)),
+        }
+    }
+
+    /// The stream resets on drop from the start, so that no failure can pass for an empty request.
+    pub async fn connect(self, limit: Duration) -> io::Result<Stream> {
+        match self {
+            Self::Tcp(addresses) => within(limit, "connecting", dial_any(addresses.into())).await,
+            Self::Unix(path) => {
+                within(limit, "connecting", dial_unix(path)).await.map(Stream::unix)
+            }
+        }
+    }
+}
+
+async fn within<T>(
+    limit: Duration,
+    doing: &str,
+    work: impl Future<Output = io::Result<T>>,
+) -> io::Result<T> {
+    let timed_out = |_| io::Error::new(io::ErrorKind::TimedOut, format!("timed out while {doing}"));
+    timeout(limit, Box::pin(work)).await.map_err(timed_out)?
+}
+
+pub(crate) async fn dial_any(mut addresses: VecDeque<SocketAddr>) -> io::Result<Stream> {
     if let [only] = addresses.make_contiguous() {
         return connect(*only).await;
     }
@@ -54,18 +83,24 @@ pub(crate) async fn dial_any(mut addresses: VecDeque<SocketAddr>) -> io::Result<
 
 /// tokio's own `connect` would call it a failure, and lose the reply, if a server has answered and
 /// reset before we next run.
-async fn connect(address: SocketAddr) -> io::Result<TcpStream> {
+async fn connect(address: SocketAddr) -> io::Result<Stream> {
     let socket = nonblocking_socket(Domain::for_address(address))?;
+    socket.set_linger(Some(Duration::ZERO))?;
     match socket.connect(&address.into()) {
         Err(error) if Errno::from_io_error(&error) != Some(Errno::INPROGRESS) => return Err(error),
         _ => {}
     }
     let stream = TcpStream::from_std(socket.into())?;
     stream.writable().await?;
+    // With nothing listening, the kernel can pick that very port for our end, and join it to itself.
+    if stream.peer_addr().is_ok_and(|remote| stream.local_addr().is_ok_and(|local| local == remote))
+    {
+        return Err(Errno::CONNREFUSED.into());
+    }
     // This takes the socket's error only if no data stands before it.
     match SockRef::from(&stream).peek(&mut [MaybeUninit::uninit()]) {
         Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
-        _ => Ok(stream),
+        _ => Ok(Stream::tcp(stream, address)),
     }
 }
 

@@ -58,6 +58,15 @@ impl Listener {
         UnixListener::from_std(socket).map(|socket| self.sockets.push(Bound::Unix(socket, None)))
     }
 
+    /// Has connections reset on drop from the moment that they are accepted.
+    pub fn reset_on_drop(&self) {
+        for socket in &self.sockets {
+            if let Bound::Tcp(socket) = socket {
+                let _ = socket2::SockRef::from(socket).set_linger(Some(Duration::ZERO));
+            }
+        }
+    }
+
     /// The addresses in use, with the ports that the system chose.
     pub fn endpoints(&self) -> Vec<Endpoint> {
         let endpoint = |socket: &Bound| match socket {
@@ -100,10 +109,10 @@ impl Listener {
             self.sockets.rotate_left(1);
             let accepted = match self.sockets.last() {
                 Some(Bound::Tcp(socket)) => {
-                    socket.poll_accept(cx).map_ok(|(stream, _)| Stream::tcp(stream))
+                    socket.poll_accept(cx).map_ok(|(stream, remote)| Stream::tcp(stream, remote))
                 }
                 Some(Bound::Unix(socket, _file)) => {
-                    socket.poll_accept(cx).map_ok(|(stream, _)| Stream::Unix(stream))
+                    socket.poll_accept(cx).map_ok(|(stream, _)| Stream::unix(stream))
                 }
                 None => Poll::Pending,
             };

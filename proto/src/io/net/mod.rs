@@ -2,12 +2,15 @@
 
 mod dial;
 mod endpoint;
+mod kernel;
 mod listener;
+mod liveness;
+mod lookup;
 mod stream;
 
-pub use dial::dial;
 #[cfg(test)]
 pub(crate) use dial::dial_any;
+pub use dial::{Route, dial};
 pub use endpoint::{Endpoint, InvalidEndpoint};
 pub use listener::Listener;
-pub use stream::Stream;
+pub use stream::{GLANCE, Health, Stream};

@@ -1,137 +1,284 @@
-use std::future::{pending, poll_fn};
+use std::io::{self, ErrorKind};
 use std::task::{Context, Poll, ready};
-use std::{io, net::SocketAddr, pin::Pin, time::Duration};
+use std::{future::pending, net::SocketAddr, pin::Pin, time::Duration};
 
-use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, Interest, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
-/// Often enough for a NAT to remember an idle connection, and finds a dead peer in two minutes.
-const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
-    .with_time(Duration::from_secs(60))
-    .with_interval(Duration::from_secs(15))
-    .with_retries(4);
+use super::{kernel, liveness::Liveness};
+use crate::protocol::timers::DEAD_PEER;
 
-/// A connected socket.
+/// How often a socket is looked at while nothing that it does would wake us.
+pub const GLANCE: Duration = Duration::from_millis(250);
+
+/// A connected socket. No read or write waits on a dead path for longer than its patience.
 #[derive(Debug)]
-pub enum Stream {
+pub struct Stream {
+    socket: Socket,
+    /// As `accept` gave it, since a connection that has been reset no longer says.
+    remote: Option<SocketAddr>,
+    liveness: Liveness,
+    /// The kernel reports a fault only once, so one that `examine` took is kept for reads.
+    fault: Option<ErrorKind>,
+    acknowledged: [u32; 2],
+    /// The next write is tried even if the kernel has not called for it.
+    is_nudged: bool,
+    /// While it sips, the bound that its window had before.
+    wide_window: Option<u32>,
+}
+
+#[derive(Debug)]
+enum Socket {
     Tcp(TcpStream),
     Unix(UnixStream),
 }
 
+/// How a connection stands, whatever is still to be read from it.
+#[derive(Default)]
+pub struct Health {
+    /// It was reset or its path has died, before the peer had ended its stream.
+    pub fault: Option<ErrorKind>,
+    /// Nothing more will arrive.
+    pub has_ended: bool,
+    /// The peer has acknowledged more since the last look.
+    pub has_moved: bool,
+    pub has_unsent: bool,
+    pub has_outstanding: bool,
+}
+
+macro_rules! either {
+    ($stream:expr, $method:ident($($argument:expr),*)) => {
+        match &mut $stream.socket {
+            Socket::Tcp(socket) => Pin::new(socket).$method($($argument),*),
+            Socket::Unix(socket) => Pin::new(socket).$method($($argument),*),
+        }
+    };
+}
+
 impl Stream {
     /// Wraps a TCP socket, with Nagle's algorithm off and keepalive on.
-    pub fn tcp(stream: TcpStream) -> Self {
-        // These fail only if the connection has already died, which its first read will report.
-        let _ = stream.set_nodelay(true);
-        let _ = SockRef::from(&stream).set_tcp_keepalive(&KEEPALIVE);
-        Self::Tcp(stream)
+    pub fn tcp(socket: TcpStream, remote: SocketAddr) -> Self {
+        // This fails only if the connection has already died, which its first read will report.
+        let _ = socket.set_nodelay(true);
+        let mut stream = Self::new(Socket::Tcp(socket), Some(remote));
+        stream.set_patience(DEAD_PEER);
+        stream
+    }
+
+    pub fn unix(socket: UnixStream) -> Self {
+        Self::new(Socket::Unix(socket), None)
+    }
+
+    /// How long the peer's host may leave us unanswered.
+    pub fn set_patience(&mut self, patience: Duration) {
+        if let Socket::Tcp(socket) = &self.socket {
+            self.liveness.set_patience(socket, patience);
+        }
     }
 
     /// The remote and the local address of a TCP socket.
     pub fn addresses(&self) -> Option<(SocketAddr, SocketAddr)> {
-        let Self::Tcp(stream) = self else { return None };
         let canonical =
             |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
-        Some((canonical(stream.peer_addr().ok()?), canonical(stream.local_addr().ok()?)))
+        Some((canonical(self.remote?), canonical(self.raw().local_addr().ok()?.as_socket()?)))
+    }
+
+    /// The user at the other end of a unix socket.
+    pub fn user(&self) -> Option<u32> {
+        let Socket::Unix(socket) = &self.socket else { return None };
+        socket.peer_cred().ok().map(|credentials| credentials.uid())
     }
 
     /// Makes closing this socket a reset, even if the process is killed. An unfinished stream then
     /// cannot pass for a whole one. Unix sockets have no reset.
     pub fn reset_on_drop(&self, reset: bool) {
-        if let Self::Tcp(stream) = self {
-            let _ = SockRef::from(stream).set_linger(reset.then_some(Duration::ZERO));
+        if self.remote.is_some() {
+            let _ = self.raw().set_linger(reset.then_some(Duration::ZERO));
         }
     }
 
-    /// Waits until the kernel has sent all that was written, since a reset would discard the rest.
-    /// A peer who is sending must be read meanwhile, and gets `patience` before we give up on it.
-    pub async fn all_sent(&self, patience: Duration) {
-        let Self::Tcp(stream) = self else { return };
-        let discard = async {
-            let mut scratch = vec![0; 16 << 10];
-            if !matches!(stream.peek(&mut scratch).await, Ok(1..)) {
-                return pending().await;
+    /// For a slow reader. The kernel reopens a full window only when a sixteenth of its buffer is
+    /// free, which can be megabytes, unless the window is narrow.
+    pub(crate) fn set_sipping(&mut self, sips: bool) {
+        let Socket::Tcp(socket) = &self.socket else { return };
+        if sips {
+            self.wide_window = self.wide_window.or_else(|| kernel::clamp_window(socket, 128 << 10));
+        } else if let Some(wide) = self.wide_window.take() {
+            kernel::clamp_window(socket, wide);
+        }
+    }
+
+    /// Looks at a socket that is not being read, or whose writes are blocked.
+    pub fn examine(&mut self) -> Health {
+        // The kernel calls for a write only when a third of its buffer is free. Behind a slow
+        // reader that takes so long that the sender would see no progress.
+        self.is_nudged = true;
+        let mut health = Health::default();
+        if let Socket::Tcp(socket) = &self.socket
+            && let Some(facts) = kernel::facts(socket)
+        {
+            if self.liveness.judge(&facts) {
+                self.bury();
+            } else {
+                (health.has_unsent, health.has_outstanding) =
+                    (facts.has_unsent, facts.has_outstanding);
             }
-            let read = async {
-                while let Ok(1..) =
-                    stream.async_io(Interest::READABLE, || stream.try_read(&mut scratch)).await
-                {
-                }
+            health.has_moved = self.acknowledged != facts.acknowledged;
+            self.acknowledged = facts.acknowledged;
+        }
+        // A broken pipe means that the peer did end its stream before it left.
+        let error = self.raw().take_error().ok().flatten().map(|error| error.kind());
+        self.fault = self.fault.or(error.filter(|kind| *kind != ErrorKind::BrokenPipe));
+        Health { fault: self.fault, has_ended: is_flagged(&self.raw(), PEER_HAS_ENDED), ..health }
+    }
+
+    /// Resolves if the peer gives up while it waits. One who has only ended his stream still waits.
+    pub async fn abandoned(&mut self) {
+        loop {
+            sleep(GLANCE).await;
+            if self.examine().fault.is_some() {
+                return;
+            }
+        }
+    }
+
+    /// Waits until `is_behind` is false, or the peer has acknowledged nothing for `stall`. Input is
+    /// discarded, since a peer who is sending may not read until he has finished.
+    pub async fn catch_up(&mut self, is_behind: fn(&Health) -> bool, stall: Duration) {
+        let (mut last_moved, mut pause) = (Instant::now(), Duration::from_millis(1));
+        loop {
+            let health = self.examine();
+            if health.has_moved {
+                last_moved = Instant::now();
+            }
+            if !is_behind(&health) || last_moved.elapsed() >= stall {
+                return;
+            }
+            let discard = async {
+                let mut scratch = vec![0; 16 << 10];
+                while let Ok(1..) = self.read(&mut scratch).await {}
                 pending::<()>().await;
             };
-            let _ = timeout(patience, read).await;
-        };
-        tokio::select! {
-            biased;
-            _ = poll_fn(|cx| poll_all_sent(stream, cx)) => {}
-            () = discard => {}
+            let _ = timeout(pause, discard).await;
+            pause = GLANCE.min(2 * pause);
         }
     }
-}
 
-/// With a low-water mark of one byte, a socket is writable only when nothing is left unsent.
-#[cfg(target_os = "linux")]
-fn poll_all_sent(stream: &TcpStream, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-    use rustix::event::{PollFd, PollFlags, Timespec, poll};
-
-    let _ = SockRef::from(stream).set_tcp_notsent_lowat(1);
-    loop {
-        ready!(stream.poll_write_ready(cx))?;
-        let ask_kernel =
-            || match poll(&mut [PollFd::new(stream, PollFlags::OUT)], Some(&Timespec::default())) {
-                Ok(0) => Err(io::ErrorKind::WouldBlock.into()),
-                _ => Ok(()),
-            };
-        if stream.try_io(Interest::WRITABLE, ask_kernel).is_ok() {
-            return Poll::Ready(Ok(()));
+    pub(crate) fn raw(&self) -> SockRef<'_> {
+        match &self.socket {
+            Socket::Tcp(socket) => socket.into(),
+            Socket::Unix(socket) => socket.into(),
         }
     }
-}
 
-#[cfg(not(target_os = "linux"))]
-fn poll_all_sent(_: &TcpStream, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-    Poll::Ready(Ok(()))
-}
-
-macro_rules! either {
-    ($stream:expr, $method:ident($($argument:expr),*)) => {
-        match $stream.get_mut() {
-            Stream::Tcp(stream) => Pin::new(stream).$method($($argument),*),
-            Stream::Unix(stream) => Pin::new(stream).$method($($argument),*),
+    fn new(socket: Socket, remote: Option<SocketAddr>) -> Self {
+        let liveness = Liveness::default();
+        Self {
+            socket,
+            remote,
+            liveness,
+            fault: None,
+            acknowledged: [0; 2],
+            is_nudged: false,
+            wide_window: None,
         }
-    };
+    }
+
+    /// `outcome`, or an error if it is to wait on a dead path.
+    fn unless_dead<T>(
+        &mut self,
+        cx: &mut Context<'_>,
+        is_writer: bool,
+        outcome: Poll<io::Result<T>>,
+    ) -> Poll<io::Result<T>> {
+        let (Poll::Pending, Socket::Tcp(socket)) = (&outcome, &self.socket) else { return outcome };
+        ready!(self.liveness.poll_dead(cx, socket, is_writer));
+        self.bury();
+        Poll::Ready(Err(ErrorKind::TimedOut.into()))
+    }
+
+    /// Otherwise the kernel would go on trying, after we have closed the socket.
+    fn bury(&mut self) {
+        self.fault = Some(ErrorKind::TimedOut);
+        self.reset_on_drop(true);
+    }
 }
 
 impl AsyncRead for Stream {
     fn poll_read(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        either!(self, poll_read(cx, buf))
+        let room = buf.remaining();
+        let outcome = either!(self, poll_read(cx, buf));
+        ready!(self.unless_dead(cx, false, outcome))?;
+        let false_end = self.fault.filter(|_| room > 0 && buf.remaining() == room);
+        Poll::Ready(false_end.map_or(Ok(()), |kind| Err(kind.into())))
     }
 }
 
 impl AsyncWrite for Stream {
     fn poll_write(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        either!(self, poll_write(cx, buf))
+        if let Some(kind) = self.fault {
+            return Poll::Ready(Err(kind.into()));
+        }
+        let mut outcome = either!(self, poll_write(cx, buf));
+        if outcome.is_pending() && std::mem::take(&mut self.is_nudged) {
+            match self.raw().send_with_flags(buf, NO_SIGNAL) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                sent => outcome = Poll::Ready(sent),
+            }
+        }
+        self.unless_dead(cx, true, outcome)
     }
 
-    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        either!(self, poll_flush(cx))
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
     }
 
-    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        // Afterwards the socket always counts as writable, so `all_sent` could not wait for these bytes.
-        if let Self::Tcp(stream) = &*self {
-            ready!(poll_all_sent(stream, cx))?;
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        // Once the socket is closed, the kernel would not wait long for a paused reader.
+        if let Socket::Tcp(socket) = &self.socket {
+            let sent = poll_all_sent(socket, cx);
+            ready!(self.unless_dead(cx, true, sent))?;
         }
         either!(self, poll_shutdown(cx))
+    }
+}
+
+#[cfg(target_os = "linux")]
+const PEER_HAS_ENDED: PollFlags = PollFlags::RDHUP;
+#[cfg(target_os = "linux")]
+const NO_SIGNAL: i32 = nix::libc::MSG_NOSIGNAL;
+#[cfg(not(target_os = "linux"))]
+const PEER_HAS_ENDED: PollFlags = PollFlags::HUP;
+#[cfg(not(target_os = "linux"))]
+const NO_SIGNAL: i32 = 0;
+
+fn is_flagged(socket: &socket2::Socket, flags: PollFlags) -> bool {
+    matches!(poll(&mut [PollFd::new(socket, flags)], Some(&Timespec::default())), Ok(1..))
+}
+
+/// With a low-water mark of one byte, a socket is writable only when nothing is left unsent.
+fn poll_all_sent(socket: &TcpStream, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+    #[cfg(target_os = "linux")]
+    let _ = SockRef::from(socket).set_tcp_notsent_lowat(1);
+    loop {
+        ready!(socket.poll_write_ready(cx))?;
+        let ask_kernel = || match is_flagged(&SockRef::from(socket), PollFlags::OUT) {
+            true => Ok(()),
+            false => Err(ErrorKind::WouldBlock.into()),
+        };
+        if socket.try_io(Interest::WRITABLE, ask_kernel).is_ok() {
+            return Poll::Ready(Ok(()));
+        }
     }
 }

@@ -1,14 +1,17 @@
 //! The life of a tunnel: dial, answer, relay and close. Every tunnel at either end goes through here.
 
+mod error;
 mod pump;
+mod watchdog;
 
 use std::{io, pin::pin};
 
-use tokio::time::timeout;
+use tokio::time::sleep;
 
-pub use self::pump::{Relay, RelayError};
-use super::{link::Link, net::Stream};
-use crate::protocol::timers::STALL;
+pub use self::{error::RelayError, pump::Relay};
+use super::link::{Farewell, Link};
+use super::net::{GLANCE, Stream};
+use crate::protocol::timers::{LAST_WORDS, LINGER, STALL};
 use crate::protocol::wire::{Code, Status};
 
 /// What has become of a request to reach a target.
@@ -29,22 +32,33 @@ impl Relay<'_> {
         report: impl Fn(Event<'_>),
     ) {
         let mut interrupt = pin!(interrupt);
+        // A quick dial is left to finish, and the relay then finds out if the peer has gone.
+        let departure = Box::pin(async {
+            sleep(GLANCE).await;
+            channel.departure().await
+        });
         let dialled = tokio::select! {
             biased;
-            status = &mut interrupt => Err(status).inspect_err(|status| report(Event::Interrupted(status))),
+            status = &mut interrupt => {
+                report(Event::Interrupted(&status));
+                Err(Some(status))
+            }
+            error = departure => {
+                report(Event::Closed(Err(&error.clone().into())));
+                Err(error.status())
+            }
             dialled = dial => dialled.map_err(|error| {
                 report(Event::Unreachable(&error));
-                Status::new(Code::Unreachable, error)
+                Some(Status::new(Code::Unreachable, error))
             }),
         };
         match dialled {
             Ok(target) => {
-                // If the peer has gone, the relay finds out and resets the target.
-                let _ = channel.send_ok().await;
                 report(Event::Answered);
+                let _ = channel.send_ok().await;
                 self.tunnel(channel, target, interrupt, |end| report(Event::Closed(end))).await;
             }
-            Err(status) => Box::pin(channel.fail(Some(status))).await,
+            Err(status) => Box::pin(channel.fail(status)).await,
         }
     }
 
@@ -58,6 +72,8 @@ impl Relay<'_> {
         report: impl FnOnce(Result<(), &RelayError>),
     ) {
         application.reset_on_drop(true);
+        application.set_patience(self.dead_peer_timeout);
+        channel.set_patience(self.dead_peer_timeout);
         let mut interrupt = pin!(interrupt);
         let outcome = tokio::select! {
             biased;
@@ -65,18 +81,40 @@ impl Relay<'_> {
             outcome = self.run(&mut channel, &mut application) => outcome,
         };
         report(outcome.as_ref().copied());
-        let Err(error) = outcome else { return application.reset_on_drop(false) };
+        if let Err(RelayError::Interrupted(status)) = outcome {
+            drop(application);
+            return Box::pin(channel.fail(Some(status))).await;
+        }
+        tokio::select! {
+            biased;
+            () = Box::pin(self.close(&mut channel, application, outcome)) => {}
+            _ = interrupt => {}
+        }
+    }
 
-        let deliver = matches!(error, RelayError::Channel(_));
-        let reset = async move {
-            if deliver {
-                tokio::select! {
-                    _ = interrupt => {}
-                    _ = timeout(self.half_close_timeout, application.all_sent(STALL)) => {}
-                }
+    /// Whichever side did not fail is owed all that came before the failure.
+    async fn close(
+        self,
+        channel: &mut Link,
+        mut application: Stream,
+        outcome: Result<(), RelayError>,
+    ) {
+        let Err(error) = outcome else {
+            application.reset_on_drop(false);
+            drop(application);
+            return channel.close(self.half_close_timeout).await;
+        };
+        let farewell = match error {
+            RelayError::Application(_) => Farewell::Patient,
+            RelayError::Stalled(_) => Farewell::Within(LAST_WORDS),
+            _ => Farewell::Within(LINGER),
+        };
+        let reset = async {
+            if matches!(error, RelayError::Channel(_)) {
+                application.catch_up(|health| health.has_outstanding, STALL).await;
             }
             drop(application);
         };
-        Box::pin(async { tokio::join!(reset, channel.fail(error.status())) }).await;
+        tokio::join!(reset, channel.leave(error.status(), farewell));
     }
 }

@@ -2,32 +2,24 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Context, Poll, ready};
-use std::{future::poll_fn, io, pin::Pin, time::Duration};
+use std::{any::Any, future::poll_fn, io, pin::Pin, time::Duration};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::time::{Instant, Sleep, sleep};
+use tokio::task::coop;
 
-use crate::io::link::Link;
-use crate::protocol::wire::{Code, Status};
-use crate::protocol::{record::ChannelError, timers::STALL};
+use super::{error::RelayError, watchdog::Watchdog};
+use crate::io::{link::Link, net::Stream};
+use crate::protocol::timers::{ANSWER, STALL};
+
+/// The bytes that cost one unit of a task's budget, so that a worker moves on after 2 MiB.
+const BYTES_PER_UNIT: usize = 16 << 10;
 
 #[derive(Clone, Copy)]
 pub struct Relay<'a> {
     pub half_close_timeout: Duration,
+    pub dead_peer_timeout: Duration,
     /// Counts the application's bytes as they go to the peer, and as they come from it.
     pub counters: Option<[&'a AtomicU64; 2]>,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum RelayError {
-    #[error(transparent)]
-    Channel(#[from] ChannelError),
-    #[error("the application's connection failed: {0}")]
-    Application(io::Error),
-    #[error("{0}")]
-    Timeout(&'static str),
-    #[error("{}", .0.detail)]
-    Interrupted(Status),
 }
 
 impl Relay<'_> {
@@ -36,7 +28,7 @@ impl Relay<'_> {
     pub async fn run(
         self,
         channel: &mut Link,
-        application: &mut (impl AsyncRead + AsyncWrite + Unpin),
+        application: &mut (impl AsyncRead + AsyncWrite + Unpin + Any),
     ) -> Result<(), RelayError> {
         let mut pump = Pump {
             relay: self,
@@ -46,21 +38,10 @@ impl Relay<'_> {
             inward: Flow::Open,
             error: None,
             aborted: false,
-            moved: false,
-            timer: None,
+            uncharged: 0,
+            watchdog: Watchdog::default(),
         };
         poll_fn(|cx| pump.poll(cx)).await
-    }
-}
-
-impl RelayError {
-    /// What to tell the peer.
-    pub fn status(&self) -> Option<Status> {
-        match self {
-            Self::Channel(error) => error.status(),
-            Self::Interrupted(status) => Some(status.clone()),
-            _ => Some(Status::new(Code::Failed, self)),
-        }
     }
 }
 
@@ -87,14 +68,18 @@ struct Pump<'a, A> {
     error: Option<RelayError>,
     /// The application failed, so what was read from it must be followed by no end.
     aborted: bool,
-    moved: bool,
-    timer: Option<(Duration, Pin<Box<Sleep>>)>,
+    uncharged: usize,
+    watchdog: Watchdog,
 }
 
-impl<A: AsyncRead + AsyncWrite + Unpin> Pump<'_, A> {
+impl<A: AsyncRead + AsyncWrite + Unpin + Any> Pump<'_, A> {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), RelayError>> {
         // One step each in turn, so that neither direction starves the other.
         loop {
+            while self.uncharged >= BYTES_PER_UNIT {
+                ready!(coop::poll_proceed(cx)).made_progress();
+                self.uncharged -= BYTES_PER_UNIT;
+            }
             let inward = self.step_inward(cx)?;
             let outward = self.step_outward(cx)?;
             let done = |flow| matches!(flow, Flow::Ended | Flow::Broken);
@@ -102,7 +87,7 @@ impl<A: AsyncRead + AsyncWrite + Unpin> Pump<'_, A> {
                 return Poll::Ready(self.error.take().map_or(Ok(()), Err));
             }
             if inward.is_pending() && outward.is_pending() {
-                return self.poll_timer(cx).map(Err);
+                ready!(self.poll_watchdog(cx))?;
             }
         }
     }
@@ -201,28 +186,45 @@ impl<A: AsyncRead + AsyncWrite + Unpin> Pump<'_, A> {
     }
 
     fn count(&mut self, direction: usize, len: usize) {
-        self.moved = true;
+        self.watchdog.note_progress(len);
+        self.uncharged += len;
         if let Some(counter) = self.relay.counters.as_ref().and_then(|pair| pair.get(direction)) {
             counter.fetch_add(len as u64, Ordering::Relaxed);
         }
     }
 
-    /// A tunnel that is open both ways has no timer, however idle it is.
-    fn poll_timer(&mut self, cx: &mut Context<'_>) -> Poll<RelayError> {
-        let (limit, cause) = if self.error.is_some() || self.channel.is_awaiting_answer() {
-            (STALL, "timed out waiting for the answer to the request")
-        } else if self.inward != Flow::Open || self.outward != Flow::Open {
-            (self.relay.half_close_timeout, "the tunnel was half closed and idle for too long")
-        } else {
-            self.timer = None;
-            return Poll::Pending;
-        };
-        let (set_for, timer) = self.timer.get_or_insert_with(|| (limit, Box::pin(sleep(limit))));
-        if std::mem::take(&mut self.moved) || *set_for != limit {
-            *set_for = limit;
-            timer.as_mut().reset(Instant::now() + limit);
+    /// Gives `Ok` when the flows should be tried again.
+    fn poll_watchdog(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), RelayError>> {
+        let [for_application, for_peer] = self.channel.backlog();
+        let is_blocked = for_application || for_peer || self.inward == Flow::Ending;
+        if let Poll::Ready(is_blocked) = self.watchdog.poll_look(cx, is_blocked) {
+            self.channel.set_sipping(for_application && self.watchdog.is_slow());
+            if is_blocked {
+                let socket = (self.application as &mut dyn Any).downcast_mut();
+                let application = socket.map(Stream::examine).unwrap_or_default();
+                self.watchdog.look(
+                    self.channel.examine(),
+                    application,
+                    self.outward == Flow::Ended,
+                )?;
+            }
+            return Poll::Ready(Ok(()));
         }
-        ready!(timer.as_mut().poll(cx));
-        Poll::Ready(self.error.take().unwrap_or(RelayError::Timeout(cause)))
+
+        let is_half_closed = self.inward != Flow::Open || self.outward != Flow::Open;
+        let (limit, cause) = if self.error.is_some() || self.watchdog.foreseen.is_some() {
+            (Some(STALL), "")
+        } else if self.channel.is_awaiting_answer() {
+            (Some(ANSWER), "timed out waiting for the answer to the request")
+        } else {
+            (
+                is_half_closed.then_some(self.relay.half_close_timeout),
+                "the tunnel was half closed and idle for too long",
+            )
+        };
+        ready!(self.watchdog.poll_limit(cx, limit));
+        let failure = self.error.take().or(self.watchdog.foreseen.take());
+        Poll::Ready(Err(failure
+            .map_or(RelayError::Timeout(cause), |failure| RelayError::Stalled(failure.into()))))
     }
 }

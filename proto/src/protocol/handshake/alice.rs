@@ -122,7 +122,9 @@ impl<'a> AwaitingIntroduction<'a> {
         let challenge = Challenge { identity_ciphertext };
         flight.extend(schedule.seal("challenge", challenge.encode_to_vec())?);
 
-        let proof = Some(ExpectedProof { secrets, claimed: claimed.fingerprint() });
+        let (client, server) = (claimed.fingerprint(), identity.public().fingerprint());
+        let claim = Claim { client, server, publisher: introduction.publisher };
+        let proof = Some(ExpectedProof { secrets, claim });
         let state = AwaitingEncapsulation { schedule, set, private, proof };
         Ok(Step::waiting(flight, Awaiting::Encapsulation(state)))
     }
@@ -148,7 +150,14 @@ pub struct AwaitingEncapsulation {
 struct ExpectedProof {
     /// KEM(B) ‖ DH(a, B), which only the holder of the claimed identity can work out.
     secrets: SharedSecrets,
-    claimed: Fingerprint,
+    claim: Claim,
+}
+
+#[derive(Clone, Copy)]
+struct Claim {
+    client: Fingerprint,
+    server: Fingerprint,
+    publisher: u64,
 }
 
 impl AwaitingEncapsulation {
@@ -163,14 +172,14 @@ impl AwaitingEncapsulation {
         schedule.absorb(frame);
         let proof = self.proof.as_ref().map_or(&[][..], |proof| &proof.secrets);
         schedule.mix(&[proof, x.as_bytes()]); // KEM(B) ‖ DH(a, B) ‖ x
-        let claimed = self.proof.map(|proof| proof.claimed);
-        Ok(Step::waiting(Vec::new(), Awaiting::Confirm(AwaitingConfirm { schedule, claimed })))
+        let claim = self.proof.map(|proof| proof.claim);
+        Ok(Step::waiting(Vec::new(), Awaiting::Confirm(AwaitingConfirm { schedule, claim })))
     }
 }
 
 pub struct AwaitingConfirm {
     schedule: Schedule,
-    claimed: Option<Fingerprint>,
+    claim: Option<Claim>,
 }
 
 impl AwaitingConfirm {
@@ -179,7 +188,9 @@ impl AwaitingConfirm {
         let Confirm {} = self.schedule.open("confirm", frame)?;
         let Secrets { alice_traffic: sending, bob_traffic: receiving, exporter, session_id: id } =
             self.schedule.finish();
-        let session = Session { sending, receiving, exporter, id, peer: self.claimed };
+        let (peer, server) = self.claim.map(|claim| (claim.client, claim.server)).unzip();
+        let publisher = self.claim.map_or(0, |claim| claim.publisher);
+        let session = Session { sending, receiving, exporter, id, peer, server, publisher };
         Ok(Step { flight: Vec::new(), next: Next::Finished(session) })
     }
 }

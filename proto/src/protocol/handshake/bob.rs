@@ -34,7 +34,7 @@ impl<'a> Awaiting<'a> {
     }
 }
 
-pub fn start(suite: &BobSuite) -> Outcome<'_> {
+pub fn start(suite: &BobSuite, publisher: u64) -> Outcome<'_> {
     let BobSuite::Hybrid { identity, server, psk } = suite else {
         let mut schedule = Schedule::new(None);
         let hello = Hello { version: VERSION, suite: Suite::PaperOnly.into(), ..Hello::default() };
@@ -54,7 +54,7 @@ pub fn start(suite: &BobSuite) -> Outcome<'_> {
         identity_ciphertext,
     }));
     schedule.mix(&[&secrets]); // KEM(A) ‖ DH(b, A)
-    let introduction = Introduction { public_key: identity.public().bytes.to_vec() };
+    let introduction = Introduction { public_key: identity.public().bytes.to_vec(), publisher };
     flight.extend(schedule.seal("introduction", introduction.encode_to_vec())?);
 
     let keys = Some(BobKeys { identity, server: server.fingerprint(), ephemeral });
@@ -132,6 +132,6 @@ fn confirm<'a>(
 
     let Secrets { bob_traffic: sending, alice_traffic: receiving, exporter, session_id: id } =
         schedule.finish();
-    let session = Session { sending, receiving, exporter, id, peer };
+    let session = Session { sending, receiving, exporter, id, peer, server: peer, publisher: 0 };
     Ok(Step { flight, next: Next::Finished(session) })
 }

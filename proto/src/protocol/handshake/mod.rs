@@ -11,7 +11,7 @@ mod suite;
 use tercet_core::ParamSet;
 
 pub use self::step::Session;
-pub use self::suite::{AliceSuite, BobSuite};
+pub use self::suite::{AliceSuite, BobSuite, Terms};
 use super::error::{HandshakeError, Stage};
 
 pub type Step<'a> = step::Step<Handshake<'a>>;
@@ -29,7 +29,12 @@ impl<'a> Handshake<'a> {
     }
 
     pub fn bob(suite: &'a BobSuite) -> Result<Step<'a>, HandshakeError> {
-        Ok(bob::start(suite)?.map(|state| Self::Bob(state.into())))
+        Self::publisher(suite, 0)
+    }
+
+    /// Bob, with the number by which Alice tells one publisher's channels from another's.
+    pub fn publisher(suite: &'a BobSuite, number: u64) -> Result<Step<'a>, HandshakeError> {
+        Ok(bob::start(suite, number)?.map(|state| Self::Bob(state.into())))
     }
 
     /// Takes one whole frame, with its length.

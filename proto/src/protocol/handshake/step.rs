@@ -23,6 +23,10 @@ pub struct Session {
     pub id: [u8; 16],
     /// The identity that the peer has proved. The paper-only suite has none.
     pub peer: Option<Fingerprint>,
+    /// The identity that Alice has proved.
+    pub server: Option<Fingerprint>,
+    /// At Alice's end, what Bob gave in his `Introduction`.
+    pub publisher: u64,
 }
 
 impl<State> Step<State> {

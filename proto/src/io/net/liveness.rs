@@ -1,0 +1,87 @@
+//! Tells a dead path from a quiet or a paused peer, whose host still acknowledges.
+//!
+//! Keepalive alone misses a path that dies with data in flight, and `TCP_USER_TIMEOUT` also cuts a
+//! reader who has only paused. Nothing here needs the peer's program to help.
+
+use std::task::{Context, Poll, ready};
+use std::{pin::Pin, time::Duration};
+
+use socket2::{SockRef, TcpKeepalive};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, Sleep, sleep};
+
+use super::kernel::{self, Facts};
+
+const SECOND: Duration = Duration::from_secs(1);
+/// Often enough for a NAT to remember an idle connection.
+const MAX_QUIET: Duration = Duration::from_secs(60);
+
+#[derive(Debug, Default)]
+pub struct Liveness {
+    patience: Duration,
+    /// When the peer was first seen to owe an answer.
+    owed_since: Option<Instant>,
+    is_dead: bool,
+    /// For a reader and for a writer, who may be different tasks.
+    timers: [Option<Pin<Box<Sleep>>>; 2],
+}
+
+impl Liveness {
+    pub fn set_patience(&mut self, stream: &TcpStream, patience: Duration) {
+        if self.patience == patience {
+            return;
+        }
+        (self.patience, self.timers) = (patience, [None, None]);
+        let quiet = (patience / 2).clamp(SECOND, MAX_QUIET);
+        let probing = patience.saturating_sub(quiet).as_secs();
+        // The kernel takes whole seconds, up to these limits.
+        let interval = (probing / 4).clamp(1, 32_767);
+        let keepalive = TcpKeepalive::new()
+            .with_time(quiet)
+            .with_interval(Duration::from_secs(interval))
+            .with_retries(probing.div_ceil(interval).clamp(2, 127) as u32);
+        let _ = SockRef::from(stream).set_tcp_keepalive(&keepalive);
+        kernel::limit_backoff(stream, patience / 4);
+    }
+
+    /// Takes in the kernel's latest facts, and says whether the path is dead.
+    pub fn judge(&mut self, facts: &Facts) -> bool {
+        // An answer may be on its way, so it must be owed at two looks with nothing heard between.
+        let earlier = self.owed_since.filter(|since| since.elapsed() < facts.silence);
+        self.owed_since = facts.is_owed_answer.then(|| earlier.unwrap_or_else(Instant::now));
+        let is_overdue = self.owed_since.is_some_and(|since| since.elapsed() >= SECOND);
+        self.is_dead |= is_overdue && facts.silence >= self.patience;
+        self.is_dead
+    }
+
+    /// Resolves once the path is dead.
+    pub fn poll_dead(
+        &mut self,
+        cx: &mut Context<'_>,
+        stream: &TcpStream,
+        is_writer: bool,
+    ) -> Poll<()> {
+        let patience = self.patience;
+        let until_due = |silence| patience.saturating_sub(silence + SECOND).max(SECOND);
+        loop {
+            let timer = self.timer(is_writer);
+            ready!(
+                timer
+                    .get_or_insert_with(|| Box::pin(sleep(SECOND.max(patience / 2))))
+                    .as_mut()
+                    .poll(cx)
+            );
+            let facts = kernel::facts(stream);
+            if self.is_dead || facts.as_ref().is_some_and(|facts| self.judge(facts)) {
+                return Poll::Ready(());
+            }
+            let wait = until_due(facts.map_or(Duration::ZERO, |facts| facts.silence));
+            *self.timer(is_writer) = Some(Box::pin(sleep(wait)));
+        }
+    }
+
+    fn timer(&mut self, is_writer: bool) -> &mut Option<Pin<Box<Sleep>>> {
+        let [reader, writer] = &mut self.timers;
+        if is_writer { writer } else { reader }
+    }
+}

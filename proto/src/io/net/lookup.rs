@@ -1,0 +1,40 @@
+//! Name lookups. The system's resolver blocks, and cannot be stopped, so each name has at most one
+//! lookup under way, on a thread of its own, and all who want that name share it.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::sync::{Arc, Mutex};
+use std::{collections::BTreeMap, io, thread};
+
+use tokio::sync::watch;
+
+use crate::io::lock::lock;
+
+type Answer = Option<Result<Vec<SocketAddr>, Arc<io::Error>>>;
+
+static UNDER_WAY: Mutex<BTreeMap<String, watch::Receiver<Answer>>> = Mutex::new(BTreeMap::new());
+
+pub async fn lookup(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
+    if let Ok(ip) = host.parse() {
+        return Ok(vec![SocketAddr::new(ip, port)]);
+    }
+    let answer = join(host)?.wait_for(Option::is_some).await.map_err(io::Error::other)?.clone();
+    let answer = answer.transpose().map_err(|error| io::Error::new(error.kind(), error))?;
+    let mut addresses = answer.unwrap_or_default();
+    addresses.iter_mut().for_each(|address| address.set_port(port));
+    Ok(addresses)
+}
+
+fn join(host: &str) -> io::Result<watch::Receiver<Answer>> {
+    let mut under_way = lock(&UNDER_WAY);
+    if let Some(answer) = under_way.get(host) {
+        return Ok(answer.clone());
+    }
+    let ((give, answer), name) = (watch::channel(None), host.to_owned());
+    thread::Builder::new().name("lookup".into()).spawn(move || {
+        let found = (name.as_str(), 0).to_socket_addrs().map(Iterator::collect);
+        lock(&UNDER_WAY).remove(&name);
+        give.send_replace(Some(found.map_err(Arc::new)));
+    })?;
+    under_way.insert(host.into(), answer.clone());
+    Ok(answer)
+}

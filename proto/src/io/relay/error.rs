@@ -1,0 +1,30 @@
+use std::io;
+
+use crate::protocol::record::ChannelError;
+use crate::protocol::wire::{Code, Status};
+
+#[derive(Debug, thiserror::Error)]
+pub enum RelayError {
+    #[error(transparent)]
+    Channel(#[from] ChannelError),
+    #[error("the application's connection failed: {0}")]
+    Application(io::Error),
+    #[error("{0}, and the tunnel's last bytes found no reader")]
+    Stalled(Box<Self>),
+    #[error("{0}")]
+    Timeout(&'static str),
+    #[error("{}", .0.detail)]
+    Interrupted(Status),
+}
+
+impl RelayError {
+    /// What to tell the peer.
+    pub fn status(&self) -> Option<Status> {
+        match self {
+            Self::Channel(error) => error.status(),
+            Self::Stalled(error) => error.status(),
+            Self::Interrupted(status) => Some(status.clone()),
+            _ => Some(Status::new(Code::Failed, self)),
+        }
+    }
+}

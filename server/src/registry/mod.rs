@@ -1,0 +1,73 @@
+//! Where the parked channels of each published service wait, and visitors find them.
+
+pub mod publishers;
+pub mod waiting;
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use tercet_proto::internal::wire::{Code, MAX_PARKED_PER_CLIENT, Status};
+use tercet_proto::{Name, internal::lock::lock};
+use tokio::sync::{Notify, oneshot};
+
+use self::publishers::{Claim, PublisherId, Publishers};
+use self::waiting::WaitingRoom;
+
+#[derive(Default)]
+pub struct Registry {
+    by_service: Mutex<HashMap<Name, Arc<Desk>>>,
+    parked_by_client: Mutex<HashMap<Name, usize>>,
+}
+
+/// Each service has its own, so that one with no publisher cannot shut out the others.
+#[derive(Default)]
+pub struct Desk {
+    pub waiting_room: WaitingRoom,
+    pub publishers: Mutex<Publishers>,
+    pub newly_parked: Notify,
+}
+
+/// One of a client's parking places, given back on drop.
+pub struct Place<'a> {
+    registry: &'a Registry,
+    desk: Arc<Desk>,
+    client: Name,
+    publisher: PublisherId,
+    number: u64,
+    pub claimed: oneshot::Receiver<Claim>,
+}
+
+impl Registry {
+    pub fn desk(&self, service: &Name) -> Arc<Desk> {
+        Arc::clone(lock(&self.by_service).entry(service.clone()).or_default())
+    }
+
+    /// Lets visitors find a channel.
+    pub fn park(
+        &self,
+        service: &Name,
+        client: &Name,
+        publisher: PublisherId,
+    ) -> Result<Place<'_>, Status> {
+        let mut counts = lock(&self.parked_by_client);
+        let count = counts.entry(client.clone()).or_default();
+        if *count == MAX_PARKED_PER_CLIENT {
+            let cause = format!("a client may park {MAX_PARKED_PER_CLIENT} channels");
+            return Err(Status::new(Code::Busy, cause));
+        }
+        *count += 1;
+        let (desk, (claim, claimed)) = (self.desk(service), oneshot::channel());
+        let number = lock(&desk.publishers).park(publisher, client, claim);
+        desk.newly_parked.notify_waiters();
+        Ok(Place { registry: self, desk, client: client.clone(), publisher, number, claimed })
+    }
+}
+
+impl Drop for Place<'_> {
+    fn drop(&mut self) {
+        lock(&self.desk.publishers).withdraw(self.publisher, self.number);
+        if let Some(count) = lock(&self.registry.parked_by_client).get_mut(&self.client) {
+            *count -= 1;
+        }
+    }
+}

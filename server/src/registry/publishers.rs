@@ -1,0 +1,196 @@
+//! The publishers of one service, and the choice among them. Healthy ones take turns, and one that
+//! has failed or been silent is a last resort.
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
+
+use tercet_proto::internal::{net::Stream, timers::VISITOR_ANSWER};
+use tercet_proto::{Fingerprint, Name};
+use tokio::{sync::oneshot, time::Instant};
+
+use crate::origin::Source;
+
+/// A publisher whose last channel was just taken is waited for this long.
+const REFILL: Duration = Duration::from_secs(2);
+/// How long a publisher that failed a visitor is passed over.
+const SHUNNED: Duration = Duration::from_secs(5);
+/// The failures that one visitor may meet at a publisher who cannot be ruled out by the first.
+const MAX_FAILURES: usize = 16;
+
+/// Release 1 gives no number, so one of these may then stand for several processes.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct PublisherId {
+    pub key: Option<Fingerprint>,
+    pub number: u64,
+    pub source: Source,
+}
+
+/// A visitor's claim on a parked channel. Dropping it sends the visitor on to another.
+pub struct Claim {
+    pub address: String,
+    pub source: Source,
+    pub answer: oneshot::Sender<Answer>,
+}
+
+pub enum Answer {
+    /// The client has said OK, and this is where to send the visitor.
+    Accepted(oneshot::Sender<Stream>),
+    Unreachable,
+    Failed,
+}
+
+/// A channel that one visitor has been offered to.
+#[derive(Clone, Copy)]
+pub struct Offer {
+    pub publisher: PublisherId,
+    pub at: Instant,
+    /// The publisher's newest channel at the time. A newer one shows that he is alive.
+    newest: u64,
+}
+
+/// What one visitor has met with so far.
+#[derive(Default)]
+pub struct History {
+    pub unanswered: Vec<Offer>,
+    /// With whether the target was unreachable.
+    pub failures: Vec<(PublisherId, bool)>,
+}
+
+pub enum Choice {
+    Offer(Offer, oneshot::Sender<Claim>),
+    Wait,
+    /// Every publisher has turned the visitor away.
+    GiveUp,
+}
+
+#[derive(Default)]
+pub struct Publishers {
+    all: HashMap<PublisherId, Publisher>,
+    next_number: u64,
+}
+
+struct Publisher {
+    client: Name,
+    /// By age.
+    channels: BTreeMap<u64, oneshot::Sender<Claim>>,
+    newest: u64,
+    offered: Option<Instant>,
+    accepted: Option<Instant>,
+    /// It is passed over until this time, and until it has parked a channel newer than this one.
+    shunned: Option<(Instant, u64)>,
+}
+
+impl Publishers {
+    pub fn parked(&self) -> usize {
+        self.all.values().map(|publisher| publisher.channels.len()).sum()
+    }
+
+    pub fn park(&mut self, id: PublisherId, client: &Name, claim: oneshot::Sender<Claim>) -> u64 {
+        self.all.retain(|_, publisher| publisher.is_present());
+        for (other, publisher) in &mut self.all {
+            // He has moved, so the channels from his old address are likely dead.
+            if id.number != 0 && (other.key, other.number) == (id.key, id.number) && *other != id {
+                publisher.shunned = Some((Instant::now(), publisher.newest));
+            }
+        }
+        self.next_number += 1;
+        let publisher = self.all.entry(id).or_insert_with(|| Publisher {
+            client: client.clone(),
+            channels: BTreeMap::new(),
+            newest: 0,
+            offered: None,
+            accepted: None,
+            shunned: None,
+        });
+        (publisher.client, publisher.newest) = (client.clone(), self.next_number);
+        publisher.channels.insert(self.next_number, claim);
+        self.next_number
+    }
+
+    pub fn withdraw(&mut self, id: PublisherId, number: u64) {
+        self.all.get_mut(&id).map(|publisher| publisher.channels.remove(&number));
+    }
+
+    /// `must_yield` says whether this visitor must leave a client's channel, if it is the last.
+    pub fn choose(&mut self, history: &History, must_yield: impl Fn(&Name) -> bool) -> Choice {
+        let is_last = self.parked() == 1;
+        let candidates = self
+            .all
+            .iter_mut()
+            .filter(|(id, publisher)| publisher.is_present() && history.allows(**id, publisher));
+        // A healthy publisher with no channel at the moment is still better than a shunned one.
+        let best = candidates.min_by_key(|(id, publisher)| {
+            let (is_tried, is_empty) = (history.has_tried(**id), publisher.channels.is_empty());
+            (is_tried, publisher.is_shunned(), is_empty, publisher.offered, !publisher.newest)
+        });
+        let Some((&id, publisher)) = best else {
+            let is_refused = history.failures.iter().any(|(_, is_unreachable)| *is_unreachable);
+            return if is_refused && history.unanswered.is_empty() {
+                Choice::GiveUp
+            } else {
+                Choice::Wait
+            };
+        };
+        if is_last && must_yield(&publisher.client) {
+            return Choice::Wait;
+        }
+        // The newest channel is the likeliest to be alive. If it was no good, the oldest is the
+        // likeliest to be another process's.
+        let channels = &mut publisher.channels;
+        let channel =
+            if history.has_tried(id) { channels.pop_first() } else { channels.pop_last() };
+        let Some((_, channel)) = channel else { return Choice::Wait };
+        let at = *publisher.offered.insert(Instant::now());
+        Choice::Offer(Offer { publisher: id, at, newest: publisher.newest }, channel)
+    }
+
+    pub fn praise(&mut self, offer: Offer) {
+        if let Some(publisher) = self.all.get_mut(&offer.publisher) {
+            (publisher.accepted, publisher.shunned) = (Some(Instant::now()), None);
+        }
+    }
+
+    pub fn shun(&mut self, offer: Offer) {
+        if let Some(publisher) = self.all.get_mut(&offer.publisher) {
+            publisher.shunned = Some((Instant::now() + SHUNNED, offer.newest));
+        }
+    }
+}
+
+impl Publisher {
+    fn is_present(&self) -> bool {
+        !self.channels.is_empty() || is_recent(self.offered)
+    }
+
+    fn is_shunned(&self) -> bool {
+        self.shunned.is_some_and(|(until, newest)| Instant::now() < until || self.newest <= newest)
+    }
+}
+
+impl History {
+    fn has_tried(&self, id: PublisherId) -> bool {
+        self.unanswered.iter().any(|offer| offer.publisher == id)
+            || self.failures.iter().any(|(failed, _)| *failed == id)
+    }
+
+    fn allows(&self, id: PublisherId, publisher: &Publisher) -> bool {
+        let may_be_several = id.number == 0;
+        let failures = self.failures.iter().filter(|(failed, _)| *failed == id);
+        let another_may_serve =
+            may_be_several && (!publisher.channels.is_empty() || is_recent(publisher.accepted));
+        if failures.clone().count() >= MAX_FAILURES
+            || (failures.clone().any(|(_, is_unreachable)| *is_unreachable) && !another_may_serve)
+        {
+            return false;
+        }
+        // Asking a slow publisher again would only have him dial his target twice.
+        let unanswered = self.unanswered.iter().filter(|offer| offer.publisher == id);
+        let is_only_slow =
+            |offer: &Offer| publisher.newest > offer.newest && offer.at.elapsed() < VISITOR_ANSWER;
+        unanswered.filter(|offer| is_only_slow(offer)).count() <= usize::from(may_be_several)
+    }
+}
+
+fn is_recent(time: Option<Instant>) -> bool {
+    time.is_some_and(|time| time.elapsed() < REFILL)
+}

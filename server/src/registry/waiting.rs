@@ -1,0 +1,72 @@
+//! The visitors who are waiting for one service. Each source has a queue of its own.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::{Arc, Mutex};
+
+use tercet_proto::internal::lock::lock;
+use tokio::sync::oneshot;
+
+use crate::origin::Source;
+
+#[derive(Default)]
+pub struct WaitingRoom(Mutex<Room>);
+
+#[derive(Default)]
+struct Room {
+    by_source: HashMap<Source, Queue>,
+    len: usize,
+    next_number: u64,
+}
+
+#[derive(Default)]
+struct Queue {
+    /// By age. Dropping a sender evicts its visitor.
+    seats: BTreeMap<u64, oneshot::Sender<()>>,
+    front: Arc<tokio::sync::Mutex<()>>,
+}
+
+/// A place in the room, given back on drop.
+pub struct Seat<'a> {
+    room: &'a WaitingRoom,
+    source: Source,
+    number: u64,
+    /// Serves the visitors of one source in the order in which they came.
+    pub front: Arc<tokio::sync::Mutex<()>>,
+    pub eviction: oneshot::Receiver<()>,
+}
+
+impl WaitingRoom {
+    /// At `cap`, the source with most loses its newest, who may be this visitor.
+    pub fn enter(&self, source: Source, cap: usize) -> Option<Seat<'_>> {
+        let mut room = lock(&self.0);
+        if room.len >= cap {
+            let own = room.by_source.get(&source).map_or(0, |queue| queue.seats.len());
+            let larger = room.by_source.iter().filter(|(_, queue)| queue.seats.len() > own + 1);
+            let (busiest, queue) = larger.max_by_key(|(_, queue)| queue.seats.len())?;
+            let (busiest, newest) = (*busiest, *queue.seats.keys().next_back()?);
+            room.remove(busiest, newest);
+        }
+        room.len += 1;
+        room.next_number += 1;
+        let (number, (evict, eviction)) = (room.next_number, oneshot::channel());
+        let queue = room.by_source.entry(source).or_default();
+        queue.seats.insert(number, evict);
+        Some(Seat { room: self, source, number, front: Arc::clone(&queue.front), eviction })
+    }
+}
+
+impl Room {
+    fn remove(&mut self, source: Source, number: u64) {
+        let Some(queue) = self.by_source.get_mut(&source) else { return };
+        self.len -= usize::from(queue.seats.remove(&number).is_some());
+        if queue.seats.is_empty() {
+            self.by_source.remove(&source);
+        }
+    }
+}
+
+impl Drop for Seat<'_> {
+    fn drop(&mut self) {
+        lock(&self.room.0).remove(self.source, self.number);
+    }
+}
