@@ -16,7 +16,7 @@ use std::{
 };
 
 pub use middlebox::{Fault, Middlebox};
-pub use namespace::Namespace;
+pub use namespace::{Inside, Namespace};
 pub use peer::Peer;
 pub use process::{Outcome, Process, Run, Signal, program};
 use rand::{Rng, SeedableRng, rngs::StdRng};

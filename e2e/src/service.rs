@@ -17,6 +17,7 @@ pub struct Service {
     pub address: String,
     connections: Arc<AtomicUsize>,
     stopped: Arc<AtomicBool>,
+    listener: TcpListener,
 }
 
 /// A port that refuses connections, and that nothing else can take.
@@ -27,15 +28,27 @@ pub struct DeadPort {
 
 impl Service {
     pub fn start(serve: impl Fn(TcpStream) -> io::Result<()> + Send + Sync + 'static) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        Self::start_on("127.0.0.1:0", serve)
+    }
+
+    fn start_on(
+        address: &str,
+        serve: impl Fn(TcpStream) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        let listener = TcpListener::bind(address).unwrap();
         SockRef::from(&listener).listen(4096).unwrap();
         let address = listener.local_addr().unwrap().to_string();
-        let service = Self { address, connections: Arc::default(), stopped: Arc::default() };
+        let service = Self {
+            address,
+            connections: Arc::default(),
+            stopped: Arc::default(),
+            listener: listener.try_clone().unwrap(),
+        };
         let (connections, stopped, serve) =
             (Arc::clone(&service.connections), Arc::clone(&service.stopped), Arc::new(serve));
         thread::spawn(move || {
             for stream in
-                listener.incoming().flatten().take_while(|_| !stopped.load(Ordering::SeqCst))
+                listener.incoming().take_while(|_| !stopped.load(Ordering::SeqCst)).flatten()
             {
                 connections.fetch_add(1, Ordering::SeqCst);
                 let serve = Arc::clone(&serve);
@@ -47,7 +60,11 @@ impl Service {
 
     /// Sends back each byte as it comes.
     pub fn echo() -> Self {
-        Self::start(|stream| copy(&stream, &stream))
+        Self::echo_on("127.0.0.1:0")
+    }
+
+    pub fn echo_on(address: &str) -> Self {
+        Self::start_on(address, |stream| copy(&stream, &stream))
     }
 
     /// Sends it all back, but only after the request has ended.
@@ -67,7 +84,8 @@ impl Service {
 impl Drop for Service {
     fn drop(&mut self) {
         self.stopped.store(true, Ordering::SeqCst);
-        let _ = TcpStream::connect(&self.address);
+        // This wakes `accept` from any namespace, which a connection would not.
+        let _ = SockRef::from(&self.listener).shutdown(Shutdown::Read);
     }
 }
 
