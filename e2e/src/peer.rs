@@ -5,7 +5,7 @@ use std::{
 
 use tercet_core::ParamSet;
 use tercet_proto::{
-    Identity, PublicIdentity,
+    Identity,
     internal::{
         error::HandshakeError,
         handshake::{AliceSuite, BobSuite, Handshake, Next, Step},
@@ -32,18 +32,25 @@ impl Peer {
     }
 
     pub fn client(site: &Site, who: &str, daemon: &str) -> Result<Self, HandshakeError> {
-        let identity = Identity::load(site.path(who)).unwrap().into();
-        let suite = BobSuite::Hybrid {
-            identity,
-            server: PublicIdentity::load(site.path("alice.pub")).unwrap(),
-            psk: None,
-        };
-        Self::shake(connect(daemon).unwrap(), Handshake::bob(&suite)?)
+        Self::dial(&site.suite(who, None), daemon)
+    }
+
+    pub fn dial(suite: &BobSuite, daemon: &str) -> Result<Self, HandshakeError> {
+        Self::dial_pausing(suite, daemon, || {})
+    }
+
+    /// Runs `pause` when the daemon has answered the first flight, and waits for the last.
+    pub fn dial_pausing(
+        suite: &BobSuite,
+        daemon: &str,
+        pause: impl FnOnce(),
+    ) -> Result<Self, HandshakeError> {
+        Self::shake(connect(daemon).unwrap(), Handshake::bob(suite)?, pause)
     }
 
     pub fn alice(identity: &Identity, stream: TcpStream) -> Self {
         let suite = AliceSuite::Hybrid { identities: vec![identity.clone()], psk: None };
-        Self::shake(stream, Handshake::alice(&suite, ParamSet::D205)).unwrap()
+        Self::shake(stream, Handshake::alice(&suite, ParamSet::D205), || {}).unwrap()
     }
 
     /// The next frame or record with its length, or `None` at the connection's end.
@@ -108,8 +115,16 @@ impl Peer {
         }
     }
 
-    fn shake(mut stream: TcpStream, mut step: Step<'_>) -> Result<Self, HandshakeError> {
+    fn shake(
+        mut stream: TcpStream,
+        mut step: Step<'_>,
+        before_last: impl FnOnce(),
+    ) -> Result<Self, HandshakeError> {
+        let mut before_last = Some(before_last);
         loop {
+            if let Some(pause) = before_last.take_if(|_| matches!(step.next, Next::Finished(_))) {
+                pause();
+            }
             stream.write_all(&step.flight).unwrap();
             match step.next {
                 Next::Waiting(handshake) => {

@@ -9,7 +9,10 @@ use std::{
 
 use tempfile::TempDir;
 use tercet_client::{Client, Identity, PublicIdentity};
-use tercet_proto::internal::{keyfile, keygen};
+use tercet_proto::{
+    Psk,
+    internal::{handshake::BobSuite, keyfile, keygen},
+};
 
 use crate::{Process, Run, Signal, exchange, program};
 
@@ -70,6 +73,26 @@ impl Site {
     /// Lists Bob alone, with these options.
     pub fn authorize(&self, options: &str) {
         self.write("authorized_keys", format!("{} {options}\n", self.read("bob.pub").trim_end()));
+    }
+
+    /// Lists these clients alone. Each is an identity, made if need be, and the rest of its line.
+    pub fn authorize_all(&self, clients: &[(&str, &str)]) {
+        let line = |&(who, rest): &(&str, &str)| {
+            if !self.path(who).exists() {
+                keyfile::create_identity(&self.path(who), who.parse().unwrap()).unwrap();
+            }
+            format!("{} {rest}\n", self.fingerprint(who))
+        };
+        self.write("authorized_keys", clients.iter().map(line).collect::<String>());
+    }
+
+    /// What `who` needs for a handshake with Alice. `psk` names a file.
+    pub fn suite(&self, who: &str, psk: Option<&str>) -> BobSuite {
+        BobSuite::Hybrid {
+            identity: Identity::load(self.path(who)).unwrap().into(),
+            server: PublicIdentity::load(self.path("alice.pub")).unwrap(),
+            psk: psk.map(|name| Psk::load(self.path(name)).unwrap()),
+        }
     }
 
     pub fn fingerprint(&self, who: &str) -> String {
