@@ -79,7 +79,7 @@ impl Site {
     pub fn authorize_all(&self, clients: &[(&str, &str)]) {
         let line = |&(who, rest): &(&str, &str)| {
             if !self.path(who).exists() {
-                keyfile::create_identity(&self.path(who), who.parse().unwrap()).unwrap();
+                keygen::create_identity(&self.path(who), who.parse().unwrap()).unwrap();
             }
             format!("{} {rest}\n", self.fingerprint(who))
         };

@@ -3,10 +3,10 @@
 use std::{fs, future::pending, io::Write, net::Shutdown, process::Command, time::Duration};
 
 use tercet_e2e::*;
-use tercet_proto::{
+use tercet_proto::internal::{
     handshake::BobSuite,
     key::{KeyRequest, base64_line},
-    keyfile,
+    keygen,
     record::ChannelError,
     wire::Code,
 };
@@ -37,7 +37,7 @@ impl Rekeyed {
     fn start(site: &Site, hook: &str) -> Self {
         let echo = Service::echo();
         site.authorize("publish=web");
-        keyfile::create_psk(&site.path("psk")).unwrap();
+        keygen::create_psk(&site.path("psk")).unwrap();
         let mut tercetd = site.tercetd(&format!(
             "--psk psk --service echo={} --publish web=127.0.0.1:0 --key-dir keys",
             echo.address
@@ -284,7 +284,7 @@ fn field_42_the_daemon_keeps_what_it_could_read_only_once() {
     each(Once::with_each(&["alice", "psk", "config", "authorized_keys"]), |(once, file)| {
         let (site, echo) = (Site::default(), Service::echo());
         site.authorize_all(&[("bob", "bob"), ("eve", "eve")]);
-        keyfile::create_psk(&site.path("psk")).unwrap();
+        keygen::create_psk(&site.path("psk")).unwrap();
         site.write("config", format!("listen = '127.0.0.1:0'\nservice.echo = '{}'", echo.address));
         let tercetd = site.tercetd(
             "--config config --identity alice --psk psk --authorized-keys authorized_keys",

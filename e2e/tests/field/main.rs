@@ -20,8 +20,10 @@ use socket2::{Domain, SockRef, Socket, Type};
 use tercet_e2e::{Listening, PATIENCE, Peer, Process, Signal, Site, connect, ping, wait_until};
 use tercet_proto::{
     Identity,
-    record::{self, Record},
-    wire::{Code, ControlBody},
+    internal::{
+        record::{self, Record},
+        wire::{Code, ControlBody},
+    },
 };
 
 /// For what should happen at once. It is shorter than the timers that could bring it about later.

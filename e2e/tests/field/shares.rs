@@ -14,9 +14,9 @@ use std::{
 
 use tercet_client::{ErrorKind, Identity, Psk};
 use tercet_e2e::*;
-use tercet_proto::{
+use tercet_proto::internal::{
     handshake::Handshake,
-    keyfile,
+    keygen,
     record::{self, Record},
     wire::{Code, ControlBody, Visitor},
 };
@@ -137,6 +137,10 @@ fn field_22_max_per_client_counts_tunnels_visitors_and_parked_channels() {
     visitor.write_all(b"x").unwrap();
     assert_eq!(visited.receive(), Ok(Record::Data(1)));
     let (_parked, third) = (parked(&site, "bob", &daemon), tunnel(&site, "bob", &daemon));
+    assert_eq!(warm(&site, "bob", &daemon).publish("web").answer(), Code::Busy);
+    // His own request counts for more than a stranger does.
+    let _fourth = tunnel(&site, "bob", &daemon);
+    assert_eq!(visited.failure(), Code::Busy);
     let one_more = || warm(&site, "bob", &daemon).connect("echo").answer();
     assert_eq!(one_more(), Code::Busy);
     let _eves = [(); 3].map(|()| tunnel(&site, "eve", &daemon));
@@ -255,7 +259,7 @@ async fn field_26_failures_through_serve_connection_lock_no_other_caller_out() {
         tokio::spawn(async move { server.serve_connection(far).await });
         near
     };
-    keyfile::create_psk(&site.path("psk")).unwrap();
+    keygen::create_psk(&site.path("psk")).unwrap();
     let bob = site.client("unused");
     let stranger = bob.clone().psk(Psk::load(site.path("psk")).unwrap());
     // Twice the burst that one source is allowed.

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc, thread, time::Duration};
 
 use tercet_e2e::{Run, Signal, Site};
-use tercet_proto::keyfile;
+use tercet_proto::internal::keygen;
 use tokio::task::JoinSet;
 
 use crate::{
@@ -29,7 +29,7 @@ impl Stage {
         let site = Arc::new(Site::default());
         LEDGER.log("files", &site.path("").to_string_lossy());
         for name in Party::ALL.map(Party::name) {
-            keyfile::create_identity(&site.path(&name), name.parse().unwrap()).unwrap();
+            keygen::create_identity(&site.path(&name), name.parse().unwrap()).unwrap();
         }
         site.write("authorized_keys", Party::ALL.map(|party| listing(&site, party)).concat());
         let traffic = Traffic::new(Arc::clone(&site));
