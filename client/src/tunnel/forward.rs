@@ -13,6 +13,8 @@ use crate::error::{Asked, Error, ErrorKind};
 
 /// The least time for which a warm channel may stay silent before it is taken for dead.
 const MIN_WARM_PATIENCE: Duration = Duration::from_secs(1);
+/// Its opening may have been slow only for a lookup, or for the wait for its turn.
+const MAX_WARM_PATIENCE: Duration = Duration::from_secs(10);
 
 struct Forwarder {
     tunnels: Arc<Tunnels>,
@@ -58,7 +60,7 @@ impl Forwarder {
         let (client, service) = (self.tunnels.client(), &self.tunnels.service);
         // No application byte is read before the OK, so a stale channel loses nothing and repeats nothing.
         if let Some(Warm { channel, opened_in, replace }) = self.shelf.take() {
-            let patience = MIN_WARM_PATIENCE.max(4 * opened_in);
+            let patience = (4 * opened_in).clamp(MIN_WARM_PATIENCE, MAX_WARM_PATIENCE);
             match client
                 .ask(channel, Asked::Connect(service), connect_request(service), patience)
                 .await

@@ -1,5 +1,5 @@
 //! Tests of the real `tercetd` and `tercet`. Those that need another program, or root, are ignored
-//! here and run by `.ci/run`. A name that starts with `field_N` is for row N in `docs/testing.md`.
+//! here and run by `.ci/run`. A name that starts with `field_` is for a field case, as in `docs/testing.md`.
 
 mod basics;
 mod compatibility;

@@ -241,6 +241,14 @@ async fn a_read_that_is_already_waiting_sends_what_a_later_write_leaves_behind()
     assert!(!reading.is_finished());
 }
 
+#[tokio::test]
+async fn field_24_a_flood_of_tiny_records_lets_other_tasks_run() {
+    let mut flooded = receiving(wire(&[(DATA, &b"x"[..]); 20_000]));
+    let mut heard = Vec::new();
+    assert!(once(flooded.read_to_end(&mut heard)).await.is_none());
+    assert!((1..10_000).contains(&heard.len()), "{} records in one poll", heard.len());
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_channel_dropped_after_its_shutdown_waits_for_a_slow_peer_but_takes_no_more_data() {
     for sends_more in [false, true] {

@@ -2,6 +2,7 @@
 
 mod channel;
 mod key_files;
+mod manual;
 mod net;
 mod os;
 mod primitives;

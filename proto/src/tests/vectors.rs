@@ -8,7 +8,7 @@ use crate::{
     Identity, Psk, PublicIdentity,
     internal::{
         frame,
-        handshake::{AliceSuite, Handshake},
+        handshake::{AliceSuite, BobSuite, Handshake, Next},
         key::KeyRequest,
         memory,
         record::{self, ChannelError, Opener, PAYLOAD_START, Record, Sealer},
@@ -98,6 +98,33 @@ fn the_schedule_and_the_records_give_every_known_answer() {
         }
         check_records(&secrets.bob_traffic, &case["bob_traffic"], &case["bob_records"]);
         check_records(&secrets.alice_traffic, &case["alice_traffic"], &case["alice_records"]);
+    }
+}
+
+#[test]
+fn a_publishers_number_has_its_known_bytes_and_reaches_alice() {
+    use prost::Message;
+    let known: Value =
+        serde_json::from_str(include_str!("../../tests/vectors/publisher.json")).unwrap();
+    let server = identity("alice").public().clone();
+    let bob = BobSuite::Hybrid { identity: identity("bob").into(), server, psk: None };
+    let alice = AliceSuite::Hybrid { identities: vec![identity("alice")], psk: None };
+    for case in list(&known["cases"]) {
+        let publisher = u64::from_str_radix(case["publisher"].as_str().unwrap(), 16).unwrap();
+        assert_eq!(
+            Introduction { public_key: vec![], publisher }.encode_to_vec(),
+            bytes(&case["bytes"])
+        );
+
+        let first = Handshake::publisher(&bob, publisher).unwrap();
+        let second =
+            memory::deliver(Handshake::alice(&alice, ParamSet::D205).next, &first.flight).unwrap();
+        let third = memory::deliver(first.next, &second.flight).unwrap();
+        let Next::Finished(session) = memory::deliver(second.next, &third.flight).unwrap().next
+        else {
+            panic!()
+        };
+        assert_eq!(session.publisher, publisher);
     }
 }
 

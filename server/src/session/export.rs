@@ -27,29 +27,32 @@ pub async fn serve(caller: Caller, mut channel: Link, key: Key) {
 }
 
 async fn store(caller: &Caller, channel: &mut Link, key: &Key) -> Result<(), Undelivered> {
-    let prepare = async {
-        loop {
-            let name = caller.name();
-            let mut permit = caller.shared.keystore.queue(&name, key, caller.proof.number).await?;
-            let policy = caller.authorize(&Purpose::ExportKey)?;
-            let delivery = permit.stage(&policy.keys, key).await?;
-            // A reload meanwhile may have changed whose key it is, or where it goes.
-            let now = caller.authorize(&Purpose::ExportKey)?;
-            if caller.name() == name && now.keys.folder == policy.keys.folder {
-                return Ok::<_, Status>((permit, delivery, now.keys.clone()));
-            }
+    loop {
+        let name = caller.name();
+        let queue = caller.shared.keystore.queue(&name, key, caller.proof.number);
+        let mut permit = unless_gone(channel, queue).await??;
+        let policy = caller.authorize(&Purpose::ExportKey)?;
+        // He keeps his turn meanwhile even if he leaves, or he could pile up work for the disk.
+        let delivery = permit.stage(&policy.keys, key).await?;
+        // Once the hook has begun it may have installed the key, so only until now can he withdraw.
+        unless_gone(channel, async {}).await?;
+        // A reload meanwhile may have changed whose key it is, or where it goes.
+        let to = caller.authorize(&Purpose::ExportKey)?.keys.clone();
+        if caller.name() == name && to.folder == policy.keys.folder {
+            drop(policy);
+            caller.mark_under_way();
+            return permit.store(delivery, &to, key).await;
         }
-    };
-    // Once the hook has begun it may have installed the key, so only until then can he withdraw.
-    let (permit, delivery, to) = tokio::select! {
+    }
+}
+
+async fn unless_gone<T>(channel: &mut Link, work: impl Future<Output = T>) -> Result<T, Status> {
+    let error = tokio::select! {
         biased;
-        error = channel.departure() => {
-            let status = error.status().filter(|status| status.code() == Code::Invalid);
-            let gone = || Status::new(Code::Expired, format_args!("the client has gone: {error}"));
-            return Err(status.unwrap_or_else(gone).into());
-        }
-        prepared = prepare => prepared?,
+        error = channel.departure() => error,
+        done = work => return Ok(done),
     };
-    caller.mark_under_way();
-    permit.store(delivery, &to, key).await
+    let status = error.status().filter(|status| status.code() == Code::Invalid);
+    Err(status
+        .unwrap_or_else(|| Status::new(Code::Expired, format!("the client has gone: {error}"))))
 }
