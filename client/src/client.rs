@@ -1,5 +1,5 @@
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::{sync::Arc, time::Duration};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use tercet_proto::internal::handshake::{BobSuite, Handshake};
 use tercet_proto::internal::key::{KeyRequest, parse_label};
@@ -15,7 +15,7 @@ use tercet_proto::internal::{
 };
 use tercet_proto::{Channel, Identity, Key, Name, Psk, PublicIdentity};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::error::{Asked, Error, ErrorKind, Explainer};
 use crate::{backoff::Backoff, pacer::Pacer};
@@ -186,12 +186,12 @@ impl Client {
         loop {
             let mut turn =
                 self.pacer.turn(patience).await.ok_or_else(|| self.explain().no_answer())?;
-            let heard = AtomicBool::new(false);
+            let heard = OnceLock::new();
             let mut attempt = Box::pin(self.open_by(route.clone(), &heard));
             let outcome = match timeout(target, &mut attempt).await {
                 Ok(outcome) => outcome,
                 Err(_) => {
-                    if !heard.load(Ordering::Relaxed) {
+                    if heard.get().is_none() {
                         turn.stand_aside();
                     }
                     attempt.await
@@ -199,12 +199,12 @@ impl Client {
             };
             match outcome {
                 Ok(opened) => {
-                    turn.succeeded(target);
+                    turn.succeeded(target, heard.get().copied());
                     return Ok(opened);
                 }
                 Err(error) => {
                     let is_starved = error.kind() == ErrorKind::Connection
-                        && turn.was_starved(target, heard.load(Ordering::Relaxed));
+                        && turn.was_starved(target, heard.get().is_some());
                     if !is_starved || retries == MAX_STARVED_RETRIES {
                         return Err(error);
                     }
@@ -247,7 +247,7 @@ impl Client {
         Err(error)
     }
 
-    async fn open_by(&self, route: Route<'_>, heard: &AtomicBool) -> Result<Opened, Error> {
+    async fn open_by(&self, route: Route<'_>, heard: &OnceLock<Instant>) -> Result<Opened, Error> {
         let stream = route.connect(self.handshake_timeout).await;
         let mut stream = stream.map_err(|error| self.explain().dial(&error))?;
         stream.reset_on_drop(false);
@@ -256,15 +256,19 @@ impl Client {
     }
 
     async fn open_over(&self, transport: Transport) -> Result<Opened, Error> {
-        self.handshake(Opening::new(transport), &AtomicBool::new(false)).await
+        self.handshake(Opening::new(transport), &OnceLock::new()).await
     }
 
     /// `heard` is set once the daemon has begun to answer.
-    async fn handshake(&self, mut opening: Opening, heard: &AtomicBool) -> Result<Opened, Error> {
+    async fn handshake(
+        &self,
+        mut opening: Opening,
+        heard: &OnceLock<Instant>,
+    ) -> Result<Opened, Error> {
         let run = async {
             let mut step = Handshake::publisher(&self.suite, self.publisher)?;
             opening.greet(&mut step).await?;
-            heard.store(true, Ordering::Relaxed);
+            heard.get_or_init(Instant::now);
             opening.run(step).await
         };
         let session = timeout(self.handshake_timeout, run).await;

@@ -18,6 +18,9 @@ pub struct Pacer {
     freed: Notify,
 }
 
+/// As `Client` has always been. No panic can leave the queue half changed.
+impl std::panic::RefUnwindSafe for Pacer {}
+
 #[derive(Debug)]
 struct State {
     running: usize,
@@ -26,6 +29,8 @@ struct State {
     finished: u64,
     /// When a handshake last had to wait, and how many were running.
     last_full: Option<(Instant, usize)>,
+    /// The soonest that the daemon has ever begun to answer.
+    latency: Option<Duration>,
 }
 
 /// Leave to run one handshake.
@@ -40,7 +45,13 @@ pub struct Turn<'a> {
 
 impl Pacer {
     pub fn new() -> Self {
-        let state = State { running: 0, estimates: [AT_FIRST; _], finished: 0, last_full: None };
+        let state = State {
+            running: 0,
+            estimates: [AT_FIRST; _],
+            finished: 0,
+            last_full: None,
+            latency: None,
+        };
         Self { state: state.into(), front_of_queue: Default::default(), freed: Notify::new() }
     }
 
@@ -87,9 +98,13 @@ impl Turn<'_> {
     }
 
     /// Sets the bound so that handshakes like this one would take `target`.
-    pub fn succeeded(self, target: Duration) {
+    pub fn succeeded(self, target: Duration, answered_at: Option<Instant>) {
+        let mut state = lock(&self.pacer.state);
+        state.latency =
+            state.latency.into_iter().chain(answered_at.map(|at| at - self.began)).min();
+        state.finished += 1;
+        drop(state);
         self.learn(target);
-        lock(&self.pacer.state).finished += 1;
     }
 
     /// Whether a handshake that failed may only have been crowded out, and so deserves another try.
@@ -104,7 +119,9 @@ impl Turn<'_> {
         let when_full = state.last_full.filter(|(at, _)| *at >= self.began);
         let crowd =
             self.running.max(state.running).max(when_full.map_or(0, |(_, running)| running));
-        let estimate = (crowd as f64 * target.div_duration_f64(took)) as usize;
+        // Two of its three round trips pass before the answer begins, and no crowd is to blame for them.
+        let on_the_link = took.saturating_sub(state.latency.unwrap_or_default() * 3 / 2);
+        let estimate = (crowd as f64 * target.div_duration_f64(on_the_link)) as usize;
         // A few quick ones prove little, since a shaper lets a burst through. One slow one by itself
         // may be due to the round trip or a lost packet, which fewer at once would not help.
         if crowd >= AT_FIRST
@@ -146,9 +163,10 @@ mod tests {
             tasks.spawn(async move {
                 let turn = pacer.turn(Duration::from_secs(20)).await.unwrap();
                 sleep(round_trips).await;
+                let answered_at = Instant::now() - round_trips / 3;
                 let crowd = lock(&pacer.state).running;
                 sleep(on_the_link * crowd as u32).await;
-                turn.succeeded(TARGET);
+                turn.succeeded(TARGET, Some(answered_at));
                 crowd
             });
         }
@@ -161,6 +179,7 @@ mod tests {
         assert_eq!(burst(100, round, Duration::from_millis(700)).await.0, 4);
         let (most, took) = burst(100, round, Duration::ZERO).await;
         assert!(most > 90 && took < round * 5 / 2, "{most} at once in {took:?}");
+        assert_eq!(burst(100, TARGET, Duration::ZERO).await.1, 2 * TARGET);
         assert_eq!(burst(1000, round, Duration::ZERO).await.0, AT_MOST);
     }
 

@@ -11,6 +11,7 @@ pub struct Journal {
     pub failure_warnings: Throttle,
     pub unlisted_warnings: Throttle,
     pub connection_warnings: Throttle,
+    pub eviction_warnings: Throttle,
     pub rate_warnings: Throttle,
     /// Only the operator's own names get here, so this is bounded.
     by_owner: Mutex<HashMap<(Lines, Name), Throttle>>,

@@ -7,7 +7,7 @@ use tercet_proto::internal::drain::{Drain, Phase};
 use tercet_proto::internal::relay::{Relay, RelayError};
 use tercet_proto::internal::wire::{Code, Status};
 use tercet_proto::internal::{link::Link, throttle::Throttle};
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tracing::{debug, warn};
 
 use crate::client::Client;
@@ -18,6 +18,8 @@ pub struct Tunnels {
     pub service: Name,
     pub relay: Relay<'static>,
     pub drain: Drain,
+    /// A tunnel has ended, so a daemon that was full may have room.
+    pub ended: Notify,
     warnings: Throttle,
 }
 
@@ -28,6 +30,7 @@ impl Tunnels {
             service,
             relay,
             drain: Drain::default(),
+            ended: Notify::new(),
             warnings: Throttle::default(),
         })
     }
@@ -56,6 +59,7 @@ impl Tunnels {
     }
 
     pub fn log_end(&self, outcome: Result<(), &RelayError>, asked: Asked<'_>) {
+        self.ended.notify_waiters();
         match outcome {
             Ok(()) => debug!("tunnel closed"),
             // The local application knows what it did.

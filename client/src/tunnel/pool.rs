@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tercet_proto::internal::drain::Phase;
+use tercet_proto::internal::{drain::Phase, net::GLANCE};
 use tokio::time::{Instant, sleep_until};
 use tokio::{sync::Notify, task::JoinSet};
 use tracing::{info, warn};
@@ -49,6 +49,9 @@ pub fn keep_full<F>(
                     retry_at = None;
                     backoff.reset();
                     complaint.clear(&tunnels);
+                }
+                () = tunnels.ended.notified(), if retry_at.is_some() => {
+                    retry_at = retry_at.min(Some(Instant::now() + GLANCE));
                 }
                 () = tunnels.outdated() => retry_at = None,
                 Some(joined) = attempts.join_next() => if let Ok(Err(error)) = joined {

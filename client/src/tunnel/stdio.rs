@@ -10,6 +10,9 @@ use tokio::fs::File;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::unix::pipe;
 
+/// A write shows progress only once it is whole, so a slow reader of a long one would look stopped.
+const MAX_WRITE: usize = 64 << 10;
+
 /// Copies of the descriptors, because the standard library's stdout buffers by lines and cannot close.
 pub struct Stdio {
     input: Pin<Box<dyn AsyncRead>>,
@@ -74,7 +77,7 @@ impl AsyncWrite for Stdio {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.with_output(|output| output.poll_write(cx, buf))
+        self.with_output(|output| output.poll_write(cx, buf.get(..MAX_WRITE).unwrap_or(buf)))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -10,6 +10,7 @@ use std::{
 };
 
 use tercet_e2e::*;
+use tercet_proto::internal::{record, wire::Code};
 
 use crate::{HANDSHAKE, Setup, assert_reset, mode, open_tunnel, setup};
 
@@ -309,4 +310,29 @@ fn a_pipe_works_on_non_blocking_sockets_and_shuts_down_only_its_own() {
         assert!(pipe.wait().success());
         assert_eq!(stdout.write_all(b"the script goes on").is_ok(), shares_output);
     }
+}
+
+#[test]
+#[ignore = "takes 45 s"]
+fn field_44_a_pipes_slow_reader_gets_everything_before_the_failure() {
+    let site = Site::default();
+    let (listener, data) =
+        (std::net::TcpListener::bind("127.0.0.1:0").unwrap(), noise(600_000, 44));
+    let mut pipe = site.tercet(&format!("pipe {} any", listener.local_addr().unwrap()));
+    let mut pipe = Process::unlogged(pipe.stdin(Stdio::piped()).stdout(Stdio::piped()));
+    let identity = tercet_proto::Identity::load(site.path("alice")).unwrap();
+    let mut alice = Peer::alice(&identity, listener.accept().unwrap().0);
+    alice.receive().unwrap();
+    alice.status(Code::Ok, "");
+    data.chunks(60_000).for_each(|chunk| _ = alice.send(record::DATA, chunk));
+    alice.status(Code::Failed, "");
+
+    let (mut output, mut heard) = (pipe.child.stdout.take().unwrap(), Vec::new());
+    // 8 KB a second, for longer than a tunnel may stall.
+    for _ in 0..42 {
+        (&mut output).take(8000).read_to_end(&mut heard).unwrap();
+        thread::sleep(Duration::from_secs(1));
+    }
+    output.read_to_end(&mut heard).unwrap();
+    assert!(heard == data && pipe.wait().code() == Some(1), "{} bytes", heard.len());
 }

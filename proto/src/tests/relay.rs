@@ -184,3 +184,14 @@ async fn field_5_a_failure_after_the_peers_end_does_not_destroy_an_unread_reply(
     let _ = application.read_to_end(&mut heard).await;
     assert!(heard == reply, "{} bytes", heard.len());
 }
+
+#[tokio::test(start_paused = true)]
+async fn field_28_a_failure_behind_a_paused_reader_is_seen_after_a_half_close_too() {
+    let ((mut near, mut peer), (mut application, mut relayed)) =
+        (channels(1 << 20), tokio::io::duplex(1000));
+    application.shutdown().await.unwrap();
+    peer.write_all(&[0; 5000]).await.unwrap();
+    tokio::spawn(peer.fail(Some(Status::new(Code::Failed, ""))));
+    let outcome = timeout(Duration::from_secs(35), RELAY.run(&mut near, &mut relayed)).await;
+    assert!(matches!(outcome, Ok(Err(RelayError::Stalled(_)))));
+}

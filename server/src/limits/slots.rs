@@ -1,19 +1,21 @@
 //! The `--max-connections`, and who gives one up when they are all taken.
 //!
 //! Nothing is held back, so a lone client can fill the daemon. A request that finds it full takes a
-//! slot from a visitor, or else from the client who holds most.
+//! spare slot, or one from a visitor, or else one from the client who holds most.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
-use std::{cmp::Reverse, hash::Hash};
+use std::{cmp::Reverse, hash::Hash, time::Duration};
 
 use tercet_proto::{Name, internal::lock::lock};
-use tokio::sync::Semaphore;
+use tokio::{sync::Semaphore, time::Instant};
 
 use crate::origin::Source;
 
-/// A source with no more visitors than this is never made to yield to another.
+/// A source with no more visitors than this yields only to one that is waiting.
 const FEW_VISITORS: usize = 8;
+/// A younger channel with no request may only be waiting for it to be read.
+const IDLE_AFTER: Duration = Duration::from_secs(1);
 
 pub struct Slots(Arc<Mutex<Table>>);
 
@@ -29,18 +31,21 @@ pub struct Eviction(Arc<Semaphore>);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Use {
-    /// Idle or parked.
-    Spare,
+    Idle(Instant),
+    /// With a number that is the same for all of one publisher's channels for one service.
+    Parked(u64),
     Visitor(Source),
     Working,
+    /// Its hook has begun, and cutting it could leave the two ends with different keys.
+    Storing,
 }
 
 /// How badly a channel needs a slot.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Need {
     Spare,
-    /// To be parked for a service that has no other channel.
-    OnlyParked,
+    /// To be parked by a publisher who has no other channel. A source may keep so many visitors.
+    OnlyParked(usize),
     Request,
 }
 
@@ -86,13 +91,24 @@ impl Slots {
         table.held.len() >= table.cap && table.by_source.is_empty() && nobody_yields()
     }
 
-    /// Whether a visitor must leave a service's last channel for another source. It could not be
-    /// replaced, and his own source has most.
-    pub fn must_yield(&self, source: Source, publisher: &Name, per_client: usize) -> bool {
+    /// The visitors that a source may keep, while visitors from these sources wait.
+    pub fn fair_share(&self, waiting: &[Source]) -> usize {
+        let table = lock(&self.0);
+        waiting
+            .iter()
+            .map(|source| count(&table.by_source, source) + 1)
+            .fold(FEW_VISITORS, usize::min)
+    }
+
+    pub fn is_full_for(&self, client: &Name, per_client: usize) -> bool {
+        lock(&self.0).fullness(client, per_client).is_some()
+    }
+
+    /// Whether a visitor must leave to other sources a service's last channel, which cannot be replaced.
+    pub fn must_yield(&self, source: Source, fair_share: usize) -> bool {
         let table = lock(&self.0);
         let own = count(&table.by_source, &source);
-        own >= FEW_VISITORS
-            && table.fullness(publisher, per_client).is_some()
+        (own >= FEW_VISITORS || own > fair_share)
             && table.by_source.values().all(|other| *other <= own + 1)
     }
 }
@@ -103,7 +119,7 @@ impl Slot {
         let mut table = lock(&self.table);
         let victim = table.victim(client, need, per_client)?;
         let evicted = victim.and_then(|number| table.remove(number));
-        let usage = if need == Need::Request { Use::Working } else { Use::Spare };
+        let usage = if need == Need::Request { Use::Working } else { Use::Idle(Instant::now()) };
         table
             .insert(self.number, Held { client: client.clone(), usage, eviction: self.eviction() });
         Ok(evicted.map(|held| held.eviction.0.close()).is_some())
@@ -111,7 +127,7 @@ impl Slot {
 
     pub fn could_take(&self, client: &Name, per_client: usize) -> bool {
         let table = lock(&self.table);
-        [Need::Request, Need::OnlyParked]
+        [Need::Request, Need::OnlyParked(0)]
             .into_iter()
             .any(|need| table.victim(client, need, per_client).is_ok())
     }
@@ -164,19 +180,39 @@ impl Table {
         let floor = self.cap / 8;
         let (own, visitors) =
             (count(&self.by_client, client), self.by_source.values().sum::<usize>());
+        let only_own = (full == Full::Client).then_some(client);
         let victim = match (need, full) {
             (Need::Spare, _) => None,
-            (Need::Request, Full::Client) => self.visitor(Some(client), 0),
-            (Need::Request, Full::Daemon) if visitors > floor => self.visitor(None, 0),
-            (Need::Request, Full::Daemon) => {
-                self.largest(own).or_else(|| self.visitor(Some(client), 0))
+            (Need::Request, Full::Client) => {
+                self.spare(only_own).or_else(|| self.visitor(only_own, 0))
             }
-            (Need::OnlyParked, Full::Client) => self.visitor(Some(client), FEW_VISITORS),
-            (Need::OnlyParked, Full::Daemon) => self
-                .visitor(None, FEW_VISITORS)
-                .or_else(|| (own < floor.max(1)).then(|| self.largest(own))?),
+            (Need::Request, Full::Daemon) => self.spare(Some(client)).or_else(|| {
+                let visitor = (visitors > floor).then(|| self.visitor(None, 0)).flatten();
+                let owed = visitor
+                    .or_else(|| self.largest(own))
+                    .or_else(|| self.visitor(Some(client), 0))?;
+                // He is owed a slot, but no tunnel need be cut while one stands unused.
+                Some(self.spare(None).unwrap_or(owed))
+            }),
+            (Need::OnlyParked(spared), _) => {
+                self.spare(only_own).or_else(|| self.visitor(only_own, spared)).or_else(|| {
+                    (full == Full::Daemon && own < floor.max(1)).then(|| self.largest(own))?
+                })
+            }
         };
         victim.map(Some).ok_or(full)
+    }
+
+    /// The oldest channel that is idle, or parked and not its publisher's last.
+    fn spare(&self, of: Option<&Name>) -> Option<u64> {
+        let mut oldest_parked = HashMap::new();
+        let mut held =
+            self.held.iter().filter(|(_, held)| of.is_none_or(|client| held.client == *client));
+        held.find_map(|(number, held)| match held.usage {
+            Use::Idle(since) => (of.is_some() || since.elapsed() >= IDLE_AFTER).then_some(*number),
+            Use::Parked(publisher) => oldest_parked.insert(publisher, *number),
+            _ => None,
+        })
     }
 
     /// The newest visitor from the busiest source, if that has more than `spared`.
@@ -198,8 +234,11 @@ impl Table {
             .iter()
             .filter(|(_, held)| **held > own + 1)
             .max_by_key(|(_, held)| **held)?;
-        let worth = |usage| (usage == Use::Working, usage != Use::Spare);
-        let held = self.held.iter().filter(|(_, held)| held.client == *client);
+        let worth = |usage| (usage == Use::Working, matches!(usage, Use::Visitor(_)));
+        let held = self
+            .held
+            .iter()
+            .filter(|(_, held)| held.client == *client && held.usage != Use::Storing);
         held.min_by_key(|(number, held)| (worth(held.usage), Reverse(**number)))
             .map(|(number, _)| *number)
     }
@@ -272,10 +311,44 @@ mod tests {
         }
         let tunnels = all(&slots, "client", Need::Request);
         assert_eq!((alive(&tunnels), alive(&visitors)), (56, 8));
-        assert!(take(&slots, "publisher", Need::OnlyParked).is_err());
+        assert!(take(&slots, "publisher", Need::OnlyParked(8)).is_err());
         drop(visitors);
         let more = all(&slots, "client", Need::Request);
-        let parked = all(&slots, "publisher", Need::OnlyParked);
+        let parked = all(&slots, "publisher", Need::OnlyParked(8));
         assert_eq!((parked.len(), alive(&more), alive(&tunnels)), (8, 0, 56));
+    }
+
+    fn holding(slots: &Slots, client: &str, uses: &[Use]) -> Vec<Slot> {
+        let hold =
+            |usage: &Use| take(slots, client, Need::Spare).inspect(|slot| slot.set_use(*usage));
+        uses.iter().map(hold).collect::<Result<_, _>>().unwrap()
+    }
+
+    #[test]
+    fn no_tunnel_is_cut_while_a_slot_is_spare_and_no_hook_is_ever() {
+        let slots = Slots::new(8);
+        let tunnels =
+            holding(&slots, "a", &[Use::Working, Use::Working, Use::Storing, Use::Storing]);
+        let parked = holding(&slots, "b", &[Use::Parked(1); 3]);
+        let idle = holding(&slots, "c", &[Use::Idle(Instant::now())]);
+        let _own = take(&slots, "c", Need::Request).unwrap();
+        assert_eq!([&tunnels, &parked, &idle].map(|held| alive(held)), [4, 3, 0]);
+        // Another publisher gets in, and the first keeps his last channel.
+        let _others = [take(&slots, "b", Need::OnlyParked(8)), take(&slots, "d", Need::Request)]
+            .map(Result::unwrap);
+        assert_eq!([&tunnels, &parked].map(|held| alive(held)), [4, 1]);
+        let _last = take(&slots, "e", Need::Request).unwrap();
+        assert_eq!((alive(&tunnels[..2]), alive(&tunnels[2..])), (1, 2));
+    }
+
+    #[test]
+    fn under_a_small_cap_a_source_yields_only_to_another_that_waits() {
+        let (slots, [hog, other]) = (Slots::new(4), [1, 2].map(Source::User));
+        let visitors = holding(&slots, "a", &[Use::Visitor(hog); 4]);
+        assert!(take(&slots, "a", Need::OnlyParked(slots.fair_share(&[hog]))).is_err());
+        let _parked = take(&slots, "a", Need::OnlyParked(slots.fair_share(&[hog, other]))).unwrap();
+        let yields =
+            [hog, other].map(|source| slots.must_yield(source, slots.fair_share(&[hog, other])));
+        assert_eq!((alive(&visitors), yields), (3, [true, false]));
     }
 }

@@ -4,13 +4,16 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use tercet_proto::internal::{net::Stream, timers::VISITOR_ANSWER};
+use tercet_proto::internal::{
+    net::Stream,
+    timers::{HANDSHAKE, VISITOR_ANSWER},
+};
 use tercet_proto::{Fingerprint, Name};
 use tokio::{sync::oneshot, time::Instant};
 
 use crate::origin::Source;
 
-/// A publisher whose last channel was just taken is waited for this long.
+/// A publisher whose last channel was just taken still comes before a shunned one for this long.
 const REFILL: Duration = Duration::from_secs(2);
 /// How long a publisher that failed a visitor is passed over.
 const SHUNNED: Duration = Duration::from_secs(5);
@@ -81,7 +84,11 @@ struct Publisher {
 }
 
 impl Publishers {
-    pub fn parked(&self) -> usize {
+    pub fn has_channel(&self, id: PublisherId) -> bool {
+        self.all.get(&id).is_some_and(|publisher| !publisher.channels.is_empty())
+    }
+
+    fn parked(&self) -> usize {
         self.all.values().map(|publisher| publisher.channels.len()).sum()
     }
 
@@ -121,7 +128,15 @@ impl Publishers {
         // A healthy publisher with no channel at the moment is still better than a shunned one.
         let best = candidates.min_by_key(|(id, publisher)| {
             let (is_tried, is_empty) = (history.has_tried(**id), publisher.channels.is_empty());
-            (is_tried, publisher.is_shunned(), is_empty, publisher.offered, !publisher.newest)
+            let is_late = is_empty && !is_within(publisher.offered, REFILL);
+            (
+                is_late,
+                is_tried,
+                publisher.is_shunned(),
+                is_empty,
+                publisher.offered,
+                !publisher.newest,
+            )
         });
         let Some((&id, publisher)) = best else {
             let is_refused = history.failures.iter().any(|(_, is_unreachable)| *is_unreachable);
@@ -137,8 +152,11 @@ impl Publishers {
         // The newest channel is the likeliest to be alive. If it was no good, the oldest is the
         // likeliest to be another process's.
         let channels = &mut publisher.channels;
-        let channel =
-            if history.has_tried(id) { channels.pop_first() } else { channels.pop_last() };
+        let channel = if id.number == 0 && history.has_tried(id) {
+            channels.pop_first()
+        } else {
+            channels.pop_last()
+        };
         let Some((_, channel)) = channel else { return Choice::Wait };
         let at = *publisher.offered.insert(Instant::now());
         Choice::Offer(Offer { publisher: id, at, newest: publisher.newest }, channel)
@@ -158,8 +176,9 @@ impl Publishers {
 }
 
 impl Publisher {
+    /// He has a channel, or is still opening the next.
     fn is_present(&self) -> bool {
-        !self.channels.is_empty() || is_recent(self.offered)
+        !self.channels.is_empty() || is_within(self.offered, HANDSHAKE)
     }
 
     fn is_shunned(&self) -> bool {
@@ -176,8 +195,8 @@ impl History {
     fn allows(&self, id: PublisherId, publisher: &Publisher) -> bool {
         let may_be_several = id.number == 0;
         let failures = self.failures.iter().filter(|(failed, _)| *failed == id);
-        let another_may_serve =
-            may_be_several && (!publisher.channels.is_empty() || is_recent(publisher.accepted));
+        let another_may_serve = may_be_several
+            && (!publisher.channels.is_empty() || is_within(publisher.accepted, HANDSHAKE));
         if failures.clone().count() >= MAX_FAILURES
             || (failures.clone().any(|(_, is_unreachable)| *is_unreachable) && !another_may_serve)
         {
@@ -185,12 +204,59 @@ impl History {
         }
         // Asking a slow publisher again would only have him dial his target twice.
         let unanswered = self.unanswered.iter().filter(|offer| offer.publisher == id);
-        let is_only_slow =
-            |offer: &Offer| publisher.newest > offer.newest && offer.at.elapsed() < VISITOR_ANSWER;
-        unanswered.filter(|offer| is_only_slow(offer)).count() <= usize::from(may_be_several)
+        unanswered.filter(|offer| offer.at.elapsed() < VISITOR_ANSWER).count()
+            <= usize::from(may_be_several)
     }
 }
 
-fn is_recent(time: Option<Instant>) -> bool {
-    time.is_some_and(|time| time.elapsed() < REFILL)
+fn is_within(time: Option<Instant>, span: Duration) -> bool {
+    time.is_some_and(|time| time.elapsed() < span)
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::advance;
+
+    use super::*;
+
+    fn park(publishers: &mut Publishers, number: u64, count: usize) {
+        let id = PublisherId { key: None, number, source: Source::Unknown };
+        (0..count)
+            .for_each(|_| _ = publishers.park(id, &"bob".parse().unwrap(), oneshot::channel().0));
+    }
+
+    fn offer(publishers: &mut Publishers, history: &History) -> Option<Offer> {
+        if let Choice::Offer(offer, _) = publishers.choose(history, |_| false) {
+            Some(offer)
+        } else {
+            None
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_visitor_who_was_turned_away_waits_for_a_far_publisher_to_refill() {
+        let (mut publishers, mut history) = (Publishers::default(), History::default());
+        park(&mut publishers, 1, 1);
+        offer(&mut publishers, &history).unwrap();
+        park(&mut publishers, 2, 8);
+        advance(2 * REFILL).await;
+        history.failures.push((offer(&mut publishers, &history).unwrap().publisher, true));
+        assert!(matches!(publishers.choose(&history, |_| false), Choice::Wait));
+        advance(HANDSHAKE).await;
+        assert!(matches!(publishers.choose(&history, |_| false), Choice::GiveUp));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_lone_slow_publisher_is_not_asked_again_and_again() {
+        for (number, expected) in [(1, 1), (0, 2)] {
+            let (mut publishers, mut history) = (Publishers::default(), History::default());
+            park(&mut publishers, number, 8);
+            for _ in 0..9 {
+                let offer = offer(&mut publishers, &history);
+                history.unanswered.extend(offer);
+                advance(Duration::from_secs(1)).await;
+            }
+            assert_eq!(history.unanswered.len(), expected);
+        }
+    }
 }

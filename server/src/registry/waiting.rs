@@ -36,6 +36,10 @@ pub struct Seat<'a> {
 }
 
 impl WaitingRoom {
+    pub fn sources(&self) -> Vec<Source> {
+        lock(&self.0).by_source.keys().copied().collect()
+    }
+
     /// At `cap`, the source with most loses its newest, who may be this visitor.
     pub fn enter(&self, source: Source, cap: usize) -> Option<Seat<'_>> {
         let mut room = lock(&self.0);

@@ -168,17 +168,17 @@ async fn find_slot(caller: &Caller, channel: &mut Link) -> Result<Option<Wanted>
     let limit = shared.life.policy().handshake_timeout;
     let wanted = request::receive(caller, channel, limit, || busy(full)).await?;
     let need = match &wanted {
-        Wanted::Publish(service)
-            if lock(&shared.registry.desk(service).publishers).parked() > 0 =>
-        {
-            Need::Spare
+        Wanted::Publish(service) => {
+            let desk = shared.registry.desk(service);
+            let fair_share = shared.limits.slots.fair_share(&desk.waiting_room.sources());
+            let has_channel = lock(&desk.publishers).has_channel(caller.publisher());
+            if has_channel { Need::Spare } else { Need::OnlyParked(fair_share) }
         }
-        Wanted::Publish(_) => Need::OnlyParked,
         Wanted::Connect(_) | Wanted::Key(_) => Need::Request,
     };
     if caller.slot.take(&caller.name(), need, per_client()).map_err(busy)? {
         shared.metrics.refusal("evicted");
-        if let Some(suppressed) = shared.journal.connection_warnings.allow() {
+        if let Some(suppressed) = shared.journal.eviction_warnings.allow() {
             warn!(client = %caller.name(), suppressed, "cut another channel to make room, at --max-connections or --max-per-client");
         }
     }

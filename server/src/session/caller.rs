@@ -14,6 +14,7 @@ use tracing::{debug, info, warn};
 
 use crate::journal::{Lines, Request};
 use crate::policy::{Policy, Purpose};
+use crate::registry::publishers::PublisherId;
 use crate::{limits::slots::Slot, origin::Origin, shared::Shared};
 
 pub struct Caller {
@@ -64,6 +65,10 @@ impl Caller {
             name: name.into(),
             is_under_way,
         }
+    }
+
+    pub fn publisher(&self) -> PublisherId {
+        PublisherId { key: self.proof.peer, number: self.proof.publisher, source: self.from.source }
     }
 
     pub fn name(&self) -> Name {

@@ -5,7 +5,7 @@ use tercet_proto::internal::wire::{Code, Status};
 use tercet_proto::internal::{drain::Phase, link::Link};
 
 use super::caller::Caller;
-use crate::{journal::Request, keystore::Undelivered, policy::Purpose};
+use crate::{journal::Request, keystore::Undelivered, limits::slots::Use, policy::Purpose};
 
 pub async fn serve(caller: Caller, mut channel: Link, key: Key) {
     let request = Request { label: key.label(), key_id: Some(key.id()), ..Request::of("key") };
@@ -41,7 +41,10 @@ async fn store(caller: &Caller, channel: &mut Link, key: &Key) -> Result<(), Und
         if caller.name() == name && to.folder == policy.keys.folder {
             drop(policy);
             caller.mark_under_way();
-            return permit.store(delivery, &to, key).await;
+            caller.slot.set_use(Use::Storing);
+            let stored = permit.store(delivery, &to, key).await;
+            caller.slot.set_use(Use::Working);
+            return stored;
         }
     }
 }

@@ -1,6 +1,7 @@
 //! `Publish`: a channel that a client parks, until a visitor takes it.
 
 use std::future::poll_fn;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use tercet_proto::Name;
 use tercet_proto::internal::timers::{KEEPALIVE_INTERVAL, PARKED_DEAD_PEER, PARKED_SILENCE};
@@ -9,9 +10,9 @@ use tercet_proto::internal::{drain::Phase, link::Link, net::Stream, record::Chan
 use tokio::{sync::oneshot, time::sleep};
 use tracing::debug;
 
-use super::caller::{Caller, Proof};
+use super::caller::Caller;
 use crate::registry::Place;
-use crate::registry::publishers::{Answer, Claim, PublisherId};
+use crate::registry::publishers::{Answer, Claim};
 use crate::{journal::Request, limits::slots::Use, policy::Purpose};
 
 pub async fn serve(caller: Caller, mut channel: Link, service: Name) {
@@ -39,14 +40,16 @@ async fn park(
     purpose: &Purpose,
 ) -> Result<Claim, Option<Status>> {
     let request = Request { service: Some(service), ..Request::of("publish") };
-    let Proof { peer: key, publisher: number, .. } = caller.proof;
-    let publisher = PublisherId { key, number, source: caller.from.source };
+    let publisher = caller.publisher();
     let place = caller.shared.registry.park(service, &caller.name(), publisher);
     let place = place.inspect_err(|status| caller.log_refusal(request, status))?;
+    caller.slot.set_use(Use::Parked(
+        BuildHasherDefault::<DefaultHasher>::new().hash_one((service, publisher)),
+    ));
     // Each visitor causes a refill.
     caller.log(Request { sparingly: true, ..request }, Code::Ok, None);
     // Release 1 would not notice sooner that a short outage had cost it its channels.
-    let patience = if number == 0 { PARKED_SILENCE } else { PARKED_DEAD_PEER };
+    let patience = if publisher.number == 0 { PARKED_SILENCE } else { PARKED_DEAD_PEER };
     channel.set_patience(patience.min(caller.shared.life.policy().dead_peer_timeout));
 
     let wait = wait_for_claim(channel, place);

@@ -116,8 +116,11 @@ impl Search<'_> {
     /// Whether there was a channel to make it on, or `None` if there is no hope of one.
     fn make_offer(&mut self) -> Option<bool> {
         let (source, per_client) = (self.from.source, self.shared.life.policy().max_per_client);
-        let must_yield =
-            |client: &Name| self.shared.limits.slots.must_yield(source, client, per_client);
+        let slots = &self.shared.limits.slots;
+        let must_yield = |client: &Name| {
+            slots.is_full_for(client, per_client)
+                && slots.must_yield(source, slots.fair_share(&self.desk.waiting_room.sources()))
+        };
         let choice = lock(&self.desk.publishers).choose(&self.history, must_yield);
         let Choice::Offer(offer, channel) = choice else {
             return matches!(choice, Choice::Wait).then_some(false);

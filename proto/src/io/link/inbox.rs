@@ -53,6 +53,10 @@ impl Inbox {
         self.opener.has_ended() && self.held.is_none()
     }
 
+    pub fn failure(&self) -> Option<&ChannelError> {
+        self.held.as_ref()?.as_ref().err()
+    }
+
     pub fn data(&self) -> &[u8] {
         self.buffer.filled().get(..self.unread).unwrap_or_default()
     }
@@ -79,6 +83,7 @@ impl Inbox {
                 if self.sips && !self.buffer.room().is_empty() {
                     // If the transport has ended, the read after this data finds that again.
                     let _ = self.poll_fill(cx, transport);
+                    self.open_buffered();
                 }
                 return Poll::Ready(Ok(Record::Data(self.unread)));
             }
@@ -108,6 +113,9 @@ impl Inbox {
     /// application gets one write and wakes once.
     fn open_buffered(&mut self) {
         for _ in 0..RECORDS_PER_BATCH {
+            if self.held.is_some() {
+                break;
+            }
             let next = self.unread + self.spent;
             let opened =
                 self.opener.open(self.buffer.filled_mut().get_mut(next..).unwrap_or_default());
@@ -128,9 +136,6 @@ impl Inbox {
                     self.held = Some(Ok(record));
                 }
                 Err(error) => self.held = Some(Err(error)),
-            }
-            if self.held.is_some() {
-                break;
             }
         }
         self.consume(0);

@@ -179,6 +179,11 @@ impl Link {
         self.parts.as_ref().map(backlog).unwrap_or_default()
     }
 
+    /// A failure that has arrived, though data before it may not have been taken yet.
+    pub(crate) fn known_failure(&self) -> Option<ChannelError> {
+        self.failure.as_ref().or_else(|| self.parts.as_ref()?.inbox.failure()).cloned()
+    }
+
     pub(crate) fn examine(&mut self) -> Health {
         self.parts
             .as_mut()

@@ -35,7 +35,8 @@ impl Liveness {
         let quiet = (patience / 2).clamp(SECOND, MAX_QUIET);
         let probing = patience.saturating_sub(quiet).as_secs();
         // The kernel takes whole seconds, up to these limits.
-        let interval = (probing / 4).clamp(1, 32_767);
+        let interval =
+            (probing / 4).min(MAX_QUIET.as_secs()).max(probing.div_ceil(127)).clamp(1, 32_767);
         let keepalive = TcpKeepalive::new()
             .with_time(quiet)
             .with_interval(Duration::from_secs(interval))

@@ -39,6 +39,7 @@ impl Relay<'_> {
             error: None,
             aborted: false,
             uncharged: 0,
+            sips: false,
             watchdog: Watchdog::default(),
         };
         poll_fn(|cx| pump.poll(cx)).await
@@ -69,6 +70,8 @@ struct Pump<'a, A> {
     /// The application failed, so what was read from it must be followed by no end.
     aborted: bool,
     uncharged: usize,
+    /// The application is reading slowly.
+    sips: bool,
     watchdog: Watchdog,
 }
 
@@ -197,9 +200,13 @@ impl<A: AsyncRead + AsyncWrite + Unpin + Any> Pump<'_, A> {
     fn poll_watchdog(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), RelayError>> {
         let [for_application, for_peer] = self.channel.backlog();
         let is_blocked = for_application || for_peer || self.inward == Flow::Ending;
-        if let Poll::Ready(is_blocked) = self.watchdog.poll_look(cx, is_blocked) {
-            self.channel.set_sipping(for_application && self.watchdog.is_slow());
+        if self.watchdog.poll_look(cx, is_blocked || self.sips).is_ready() {
+            self.sips = self.watchdog.is_slow() && for_application;
+            self.channel.set_sipping(self.sips);
             if is_blocked {
+                if let Some(failure) = self.channel.known_failure() {
+                    self.watchdog.foreseen.get_or_insert(failure.into());
+                }
                 let socket = (self.application as &mut dyn Any).downcast_mut();
                 let application = socket.map(Stream::examine).unwrap_or_default();
                 self.watchdog.look(

@@ -36,15 +36,15 @@ impl Watchdog {
         std::mem::take(&mut self.moved_since_look) < 1 << 20
     }
 
-    /// Resolves a while after the relay has blocked, and says whether it still is.
-    pub fn poll_look(&mut self, cx: &mut Context<'_>, is_blocked: bool) -> Poll<bool> {
+    /// Resolves a while after the relay has blocked.
+    pub fn poll_look(&mut self, cx: &mut Context<'_>, is_blocked: bool) -> Poll<()> {
         if is_blocked && self.next_look.is_none() {
             self.next_look = Some(Box::pin(sleep(LOOK_EVERY)));
         }
         let Some(timer) = &mut self.next_look else { return Poll::Pending };
         ready!(timer.as_mut().poll(cx));
         self.next_look = None;
-        Poll::Ready(is_blocked)
+        Poll::Ready(())
     }
 
     /// Takes in a look at both sockets. `may_be_complete` is whether the peer could rightly close.
