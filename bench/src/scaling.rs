@@ -8,6 +8,7 @@ use std::{
 
 use tercet_e2e::{Service, Site, connect, free_address, noise, ping, wait_for_port};
 use tercet_proto::Identity;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::task::JoinSet;
 
 use crate::{
@@ -118,7 +119,9 @@ fn connect_many(site: &Site, address: &str, count: usize) -> Duration {
             let client = client.clone();
             async move {
                 for _ in 0..count / 16 {
-                    client.connect("sink").await.unwrap().finish().await;
+                    let mut channel = client.connect("sink").await.unwrap();
+                    channel.shutdown().await.unwrap();
+                    channel.read_to_end(&mut Vec::new()).await.unwrap();
                 }
             }
         };

@@ -23,8 +23,9 @@ use crate::protocol::wire::{Code, ControlBody, Status};
 
 /// A channel as our own crates see it: with its requests and failures, as well as its data.
 pub struct Link {
-    /// `None` once the channel has been closed.
-    parts: Option<Parts>,
+    /// `None` once the channel has been closed. Boxed, since each future that a link is passed
+    /// through keeps room for it.
+    parts: Option<Box<Parts>>,
     failure: Option<ChannelError>,
     /// A request has been sent, and data may not arrive before its answer.
     awaiting_answer: bool,
@@ -147,7 +148,9 @@ impl Link {
             return self.leave(status, Farewell::Patient).await;
         }
         // Once the socket is closed, the kernel would not wait long for a paused reader.
-        if let Some(Parts { transport: Transport::Socket(mut socket), .. }) = self.parts.take() {
+        if let Some(Parts { transport: Transport::Socket(mut socket), .. }) =
+            self.parts.take().map(|parts| *parts)
+        {
             socket.catch_up(|health| health.has_unsent, patience).await;
         }
     }
@@ -159,7 +162,7 @@ impl Link {
 
     pub async fn leave(&mut self, status: Option<Status>, farewell: Farewell) {
         let told_by_peer = matches!(self.failure, Some(ChannelError::Peer(_)));
-        if let Some(Parts { transport, outbox, inbox }) = self.parts.take()
+        if let Some(Parts { transport, outbox, inbox }) = self.parts.take().map(|parts| *parts)
             && status.is_some()
             && !told_by_peer
         {
@@ -176,7 +179,7 @@ impl Link {
     /// Whether bytes are waiting for the application, and whether some are waiting for the peer.
     pub(crate) fn backlog(&self) -> [bool; 2] {
         let backlog = |parts: &Parts| [!parts.inbox.data().is_empty(), !parts.outbox.is_sent()];
-        self.parts.as_ref().map(backlog).unwrap_or_default()
+        self.parts.as_deref().map(backlog).unwrap_or_default()
     }
 
     /// A failure that has arrived, though data before it may not have been taken yet.
@@ -206,7 +209,7 @@ impl Link {
     ) -> Result<Self, ChannelError> {
         let inbox = Inbox::new(Opener::new(receiving)?, early)?;
         let parts = Parts { transport, inbox, outbox: Outbox::new(Sealer::new(sending)?) };
-        Ok(Self { parts: Some(parts), failure: None, awaiting_answer: false })
+        Ok(Self { parts: Some(parts.into()), failure: None, awaiting_answer: false })
     }
 
     pub(crate) fn is_awaiting_answer(&self) -> bool {
@@ -299,7 +302,7 @@ impl Link {
     fn parts(&mut self) -> Result<&mut Parts, ChannelError> {
         match &self.failure {
             Some(error) => Err(error.clone()),
-            None => self.parts.as_mut().ok_or(ChannelError::Closed),
+            None => self.parts.as_deref_mut().ok_or(ChannelError::Closed),
         }
     }
 
@@ -357,7 +360,7 @@ impl Drop for Link {
     /// wound down in the background.
     fn drop(&mut self) {
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
-        let is_complete = self.parts.as_ref().is_none_or(Parts::is_complete);
+        let is_complete = self.parts.as_deref().is_none_or(Parts::is_complete);
         if is_complete && !self.examine().has_unsent {
             return;
         }
