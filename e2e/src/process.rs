@@ -3,13 +3,14 @@ use std::{
     io::{BufRead, BufReader, Read, Write},
     path::PathBuf,
     process::{Child, Command, ExitStatus, Stdio},
-    sync::{Arc, Mutex, OnceLock},
+    sync::{Arc, Mutex, Once, OnceLock},
     thread::{self, JoinHandle},
     time::Duration,
 };
 
 pub use rustix::process::Signal;
 use rustix::process::{Pid, kill_process};
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::wait_until;
 
@@ -52,6 +53,25 @@ pub fn program(name: &str) -> PathBuf {
             .into()
     });
     folder.join(name)
+}
+
+/// Under `nohup`, or in a shell's background, programs would inherit our deafness to SIGHUP and
+/// SIGINT. A handler that does nothing keeps us deaf, and is not inherited.
+fn stop_passing_on_ignored_signals() {
+    let status = fs::read_to_string("/proc/self/status").unwrap();
+    let mask = status.split_once("SigIgn:").unwrap().1.split_whitespace().next().unwrap();
+    let ignored = u64::from_str_radix(mask, 16).unwrap();
+    // On a thread of its own, since the caller may be inside a runtime.
+    let handle = move || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build().unwrap();
+        let _inside = runtime.enter();
+        for kind in [SignalKind::hangup(), SignalKind::interrupt()] {
+            if ignored >> (kind.as_raw_value() - 1) & 1 == 1 {
+                drop(signal(kind).unwrap());
+            }
+        }
+    };
+    thread::spawn(handle).join().unwrap();
 }
 
 /// A program that has ended.
@@ -136,6 +156,8 @@ impl Outcome {
 impl Process {
     /// Starts a command with whatever standard streams it has been given.
     pub fn unlogged(command: &mut Command) -> Self {
+        static SIGNALS: Once = Once::new();
+        SIGNALS.call_once(stop_passing_on_ignored_signals);
         let child =
             command.spawn().unwrap_or_else(|error| panic!("cannot start {command:?}: {error}"));
         Self { child, log: Arc::default(), readers: Vec::new(), parting_signal: Signal::KILL }
