@@ -20,7 +20,9 @@ pub use namespace::{Inside, Namespace};
 pub use peer::Peer;
 pub use process::{Outcome, Process, Run, Signal, program};
 use rand::{Rng, SeedableRng, rngs::StdRng};
-pub use service::{DeadPort, Service, connect, exchange, free_address, ping, port, wait_for_port};
+pub use service::{
+    DeadPort, Service, connect, exchange, free_address, open_tunnel, ping, port, wait_for_port,
+};
 pub use site::{Listening, Site};
 
 /// Long enough for a slow, busy machine. A passing test never waits it out.

@@ -149,6 +149,14 @@ pub fn exchange(address: &str, request: &[u8]) -> io::Result<Vec<u8>> {
     Ok(reply)
 }
 
+/// A connection that has been through to an echo service and back.
+#[track_caller]
+pub fn open_tunnel(address: &str) -> TcpStream {
+    let stream = connect(address).unwrap();
+    ping(&stream).unwrap();
+    stream
+}
+
 /// Checks that an echo service answers on an open connection.
 pub fn ping(mut stream: impl Read + Write) -> io::Result<()> {
     let mut reply = [0; 4];

@@ -17,7 +17,9 @@ use std::{
 
 use rustix::fs::{Mode, OFlags};
 use socket2::{Domain, SockRef, Socket, Type};
-use tercet_e2e::{Listening, PATIENCE, Peer, Process, Signal, Site, connect, ping, wait_until};
+use tercet_e2e::{
+    Listening, PATIENCE, Peer, Process, Signal, Site, connect, open_tunnel, wait_until,
+};
 use tercet_proto::{
     Identity,
     internal::{
@@ -54,14 +56,6 @@ fn connect_from(source: [u8; 4], address: &str) -> TcpStream {
     socket.connect(&address.parse::<SocketAddr>().unwrap().into()).unwrap();
     socket.set_read_timeout(Some(SOON)).unwrap();
     socket.into()
-}
-
-/// A connection that has been through to an echo service and back.
-#[track_caller]
-fn open_tunnel(address: &str) -> TcpStream {
-    let stream = connect(address).unwrap();
-    ping(&stream).unwrap();
-    stream
 }
 
 /// A channel with no request yet.

@@ -22,7 +22,7 @@ mod wireguard;
 
 use std::{io, io::Read, net::TcpStream};
 
-use tercet_e2e::{Listening, Service, Site, connect, ping};
+use tercet_e2e::{Listening, Service, Site, open_tunnel};
 
 /// The bytes of the handshake at d205, towards the daemon and towards the client.
 const HANDSHAKE: [usize; 2] = [3708, 18_447];
@@ -41,14 +41,6 @@ fn setup(flags: &str) -> Setup {
         echo.address
     ));
     Setup { daemon, echo, site }
-}
-
-/// A connection that has been through to an echo service and back.
-#[track_caller]
-fn open_tunnel(address: &str) -> TcpStream {
-    let stream = connect(address).unwrap();
-    ping(&stream).unwrap();
-    stream
 }
 
 #[track_caller]
