@@ -13,6 +13,7 @@ pub struct Journal {
     pub connection_warnings: Throttle,
     pub eviction_warnings: Throttle,
     pub rate_warnings: Throttle,
+    pub proxy_warnings: Throttle,
     /// Only the operator's own names get here, so this is bounded.
     by_owner: Mutex<HashMap<(Lines, Name), Throttle>>,
 }

@@ -1,20 +1,24 @@
 //! What every task watches: the settings in force, and how far a shutdown has come.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
+use std::{future::poll_fn, pin::Pin, task::Poll};
 
-use tercet_proto::internal::drain::Drain;
+use tercet_proto::internal::{drain::Drain, lock::lock};
 use tokio::sync::watch;
 
 use crate::policy::Policy;
 
 pub struct Lifecycle {
     policy: watch::Sender<Arc<Policy>>,
+    /// Each connection holds a receiver, until it has acted on the next reload.
+    round: Mutex<watch::Sender<()>>,
     pub drain: Drain,
 }
 
 impl Lifecycle {
     pub fn new(policy: Policy) -> Self {
-        Self { policy: watch::Sender::new(policy.into()), drain: Drain::default() }
+        let policy = watch::Sender::new(policy.into());
+        Self { policy, round: Mutex::default(), drain: Drain::default() }
     }
 
     pub fn policy(&self) -> Arc<Policy> {
@@ -25,8 +29,82 @@ impl Lifecycle {
         self.policy.subscribe()
     }
 
-    /// Swaps the settings. Every channel then checks itself against the new ones.
-    pub fn reload(&self, policy: Policy) {
+    /// Resolves once `check` fails, with these settings or those of a reload.
+    pub async fn objection<E>(&self, check: impl Fn() -> Result<(), E>) -> E {
+        let mut reloads = self.reloads();
+        loop {
+            if let Err(objection) = check() {
+                return objection;
+            }
+            // The sender is ours, so this cannot fail.
+            let _ = reloads.changed().await;
+        }
+    }
+
+    /// Swaps the settings at once. The future resolves when every connection has been run since,
+    /// and so has let go of whatever they forbid.
+    pub fn reload(&self, policy: Policy) -> impl Future<Output = ()> + use<> {
         self.policy.send_replace(policy.into());
+        let round = std::mem::take(&mut *lock(&self.round));
+        round.send_replace(());
+        async move { round.closed().await }
+    }
+
+    /// Runs a connection, so that a reload can wait for it.
+    pub async fn attend(&self, mut connection: Pin<&mut impl Future<Output = ()>>) {
+        let mut round = lock(&self.round).subscribe();
+        loop {
+            tokio::select! {
+                biased;
+                _ = round.changed() => {}
+                () = &mut connection => return,
+            }
+            let next = lock(&self.round).subscribe();
+            if poll_fn(|cx| Poll::Ready(connection.as_mut().poll(cx).is_ready())).await {
+                return;
+            }
+            round = next;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::pin::pin;
+    use std::sync::atomic::{AtomicUsize, Ordering};
+
+    use tercet_proto::internal::handshake::AliceSuite;
+
+    use super::*;
+
+    fn policy(failure_rate: u32) -> Policy {
+        let mut policy = Policy::new(AliceSuite::InsecurePaperOnly, Default::default());
+        policy.failure_rate = failure_rate;
+        policy
+    }
+
+    #[tokio::test]
+    async fn a_reload_waits_for_every_connection_to_act_but_not_to_end() {
+        let (life, cut) = (Arc::new(Lifecycle::new(policy(0))), Arc::new(AtomicUsize::new(0)));
+        let (started, mut starts) = tokio::sync::mpsc::unbounded_channel();
+        for last_allowed in [0, 1].repeat(500) {
+            let (life, cut, started) = (Arc::clone(&life), Arc::clone(&cut), started.clone());
+            tokio::spawn(async move {
+                let connection = async {
+                    drop(started);
+                    let is_allowed = || life.policy().failure_rate <= last_allowed;
+                    life.objection(|| is_allowed().then_some(()).ok_or(())).await;
+                    cut.fetch_add(1, Ordering::Relaxed);
+                    std::future::pending().await
+                };
+                life.attend(pin!(connection)).await;
+            });
+        }
+        drop(started);
+        assert_eq!(starts.recv().await, None::<()>);
+        for (rate, expected) in [(1, 500), (2, 1000)] {
+            life.reload(policy(rate)).await;
+            assert_eq!(cut.load(Ordering::Relaxed), expected);
+        }
     }
 }

@@ -1,10 +1,13 @@
 //! Prometheus metrics. Every label value is a constant, or a service that the operator named.
 
-use prometheus_client::encoding::text::encode;
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use prometheus_client::encoding::{prometheus_text, text};
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
 use prometheus_client::registry::Registry;
-use tercet_proto::Name;
+use tercet_proto::{Name, internal::lock::lock};
 
 type ByWord = Family<[(&'static str, &'static str); 1], Counter>;
 
@@ -19,6 +22,14 @@ pub(crate) struct Metrics {
     refusals: ByWord,
     reloads: ByWord,
     last_reload_successful: Gauge,
+    /// For `status` alone, since a series for each client could be too many.
+    accounts: Mutex<HashMap<Name, Arc<Account>>>,
+}
+
+/// A client's name, and the bytes that have gone to him and come from him under it.
+pub(crate) struct Account {
+    pub name: Name,
+    pub bytes: [Counter; 2],
 }
 
 /// Holds a gauge one higher until it is dropped.
@@ -65,6 +76,7 @@ impl Metrics {
                 Gauge::default()
             ),
             registry,
+            accounts: Mutex::default(),
         };
         metrics.last_reload_successful.set(1);
         // A series that starts at zero can be alerted on from its first increase.
@@ -79,9 +91,22 @@ impl Metrics {
             "handshake_limit",
             "failure_rate",
             "accept_error",
+            "visitor_limit",
+            "visitor_address",
+            "no_publisher",
+            "proxy_header",
             "unauthorized",
+            "forbidden",
+            "unreachable",
+            "invalid",
+            "busy",
+            "expired",
+            "failed",
         ] {
             let _ = metrics.refusals.get_or_create(&[("reason", reason)]);
+        }
+        for outcome in ["ok", "failed"] {
+            let _ = metrics.reloads.get_or_create(&[("outcome", outcome)]);
         }
         metrics
     }
@@ -91,12 +116,18 @@ impl Metrics {
     }
 
     pub fn refusal(&self, reason: &'static str) {
+        debug_assert!(self.refusals.get(&[("reason", reason)]).is_some(), "{reason} starts late");
         self.refusals.get_or_create(&[("reason", reason)]).inc();
     }
 
     pub fn reload(&self, successful: bool) {
         self.last_reload_successful.set(successful.into());
         self.reloads.get_or_create(&[("outcome", if successful { "ok" } else { "failed" })]).inc();
+    }
+
+    /// Starts these services' series at zero.
+    pub fn introduce<'a>(&self, services: impl Iterator<Item = &'a Name>) {
+        services.for_each(|service| drop(self.bytes(service)));
     }
 
     /// The counters of bytes to the client and from him.
@@ -109,6 +140,16 @@ impl Metrics {
         })
     }
 
+    pub fn account(&self, client: &Name) -> Arc<Account> {
+        let new = || Account { name: client.clone(), bytes: Default::default() }.into();
+        Arc::clone(lock(&self.accounts).entry(client.clone()).or_insert_with(new))
+    }
+
+    pub fn client_bytes(&self, client: &Name) -> [u64; 2] {
+        let accounts = lock(&self.accounts);
+        accounts.get(client).map_or([0; 2], |account| account.bytes.each_ref().map(Counter::get))
+    }
+
     pub fn open_handshake(&self) -> Open {
         Open::new(&self.open_handshakes)
     }
@@ -117,8 +158,9 @@ impl Metrics {
         Open::new(&self.open_channels)
     }
 
-    pub fn to_text(&self) -> String {
+    pub fn to_text(&self, as_openmetrics: bool) -> String {
         let mut text = String::new();
+        let encode = if as_openmetrics { text::encode } else { prometheus_text::encode };
         // Writing to a string cannot fail.
         let _ = encode(&mut text, &self.registry);
         text

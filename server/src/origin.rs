@@ -1,15 +1,15 @@
 //! Where a connection came from.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr};
 
-use tercet_proto::internal::net::Stream;
+use tercet_proto::internal::net::{Stream, proxy_header::Addresses};
 
 /// The default is for a connection that an embedding program made, of which nothing is known.
 #[derive(Clone, Copy, Default)]
 pub struct Origin {
     /// The remote and the local address of a TCP connection.
-    pub addresses: Option<(SocketAddr, SocketAddr)>,
+    pub addresses: Option<Addresses>,
     pub source: Source,
 }
 
@@ -26,11 +26,25 @@ pub enum Source {
 
 impl Origin {
     pub fn of(stream: &Stream) -> Self {
-        let addresses = stream.addresses();
-        let source = addresses.map(|(remote, _)| Source::network(remote.ip()));
-        Self {
-            addresses,
-            source: source.or_else(|| stream.user().map(Source::User)).unwrap_or_default(),
+        let local = || stream.user().map(Source::User).unwrap_or_default();
+        stream.addresses().map_or_else(|| Self { addresses: None, source: local() }, Self::at)
+    }
+
+    pub fn at(addresses: Addresses) -> Self {
+        Self { addresses: Some(addresses), source: Source::network(addresses.0.ip()) }
+    }
+
+    pub fn ip(&self) -> Option<IpAddr> {
+        self.addresses.map(|(remote, _)| remote.ip())
+    }
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Network(IpAddr::V6(network)) => write!(f, "{network}/64"),
+            Self::Network(ip) => ip.fmt(f),
+            Self::User(_) | Self::Unknown => f.write_str("local"),
         }
     }
 }

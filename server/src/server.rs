@@ -1,7 +1,7 @@
 //! The server as a whole: accepting and shutting down.
 
 use std::sync::atomic::AtomicU64;
-use std::{fmt, sync::Arc, time::Duration};
+use std::{fmt, pin::pin, sync::Arc, time::Duration};
 
 use tercet_proto::Name;
 use tercet_proto::internal::net::{Listener, Stream};
@@ -10,7 +10,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 
 use crate::limits::{Caps, Limits};
-use crate::session::{self, visit};
+use crate::session::{self, proxied, visit};
 use crate::{journal::Journal, keystore::Keystore, lifecycle::Lifecycle, metrics::Metrics};
 use crate::{origin::Origin, policy::Policy, registry::Registry, shared::Shared};
 
@@ -47,9 +47,11 @@ impl Server {
     }
 
     pub(crate) fn new(policy: Policy, caps: Caps) -> Self {
+        let metrics = Metrics::new();
+        metrics.introduce(policy.service_names());
         Self(Arc::new(Shared {
             life: Lifecycle::new(policy),
-            metrics: Metrics::new(),
+            metrics,
             journal: Journal::default(),
             limits: Limits::new(caps),
             keystore: Keystore::default(),
@@ -59,8 +61,7 @@ impl Server {
     }
 
     pub(crate) async fn serve_clients(&self, listener: Listener) {
-        self.accept(listener, |shared, mut stream| {
-            let from = Origin::of(&stream);
+        self.accept(listener, |shared, mut stream, from| {
             stream.set_patience(shared.life.policy().dead_peer_timeout);
             session::serve(shared, Opening::new(Transport::Socket(stream)).into(), from)
         })
@@ -68,18 +69,28 @@ impl Server {
     }
 
     pub(crate) async fn serve_visitors(&self, service: Name, listener: Listener) {
-        listener.reset_on_drop();
-        self.accept(listener, |shared, stream| visit::serve(shared, service.clone(), stream)).await;
+        self.accept(listener, move |shared, stream, from| {
+            stream.reset_on_drop(true);
+            visit::serve(shared, service, stream, from)
+        })
+        .await;
     }
 
-    async fn accept<F>(&self, mut listener: Listener, serve: impl Fn(Arc<Shared>, Stream) -> F)
-    where
-        F: Future<Output = ()> + Send + 'static,
-    {
+    async fn accept<F: Future<Output = ()> + Send>(
+        &self,
+        mut listener: Listener,
+        serve: impl FnOnce(Arc<Shared>, Stream, Origin) -> F + Clone + Send + 'static,
+    ) {
         let accept = async {
             loop {
                 let stream = listener.accept(|| self.0.metrics.refusal("accept_error")).await;
-                self.0.life.drain.open.spawn(serve(Arc::clone(&self.0), stream));
+                let (shared, serve, mut stream) =
+                    (Arc::clone(&self.0), serve.clone(), Box::new(stream));
+                self.0.life.drain.open.spawn(async move {
+                    let Some(from) = proxied::origin(&shared, &mut stream).await else { return };
+                    let connection = pin!(serve(Arc::clone(&shared), *{ stream }, from));
+                    shared.life.attend(connection).await;
+                });
                 // Lets the new task count itself against the limits before a flood brings more.
                 tokio::task::yield_now().await;
             }

@@ -36,6 +36,13 @@ impl Shared {
         Err(HandshakeError::Busy)
     }
 
+    pub fn report_crowded_out(&self, from: Origin) {
+        self.metrics.refusal("handshake_limit");
+        if let Some(suppressed) = self.journal.handshake_warnings.allow() {
+            warn!(%from, suppressed, "too many unfinished handshakes (--max-handshakes); dropped the oldest from the busiest source");
+        }
+    }
+
     /// Counts and logs a refusal, and gives the flag that caused it.
     pub fn report_full(&self, from: Origin, full: Full) -> &'static str {
         let (reason, flag) = match full {

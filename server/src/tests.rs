@@ -37,7 +37,7 @@ impl Setup {
             BobSuite::Hybrid { identity: bob.into(), server: alice.public().clone(), psk: None };
         let mut policy =
             Policy::new(AliceSuite::Hybrid { identities: vec![alice], psk: None }, authorized);
-        policy.published.insert("web".parse().unwrap());
+        policy.published.insert("web".parse().unwrap(), None);
         policy.keys.sink =
             Some(KeySink::Callback(Arc::new(|_, _| Box::pin(std::future::pending()))));
         Self { server: Server::new(policy, Caps::default()), bob, started: Instant::now() }

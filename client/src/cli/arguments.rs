@@ -71,6 +71,9 @@ pub enum Command {
         /// Where to carry each visitor
         #[arg(long, value_name = "ADDR", value_parser = Endpoint::target)]
         target: Endpoint,
+        /// Send the target a PROXY protocol v2 header with each visitor's address
+        #[arg(long)]
+        proxy_protocol: bool,
         /// Channels to keep parked at the daemon
         #[arg(long, value_name = "N", default_value_t = 8, value_parser = value_parser!(u16).range(1..=MAX_PARKED_PER_CLIENT as i64))]
         warm: u16,
@@ -138,7 +141,7 @@ pub struct TunnelArguments {
 #[derive(Debug, Args)]
 pub struct DrainArguments {
     /// The time that tunnels get to finish after SIGTERM or SIGINT
-    #[arg(long, value_name = "DURATION", default_value = shown(timers::DRAIN), value_parser = parse_duration)]
+    #[arg(long, value_name = "DURATION", env = "TERCET_DRAIN_TIMEOUT", default_value = shown(timers::DRAIN), value_parser = parse_duration)]
     pub drain_timeout: Duration,
 }
 

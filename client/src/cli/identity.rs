@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use clap::error::ErrorKind;
 use tercet_proto::internal::staged::{create_private_folder, folder_of};
 use tercet_proto::internal::{handshake::BobSuite, keyfile, keygen, settings::PAPER_ONLY_WARNING};
-use tercet_proto::internal::{reload::Hangups, text::Files};
+use tercet_proto::internal::{reload::Reloads, text::Files};
 use tercet_proto::{Name, PublicIdentity};
 use tracing::warn;
 
@@ -52,16 +52,17 @@ impl DaemonArguments {
     /// For each SIGHUP, reads the key files again, and gives `apply` a client that uses them.
     pub async fn reload_for_ever(
         &self,
-        hangups: Hangups,
+        reloads: Reloads,
         files: Files,
         client: Client,
         apply: impl Fn(Client),
     ) -> Infallible {
         let arguments = self.clone();
-        let apply = |suite: Option<BobSuite>| {
-            suite.into_iter().for_each(|suite| apply(client.with_keys(suite)))
+        let apply = async |suite: Result<BobSuite, String>| {
+            apply(client.with_keys(suite?));
+            Ok(Vec::new())
         };
-        hangups.reload_for_ever(move || arguments.suite(&files), apply).await
+        reloads.for_ever(move || arguments.suite(&files), apply).await
     }
 
     fn suite(&self, files: &Files) -> Result<BobSuite> {

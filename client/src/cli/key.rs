@@ -5,10 +5,11 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use clap::error::ErrorKind;
 use tercet_proto::internal::deliver::{Delivery, DeliveryError};
 use tercet_proto::internal::staged::{self, Staged};
 use tercet_proto::internal::{hook::Hook, key::base64_line, process::off_thread};
-use tercet_proto::internal::{reload::Hangups, signals::StopSignals, text::Files};
+use tercet_proto::internal::{reload::Reloads, signals::StopSignals, systemd, text::Files};
 use tercet_proto::{Key, Name};
 use tokio::{sync::Notify, time::sleep};
 use zeroize::Zeroizing;
@@ -17,6 +18,10 @@ use super::arguments::{Format, KeyArguments};
 use crate::{client::Client, tunnel::rotate};
 
 pub async fn run(arguments: &KeyArguments) -> Result<()> {
+    if arguments.out.is_none() && arguments.exec.is_none() && systemd::is_journal(io::stdout()) {
+        let cause = "the key would be printed to the journal; give --out FILE or --exec CMD\n";
+        return Err(clap::Error::raw(ErrorKind::MissingRequiredArgument, cause).into());
+    }
     let files = Files::default();
     let client = arguments.daemon.client(&files)?;
     let mut signals = StopSignals::new()?;
@@ -31,7 +36,7 @@ pub async fn run(arguments: &KeyArguments) -> Result<()> {
         check_out(arguments)?;
         let label = arguments.label.as_ref().map_or("", Name::as_str);
         let (hangups, reloads, current) =
-            (Hangups::new()?, Notify::new(), RefCell::new(client.clone()));
+            (Reloads::new()?, Notify::new(), RefCell::new(client.clone()));
         let renew = async || {
             let client = current.borrow().clone();
             renew(&client, arguments).await
@@ -42,7 +47,7 @@ pub async fn run(arguments: &KeyArguments) -> Result<()> {
         };
         tokio::spawn(tidy_later(arguments.out.clone()));
         tokio::select! {
-            () = rotate::run(label, every, signals, &reloads, renew) => return Ok(()),
+            outcome = rotate::run(label, every, signals, &reloads, renew) => return outcome,
             never = arguments.daemon.reload_for_ever(hangups, files, client, apply) => match never {},
         }
     }
@@ -70,7 +75,7 @@ async fn store(key: &Key, peer: &str, arguments: &KeyArguments) -> Result<()> {
     let hook = arguments.exec.clone().map(|command| Hook {
         command,
         folder: None,
-        shows_output: true,
+        shows_output: !systemd::is_journal(io::stdout()),
         is_quoted,
     });
     if out.is_none() && hook.is_none() {

@@ -11,15 +11,18 @@ use std::{process::ExitCode, sync::Arc};
 use anyhow::Result;
 use clap::{CommandFactory, Parser};
 use tercet_proto::internal::log::{self, Style};
-use tercet_proto::internal::{init, relay::Relay, reload::Hangups, text::Files};
-use tercet_proto::internal::{keygen, net::Listener, process, signals::StopSignals, systemd};
+use tercet_proto::internal::net::{Endpoint, Listener};
+use tercet_proto::internal::systemd::{self, Passed};
+use tercet_proto::internal::{init, relay::Relay, reload::Reloads, text::Files};
+use tercet_proto::internal::{keygen, process, signals::StopSignals};
 use tokio::runtime::Builder;
 use tracing::{info, warn};
 
 use self::arguments::{Arguments, Command, DrainArguments, TunnelArguments};
 use self::paper::{audit, params};
 use crate::client::Client;
-use crate::tunnel::{context::Tunnels, forward, pipe, publish};
+use crate::tunnel::publish::{self, Target};
+use crate::tunnel::{context::Tunnels, forward, pipe};
 
 /// The commands and flags.
 pub fn command() -> clap::Command {
@@ -78,70 +81,82 @@ fn run(command: Command) -> Result<()> {
             outcome?;
         }
         Command::Forward { tunnel, listen, warm, socket_mode, drain } => {
-            serve(
-                tunnel,
-                drain,
-                |client| client,
-                async move |tunnels| {
-                    let asked = listen.clone();
-                    let bind = move || {
-                        systemd::activated()?
-                            .map_or_else(|| Listener::bind(&asked, socket_mode), Ok)
-                    };
-                    let listener = process::off_thread(bind).await??;
-                    anyhow::ensure!(
-                        !listener.endpoints().is_empty(),
-                        "no socket was passed in; give --listen ADDR"
-                    );
-                    if listener.is_beyond_loopback() {
-                        warn!(
-                            "listening beyond loopback: anyone who can connect here uses the service as you, unencrypted"
-                        );
-                    }
-                    process::announce("listening", &listener, &listen);
-                    systemd::notify_ready();
-                    forward::run(tunnels, listener, warm.into()).await;
-                    Ok(())
-                },
-            )?;
+            let work = async move |tunnels| {
+                let (listener, own) = open_ports(listen, socket_mode).await?;
+                let accept = forward::run(tunnels, listener, warm.into());
+                Ok((accept, own))
+            };
+            serve(tunnel, drain, |client| client, work)?;
         }
         Command::Publish { tunnel, .. } if tunnel.daemon.insecure_paper_only => {
             let cause = "only a listed identity may publish; give --server-key in place of --insecure-paper-only\n";
             return Err(clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, cause).into());
         }
-        Command::Publish { tunnel, target, warm, drain } => {
+        Command::Publish { tunnel, target, proxy_protocol, warm, drain } => {
             info!("publishing {target} as {} on {}", tunnel.service, tunnel.daemon.server);
             serve(tunnel, drain, Client::into_publisher, async move |tunnels| {
-                systemd::notify_ready();
-                publish::run(tunnels, target, warm.into()).await;
-                Ok(())
+                let target = Target { endpoint: target, proxy_protocol };
+                Ok((publish::run(tunnels, target, warm.into()), Listener::default()))
             })?;
         }
     }
     Ok(())
 }
 
-/// Runs `work` until a signal comes, and then drains.
-fn serve(
+/// The sockets to accept from, and those of them that no socket unit holds.
+async fn open_ports(asked: Vec<Endpoint>, mode: u32) -> Result<(Listener, Listener)> {
+    let Passed { activated, kept } = systemd::passed()?;
+    let (listener, own) = if let Some(listener) = activated {
+        if !asked.is_empty() {
+            warn!("--listen is ignored, since systemd has passed in a socket");
+        }
+        (listener, Listener::default())
+    } else {
+        anyhow::ensure!(!asked.is_empty(), "no socket was passed in; give --listen ADDR");
+        let endpoints = asked.clone();
+        let listener = process::off_thread(move || kept.succeed(&endpoints, mode)).await??;
+        (listener.clone(), listener)
+    };
+    if listener.is_beyond_loopback() {
+        warn!(
+            "listening beyond loopback: anyone who can connect here uses the service as you, unencrypted"
+        );
+    }
+    process::announce("listening", &listener, &asked);
+    Ok((listener, own))
+}
+
+/// Runs the work that `start` gives until a signal comes, and then drains. The ports that it gives
+/// are kept for a successor.
+fn serve<F: Future<Output = ()>>(
     arguments: TunnelArguments,
     drain: DrainArguments,
     role: fn(Client) -> Client,
-    work: impl AsyncFnOnce(Arc<Tunnels>) -> Result<()>,
+    start: impl AsyncFnOnce(Arc<Tunnels>) -> Result<(F, Listener)>,
 ) -> Result<()> {
     let files = Files::default();
     let client = role(arguments.daemon.client(&files)?);
     let tunnels = Tunnels::new(client.clone(), arguments.service.clone(), relay(&arguments));
     process::raise_descriptor_limit();
     process::run(Builder::new_multi_thread(), async {
-        let (mut signals, hangups) = (StopSignals::new()?, Hangups::new()?);
+        let (mut signals, hangups) = (StopSignals::new()?, Reloads::new()?);
         let reloads = arguments
             .daemon
             .reload_for_ever(hangups, files, client, |client| tunnels.reload(client));
+        let mut ports = Listener::default();
+        let work = async {
+            let work;
+            (work, ports) = start(Arc::clone(&tunnels)).await?;
+            systemd::notify_ready();
+            work.await;
+            anyhow::Ok(())
+        };
         tokio::select! {
-            outcome = work(Arc::clone(&tunnels)) => outcome?,
+            outcome = work => outcome?,
             never = reloads => match never {},
             () = signals.next() => {}
         }
+        systemd::keep(&std::mem::take(&mut ports));
         signals.drain(&tunnels.drain, drain.drain_timeout, Some(tunnels.drain.open.len())).await;
         Ok(())
     })?
@@ -150,5 +165,5 @@ fn serve(
 fn relay(arguments: &TunnelArguments) -> Relay<'static> {
     let (half_close_timeout, dead_peer_timeout) =
         (arguments.half_close_timeout, arguments.daemon.dead_peer_timeout);
-    Relay { half_close_timeout, dead_peer_timeout, counters: None }
+    Relay { half_close_timeout, dead_peer_timeout, meter: None }
 }

@@ -29,7 +29,7 @@ pub async fn run(tunnels: Arc<Tunnels>, mut listener: Listener, warm: usize) {
         let shelf = Arc::clone(&shelf);
         async move { shelf.stock(&tunnels, health).await }
     });
-    listener.reset_on_drop();
+    listener.reset_on_drop(true);
     loop {
         let application = listener.accept(|| {}).await;
         tunnels.drain.open.spawn(Arc::clone(&forwarder).serve(application));

@@ -1,20 +1,26 @@
 //! `tercet publish`: channels parked at the daemon, each waiting for one visitor.
 
-use std::{future::poll_fn, pin::pin, sync::Arc};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::{future::poll_fn, io, pin::pin, sync::Arc};
 
-use tercet_proto::internal::net::{self, Endpoint};
+use tercet_proto::internal::net::{self, Endpoint, Stream, proxy_header};
 use tercet_proto::internal::relay::Event;
 use tercet_proto::internal::timers::{ANSWER, PARKED_DEAD_PEER, PARKED_SILENCE};
 use tercet_proto::internal::wire::{ControlBody, Publish, Visitor};
 use tercet_proto::internal::{link::Link, name::Escaped, record::ChannelError};
-use tokio::time::timeout;
+use tokio::{io::AsyncWriteExt, time::timeout};
 use tracing::debug;
 
 use super::context::Tunnels;
 use super::pool::{self, Health};
 use crate::error::{Asked, Error, ErrorKind};
 
-pub async fn run(tunnels: Arc<Tunnels>, target: Endpoint, parked: usize) {
+pub struct Target {
+    pub endpoint: Endpoint,
+    pub proxy_protocol: bool,
+}
+
+pub async fn run(tunnels: Arc<Tunnels>, target: Target, parked: usize) {
     let target = Arc::new(target);
     pool::keep_full(&tunnels, parked, move |tunnels, health| {
         park(tunnels, Arc::clone(&target), health)
@@ -25,7 +31,7 @@ pub async fn run(tunnels: Arc<Tunnels>, target: Endpoint, parked: usize) {
 /// Parks one channel, and returns as soon as it needs replacing.
 pub(super) async fn park(
     tunnels: Arc<Tunnels>,
-    target: Arc<Endpoint>,
+    target: Arc<Target>,
     health: Health,
 ) -> Result<(), Error> {
     let Tunnels { service, drain, relay, .. } = &*tunnels;
@@ -68,10 +74,11 @@ pub(super) async fn park(
     Ok(())
 }
 
-async fn receive(tunnels: Arc<Tunnels>, channel: Link, target: Arc<Endpoint>, visitor: Visitor) {
+async fn receive(tunnels: Arc<Tunnels>, channel: Link, target: Arc<Target>, visitor: Visitor) {
     debug!(visitor = %Escaped(&visitor.address), "visitor");
     let report = |event: Event<'_>| match event {
         Event::Unreachable(error) => {
+            let target = &target.endpoint;
             let cause =
                 format!("cannot reach the target {target}: {error}; check that it is running");
             tunnels.warn(&Error::new(ErrorKind::Unreachable, cause));
@@ -81,6 +88,24 @@ async fn receive(tunnels: Arc<Tunnels>, channel: Link, target: Arc<Endpoint>, vi
     };
     tunnels
         .relay
-        .answer(channel, Box::pin(net::dial(&target)), tunnels.interruption(), report)
+        .answer(channel, Box::pin(target.dial(&visitor)), tunnels.interruption(), report)
         .await;
+}
+
+impl Target {
+    async fn dial(&self, visitor: &Visitor) -> io::Result<Stream> {
+        let mut stream = net::dial(&self.endpoint).await?;
+        if self.proxy_protocol {
+            let addresses = visitor.address.parse().ok().map(|remote: SocketAddr| {
+                // Release 1 does not say which address he called.
+                let unknown = match remote {
+                    SocketAddr::V4(_) => (Ipv4Addr::UNSPECIFIED, 0).into(),
+                    SocketAddr::V6(_) => (Ipv6Addr::UNSPECIFIED, 0).into(),
+                };
+                (remote, visitor.destination.parse().unwrap_or(unknown))
+            });
+            stream.write_all(&proxy_header::encode(addresses)).await?;
+        }
+        Ok(stream)
+    }
 }

@@ -26,7 +26,7 @@ async fn meet(start: impl FnOnce(Arc<Tunnels>) -> Attempt) -> (Link, Attempt) {
     let client =
         Client::with_suite(listener.local_addr().unwrap().into(), BobSuite::InsecurePaperOnly);
     let relay =
-        Relay { half_close_timeout: Duration::MAX, dead_peer_timeout: DEAD_PEER, counters: None };
+        Relay { half_close_timeout: Duration::MAX, dead_peer_timeout: DEAD_PEER, meter: None };
     let attempt = start(Tunnels::new(client, "web".parse().unwrap(), relay));
     let (stream, _) = listener.accept().await.unwrap();
     stream.set_nodelay(true).unwrap();
@@ -62,7 +62,10 @@ async fn a_warm_channel_is_retired_with_expired_after_100_seconds() {
 
 #[tokio::test]
 async fn a_parked_channel_is_given_up_after_45_seconds_of_silence() {
-    let target = Arc::new("unix:unused".parse().unwrap());
+    let target = Arc::new(publish::Target {
+        endpoint: "unix:unused".parse().unwrap(),
+        proxy_protocol: false,
+    });
     let (mut alice, attempt) =
         meet(|tunnels| tokio::spawn(publish::park(tunnels, target, Health::default()))).await;
     alice.receive().await.unwrap();

@@ -177,5 +177,15 @@ fn read(
     if file.take(limit + 1).read_to_end(&mut bytes).map_err(unreadable)? as u64 > limit {
         return Err(too_large());
     }
-    Ok((bytes, metadata.is_file() && metadata.permissions().mode() & 0o044 != 0))
+    Ok((bytes, metadata.is_file() && is_exposed(path, metadata.permissions().mode())))
+}
+
+/// systemd lets a unit's user read a credential through an access list, which shows as mode 0440.
+fn is_exposed(path: &Path, mode: u32) -> bool {
+    let real = |path: &Path| path.canonicalize().ok();
+    let credentials = std::env::var_os("CREDENTIALS_DIRECTORY").and_then(|at| real(at.as_ref()));
+    let is_credential = real(path).is_some_and(|path| {
+        path.starts_with("/run/credentials") || credentials.is_some_and(|at| path.starts_with(at))
+    });
+    mode & if is_credential { 0o004 } else { 0o044 } != 0
 }

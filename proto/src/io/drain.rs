@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use tokio::{sync::watch, time::timeout};
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::task::TaskTracker;
 
 use crate::protocol::timers::LAST_WORDS;
@@ -34,7 +35,8 @@ impl Drain {
         let _ = timeout(limit, self.open.wait()).await;
         self.phase.send_replace(Phase::Stopped);
         let all = async { tokio::join!(self.open.wait(), self.waiting.wait()) };
-        let _ = timeout(LAST_WORDS, all).await;
+        // Whoever wants a short drain is waiting to start a successor.
+        let _ = timeout(limit.clamp(LAST_WORDS / 4, LAST_WORDS), all).await;
     }
 
     pub fn phase(&self) -> Phase {
@@ -43,6 +45,13 @@ impl Drain {
 
     pub async fn reached(&self, phase: Phase) {
         let _ = self.phase.subscribe().wait_for(|now| *now >= phase).await;
+    }
+
+    /// Resolves once a drain has begun, but before `spared_until` only if it is over. A connection
+    /// that has just come can then still make its request, and need not fail.
+    pub async fn overtakes(&self, spared_until: Instant) {
+        self.reached(Phase::Draining).await;
+        Box::pin(self.until(Phase::Stopped, sleep_until(spared_until))).await;
     }
 
     /// Runs `work`, unless `phase` comes first.

@@ -1,17 +1,23 @@
 //! Logging to standard error, which can never hold up the work.
 
 use std::io::{self, Write};
+use std::sync::LazyLock;
 
-use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
+use tracing::{Level, Metadata};
+use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::{
     EnvFilter,
     filter::{Directive, LevelFilter},
+    fmt::MakeWriter,
 };
 
+use super::systemd;
 use crate::protocol::name::Escaped;
 
 /// Lines beyond these are dropped while the reader of the log is stuck.
 const QUEUED_LINES: usize = 4096;
+
+static IS_JOURNAL: LazyLock<bool> = LazyLock::new(|| systemd::is_journal(io::stderr()));
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Style {
@@ -27,11 +33,14 @@ pub fn start(style: Style) -> WorkerGuard {
     let (writer, guard) = queue.finish(BestEffort);
     let (filter, mistakes) =
         filter(&std::env::var_os("RUST_LOG").unwrap_or_default().to_string_lossy());
-    let log =
-        tracing_subscriber::fmt().with_env_filter(filter).with_writer(writer).with_target(false);
+    let log = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(Queue { writer, priority: "" })
+        .with_target(false);
     let log = log.log_internal_errors(false);
     let _ = match style {
         Style::Brief => log.without_time().try_init(),
+        Style::Text if *IS_JOURNAL => log.without_time().try_init(),
         Style::Text => log.try_init(),
         Style::Json => log.json().flatten_event(true).try_init(),
     };
@@ -64,6 +73,46 @@ fn filter(setting: &str) -> (EnvFilter, Vec<String>) {
     let level = if mistakes.is_empty() { level } else { level.max(LevelFilter::WARN) };
     let base = EnvFilter::default().add_directive(level.into());
     (directives.into_iter().fold(base, EnvFilter::add_directive), mistakes)
+}
+
+/// What a line must start with for the journal to know its level, if that is where it goes.
+pub(super) fn priority(level: Level) -> &'static str {
+    match level {
+        _ if !*IS_JOURNAL => "",
+        Level::ERROR => "<3>",
+        Level::WARN => "<4>",
+        Level::INFO => "<6>",
+        _ => "<7>",
+    }
+}
+
+/// Takes one whole line at each write.
+#[derive(Clone)]
+struct Queue {
+    writer: NonBlocking,
+    priority: &'static str,
+}
+
+impl MakeWriter<'_> for Queue {
+    type Writer = Self;
+
+    fn make_writer(&self) -> Self {
+        self.clone()
+    }
+
+    fn make_writer_for(&self, event: &Metadata<'_>) -> Self {
+        Self { priority: priority(*event.level()), ..self.clone() }
+    }
+}
+
+impl Write for Queue {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        self.writer.write_all(&[self.priority.as_bytes(), line].concat()).map(|()| line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 /// Standard error, whose failures are nobody's concern.

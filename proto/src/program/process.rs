@@ -4,8 +4,9 @@ use std::io::{self, Write};
 use std::{fmt, process::ExitCode, time::Duration};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tracing::info;
+use tracing::{Level, info};
 
+use super::{log, systemd};
 use crate::io::net::{Endpoint, Listener};
 
 /// Runs a program's main task.
@@ -14,6 +15,7 @@ pub fn run<T>(
     main: impl Future<Output = T>,
 ) -> io::Result<T> {
     let runtime = runtime.enable_all().build()?;
+    runtime.spawn(systemd::feed_watchdog());
     let outcome = runtime.block_on(main);
     // Dropping the tasks removes socket files and kills hooks, and a rename that is due still happens.
     runtime.shutdown_timeout(Duration::from_secs(5));
@@ -35,7 +37,7 @@ pub async fn off_thread<T: Send + 'static>(
 
 /// Prints the error that ends a program, with its causes.
 pub fn report(program: &str, error: &dyn fmt::Display) -> ExitCode {
-    let _ = writeln!(io::stderr(), "{program}: {error:#}");
+    let _ = writeln!(io::stderr(), "{}{program}: {error:#}", log::priority(Level::ERROR));
     ExitCode::FAILURE
 }
 

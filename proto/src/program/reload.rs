@@ -1,8 +1,9 @@
-//! SIGHUP, which has either program read its files again.
+//! Reloads, which have either program read its files again, on SIGHUP or on request.
 
 use std::{convert::Infallible, fmt, io, time::Duration};
 
 use tokio::signal::unix::{Signal, SignalKind};
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 use tracing::{error, info};
 
@@ -11,29 +12,54 @@ use super::{process::off_thread, signals, systemd};
 /// A reload that is stuck on a file for this long makes way for the next.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-pub struct Hangups(Signal);
+/// What a reload's caller should know, or why it failed.
+pub type Outcome = Result<Vec<String>, String>;
+type Reply = oneshot::Sender<Outcome>;
 
-impl Hangups {
+pub struct Reloads {
+    hangups: Signal,
+    requests: mpsc::Receiver<Reply>,
+    reloader: Reloader,
+}
+
+#[derive(Clone)]
+pub struct Reloader(mpsc::Sender<Reply>);
+
+impl Reloader {
+    /// The outcome of a reload that begins after this call.
+    pub async fn reload(&self) -> Outcome {
+        let (reply, outcome) = oneshot::channel();
+        let _ = self.0.send(reply).await;
+        outcome.await.unwrap_or_else(|_| Err("the program is stopping".into()))
+    }
+}
+
+impl Reloads {
     pub fn new() -> io::Result<Self> {
-        signals::handle(SignalKind::hangup()).map(Self)
+        let (hangups, (ask, requests)) = (signals::handle(SignalKind::hangup())?, mpsc::channel(1));
+        Ok(Self { hangups, requests, reloader: Reloader(ask) })
     }
 
-    /// For each signal, runs `load` on a thread of its own, and gives `apply` what it loaded.
-    pub async fn reload_for_ever<T: Send + 'static, E: fmt::Display>(
+    pub fn reloader(&self) -> Reloader {
+        self.reloader.clone()
+    }
+
+    /// For each reload, runs `load` on a thread of its own, and gives `apply` what came of it.
+    pub async fn for_ever<T: Send + 'static, E: fmt::Display>(
         mut self,
         load: impl Fn() -> Result<T, E> + Clone + Send + 'static,
-        mut apply: impl FnMut(Option<T>),
+        mut apply: impl AsyncFnMut(Result<T, String>) -> Outcome,
     ) -> Infallible {
-        let mut is_due = false;
+        let mut due = None;
         loop {
-            if !std::mem::take(&mut is_due) {
-                self.0.recv().await;
-            }
+            let reply = match due.take() {
+                Some(reply) => reply,
+                None => self.next().await,
+            };
             systemd::notify_reloading();
             let (load, give_way_at) = (load.clone(), Instant::now() + PATIENCE);
             let superseded = async {
-                self.0.recv().await;
-                is_due = true;
+                due = Some(self.next().await);
                 sleep_until(give_way_at).await;
             };
             let loaded = tokio::select! {
@@ -42,13 +68,22 @@ impl Hangups {
                 }
                 () = superseded => Err("it was still waiting for a file when the next one came".into()),
             };
-            let failure = loaded.as_ref().err().cloned();
-            apply(loaded.ok());
-            match failure {
-                None => info!("reloaded"),
-                Some(cause) => error!("reload failed, so the old settings stay: {cause}"),
+            let outcome = apply(loaded).await;
+            let outcome = outcome
+                .map_err(|cause| format!("reload failed, so the old settings stay: {cause}"));
+            match &outcome {
+                Ok(_) => info!("reloaded"),
+                Err(failure) => error!("{failure}"),
             }
             systemd::notify_ready();
+            reply.map(|reply| reply.send(outcome));
+        }
+    }
+
+    async fn next(&mut self) -> Option<Reply> {
+        tokio::select! {
+            _ = self.hangups.recv() => None,
+            reply = self.requests.recv() => reply,
         }
     }
 }

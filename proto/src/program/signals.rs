@@ -35,7 +35,7 @@ impl StopSignals {
 
     /// Drains after a first signal, unless a second one comes. `tunnels` is for the log.
     pub async fn drain(&mut self, drain: &Drain, limit: Duration, tunnels: Option<usize>) {
-        systemd::notify_stopping();
+        systemd::notify_stopping(limit);
         info!(tunnels, "draining for up to {limit:?}; signal again to stop at once");
         tokio::select! {
             () = drain.run(limit) => info!("stopped"),

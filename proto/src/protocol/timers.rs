@@ -10,6 +10,10 @@ pub const HALF_CLOSE: Duration = Duration::from_secs(3600);
 pub const DEAD_PEER: Duration = Duration::from_secs(120);
 /// For tunnels to finish at a shutdown, unless the user says otherwise.
 pub const DRAIN: Duration = Duration::from_secs(30);
+/// A drain lets a handshake go on until it is this old, so that its client need not start again.
+pub const ARRIVAL_GRACE: Duration = Duration::from_secs(1);
+/// And a new channel has until this age to make its request.
+pub const REQUEST_GRACE: Duration = Duration::from_millis(250);
 /// For telling peers that their tunnels were cut at the end of a drain.
 pub const LAST_WORDS: Duration = Duration::from_secs(1);
 /// For sending a failure and waiting for TCP's end.

@@ -2,7 +2,7 @@ use std::{fs, net::SocketAddr, os::unix::fs::PermissionsExt, time::Duration};
 
 use socket2::{Domain, SockRef, Socket, Type};
 
-use crate::internal::net::{Endpoint, Listener, dial, dial_any};
+use crate::internal::net::{Endpoint, Listener, Plan, dial, dial_any};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -22,10 +22,9 @@ async fn field_7_and_10_every_tcp_leg_has_no_delay_and_keepalive() {
 
 #[tokio::test]
 async fn field_13_every_address_of_a_name_is_listened_on_at_one_port() {
-    let mut listener = Listener::default();
-    listener
-        .bind_tcp(["[::1]:0", "127.0.0.1:0", "127.0.0.1:0"].map(address).into(), false)
-        .unwrap();
+    let addresses = ["[::1]:0", "127.0.0.1:0", "127.0.0.1:0"].map(address).into();
+    let plan = Plan::new(&"both.example:0".parse().unwrap(), &[], Some(addresses)).unwrap();
+    let mut listener = Listener::default().successor(&plan, 0).unwrap();
     let [Endpoint::Tcp { port: first, .. }, Endpoint::Tcp { port: second, .. }] =
         listener.endpoints()[..]
     else {

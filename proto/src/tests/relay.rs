@@ -24,7 +24,7 @@ use crate::internal::{
 
 const HOUR: Duration = Duration::from_secs(3600);
 const RELAY: Relay<'static> =
-    Relay { half_close_timeout: HOUR, dead_peer_timeout: HOUR, counters: None };
+    Relay { half_close_timeout: HOUR, dead_peer_timeout: HOUR, meter: None };
 
 async fn sockets() -> (TcpStream, Stream) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
@@ -78,7 +78,8 @@ async fn field_3_and_14_tails_are_flushed_and_buffers_are_bounded() {
     let ((mut near, mut peer), (mut application, relayed)) =
         (channels(999), tokio::io::duplex(777));
     let counters = [AtomicU64::new(0), AtomicU64::new(0)];
-    let relay = Relay { counters: Some(counters.each_ref()), ..RELAY };
+    let meter = |way: usize, len| _ = counters[way].fetch_add(len, Ordering::Relaxed);
+    let relay = Relay { meter: Some(&meter), ..RELAY };
     let (mut relayed, data) = (BufStream::new(relayed), noise(3 << 20, 2));
     let exchange = async {
         // With nobody reading, the writer must stall within one buffer.

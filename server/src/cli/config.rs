@@ -1,9 +1,11 @@
 //! The configuration file. Each key is turned into the flag of the same name, so the two cannot
 //! drift apart, and one parser checks both.
 
-use std::{error::Error, ffi::OsString, path::Path};
+use std::path::{Path, PathBuf};
+use std::{error::Error, ffi::OsString, slice};
 
-use clap::{Arg, ArgAction, Command, CommandFactory, FromArgMatches, Parser, parser::ValueSource};
+use clap::{Arg, ArgAction, Command, CommandFactory, FromArgMatches, Parser};
+use clap::{error::ErrorKind, parser::ValueSource};
 use tercet_proto::internal::{name::Escaped, net::Endpoint, staged::folder_of};
 use tercet_proto::{
     FileError,
@@ -31,12 +33,23 @@ pub struct Setting {
 pub fn resolve(arguments: &[OsString], files: &Files) -> anyhow::Result<Options> {
     let matches = Options::command().try_get_matches_from(arguments)?;
     let flags = Options::from_arg_matches(&matches)?;
+    let on_command_line = |id: &str| matches.value_source(id) == Some(ValueSource::CommandLine);
+    if let Some(request) = matches.subcommand_name() {
+        let command = Options::command();
+        let own = command.get_arguments().filter(|arg| !arg.is_global_set());
+        let mut stray = own.filter(|arg| on_command_line(arg.get_id().as_str()));
+        let Some(flag) = stray.find_map(Arg::get_long) else { return Ok(flags) };
+        let cause = format!("--{flag} is for starting a daemon, so it cannot go with `{request}`");
+        return Err(Options::command().error(ErrorKind::ArgumentConflict, cause).into());
+    }
     let Some(path) = &flags.config else { return Ok(flags) };
     let mut settings = files.load(path, MAX_FILE, false, |text| parse(text, folder_of(path)))?;
 
     // A flag replaces the file's whole list, except that a table is replaced name by name.
-    let on_command_line = |id: &str| matches.value_source(id) == Some(ValueSource::CommandLine);
     settings.retain(|setting| match &setting.name {
+        Some(name) if setting.id == "allow_visitors" => {
+            !flags.allow_visitors.iter().any(|(given, _)| given.as_str() == name)
+        }
         Some(name) => {
             !flags.service.iter().chain(&flags.publish).any(|(given, _)| given.as_str() == name)
         }
@@ -47,6 +60,19 @@ pub fn resolve(arguments: &[OsString], files: &Files) -> anyhow::Result<Options>
     let mut options = Options::try_parse_from(program.iter().chain(from_file).chain(rest))?;
     options.hook_folder = flags.key_exec.is_none().then(|| folder_of(path).into());
     Ok(options)
+}
+
+/// The admin socket and the state folder that a file names. The rest of it is the daemon's to judge.
+pub fn places(path: &Path) -> Result<[Option<PathBuf>; 2], FileError> {
+    Files::default().load(path, MAX_FILE, false, |text| {
+        let (table, errors) = DeTable::parse_recoverable(text);
+        let places = ["admin-socket", "state-dir"]
+            .map(|key| Some(folder_of(path).join(table.get_ref().get(key)?.get_ref().as_str()?)));
+        if places == [None, None] && !errors.is_empty() {
+            parse(text, folder_of(path))?;
+        }
+        Ok(places)
+    })
 }
 
 /// Checks every setting in `text`. Relative paths are taken to start from `folder`.
@@ -123,6 +149,20 @@ fn entries<'a>(arg: &Arg, value: &'a Spanned<DeValue<'a>>) -> Result<Vec<Entry<'
             Ok(table.iter().map(|(name, value)| (Some(name.get_ref().as_ref()), value)).collect())
         }
         ("NAME=ADDR", _) => Err("a table, with an entry NAME = \"ADDR\" for each"),
+        ("NAME=CIDR,…", lists) => {
+            const SHAPE: &str =
+                "a table, with an entry NAME = [\"CIDR\", …] of at least one network for each";
+            let mut entries = Vec::new();
+            for (name, list) in lists.as_table().ok_or(SHAPE)? {
+                let list = list.get_ref().as_array().map_or(slice::from_ref(list), AsRef::as_ref);
+                // It would leave the service open to everyone.
+                if list.is_empty() {
+                    return Err(SHAPE);
+                }
+                entries.extend(list.iter().map(|value| (Some(name.get_ref().as_ref()), value)));
+            }
+            Ok(entries)
+        }
         (_, DeValue::Array(values)) if matches!(arg.get_action(), ArgAction::Append) => {
             Ok(values.iter().map(|value| (None, value)).collect())
         }

@@ -1,33 +1,22 @@
-//! The running daemon: its sockets and its signals.
+//! The daemon's life: it starts, reloads, and drains when it is told to stop.
 
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
-use std::{cell::Cell, ffi::OsString, io, pin::pin, slice, time::Duration};
+use std::{ffi::OsString, pin::pin, slice, sync::Arc};
 
-use anyhow::{Result, anyhow, ensure};
-use tercet_proto::internal::net::{Endpoint, Listener};
-use tercet_proto::internal::{
-    handshake::AliceSuite, process, reload::Hangups, signals::StopSignals,
-};
-use tercet_proto::internal::{systemd, text::Files, timers::LAST_WORDS, wire::DEFAULT_PORT};
+use anyhow::Result;
+use tercet_proto::internal::reload::{Reloader, Reloads};
+use tercet_proto::internal::{lock::lock, net::Listener, process, signals::StopSignals};
+use tercet_proto::internal::{systemd, text::Files, timers::LAST_WORDS};
 use tokio::time::timeout;
-use tracing::{info, warn};
+use tracing::info;
 
-use super::load::{self, Occasion};
-use super::{config, handover, monitor, options::Options};
-use crate::{keystore::folder, limits::Caps, policy::Policy, server::Server};
-
-struct Listeners {
-    clients: Listener,
-    visitors: Vec<Listener>,
-    /// A daemon that is draining may still hold this one.
-    metrics: Option<io::Result<Listener>>,
-}
+use super::{admin, handover, monitor, options::Options, running::Running};
+use crate::keystore::folder;
 
 pub async fn run(arguments: Vec<OsString>, options: Options, files: Files) -> Result<()> {
-    let (mut stop, hangups) = (StopSignals::new()?, Hangups::new()?);
-    let mut starting = pin!(start(options.clone(), files.clone()));
-    let server = tokio::select! {
-        server = &mut starting => server?,
+    let (mut stop, reloads) = (StopSignals::new()?, Reloads::new()?);
+    let mut starting = pin!(start(arguments, options, files, reloads.reloader()));
+    let running = tokio::select! {
+        running = &mut starting => running?,
         () = stop.next() => {
             // Time for a new identity to get its public half. A file may also block for ever.
             let _ = timeout(LAST_WORDS, starting).await;
@@ -37,123 +26,55 @@ pub async fn run(arguments: Vec<OsString>, options: Options, files: Files) -> Re
     info!("ready");
     systemd::notify_ready();
 
-    let drain = Cell::new(options.drain_timeout);
-    let load = move || reload(&arguments, &options, &files);
-    let apply = |loaded: Option<(Policy, Duration)>| {
-        server.0.metrics.reload(loaded.is_some());
-        if let Some((policy, drain_timeout)) = loaded {
-            server.0.life.reload(policy);
-            drain.set(drain_timeout);
-        }
-    };
     let serve = async {
         stop.next().await;
-        stop.drain(&server.0.life.drain, drain.get(), None).await;
+        let limit = *lock(&running.drain_timeout);
+        let close = async { running.ports.lock().await.close() };
+        // In this order, so that a successor who finds the ports free is told that we are draining.
+        tokio::join!(stop.drain(&running.server.0.life.drain, limit, None), close);
     };
+    let loader = Arc::clone(&running);
+    let apply = async |loaded| running.apply(loaded).await;
     tokio::select! {
         () = serve => Ok(()),
-        never = hangups.reload_for_ever(load, apply) => match never {},
+        never = reloads.for_ever(move || loader.load(), apply) => match never {},
     }
 }
 
-async fn start(options: Options, files: Files) -> Result<Server> {
+async fn start(
+    arguments: Vec<OsString>,
+    options: Options,
+    files: Files,
+    reloader: Reloader,
+) -> Result<Arc<Running>> {
+    // Every socket is bound before any is served, so that a mistake leaves nothing half started.
     let prepare = move || {
-        let policy = load::policy(&options, &files, Occasion::Start)?;
-        describe(&policy);
-        process::seed_random_numbers();
-        let server = Server::new(policy, fit_caps(&options));
-        anyhow::Ok((server, listen(&options)?, options))
+        let mut running = Running::new(arguments, options, files)?;
+        let (ports, options) = (running.ports.get_mut(), &running.options);
+        let bound = ports.bind(ports.known().plan(options)?, options.socket_mode)?;
+        let admin = admin::socket::bind(options)?;
+        let bind = |endpoint| Listener::bind(slice::from_ref(endpoint), options.socket_mode);
+        let metrics = options.metrics.as_ref().map(|endpoint| (endpoint.clone(), bind(endpoint)));
+        anyhow::Ok((Arc::new(running), bound, admin, metrics))
     };
-    let (server, Listeners { clients, visitors, metrics }, options) =
-        process::off_thread(prepare).await??;
-    let metrics = match options.metrics.clone().zip(metrics) {
-        Some((endpoint, bound)) => {
-            Some(handover::take(endpoint, options.socket_mode, bound).await?)
-        }
+    let (running, bound, admin, metrics) = process::off_thread(prepare).await??;
+    let metrics = match metrics {
+        Some((at, bound)) => Some(handover::take(at, running.options.socket_mode, bound).await?),
         None => None,
     };
 
-    process::announce("listening", &clients, &options.listen);
-    let serving = server.clone();
-    tokio::spawn(async move { serving.serve_clients(clients).await });
-    for ((name, endpoint), listener) in options.publish.into_iter().zip(visitors) {
-        process::announce(&format!("publishing {name}"), &listener, &[endpoint]);
-        let serving = server.clone();
-        tokio::spawn(async move { serving.serve_visitors(name, listener).await });
-    }
+    running.ports.lock().await.serve(bound, &running.server);
+    process::announce("admin socket", &admin, &[]);
+    tokio::spawn(admin::answer::serve(Arc::clone(&running), reloader, admin));
     if let Some(listener) = metrics {
-        let (serving, listener) = (server.clone(), listener.announced());
-        tokio::spawn(async move { monitor::serve(serving, listener.await).await });
+        let (running, listener) = (Arc::clone(&running), listener.announced());
+        tokio::spawn(async move {
+            let listener = listener.await;
+            running.metrics_addresses.get_or_init(|| listener.endpoints());
+            monitor::serve(running.server.clone(), listener).await;
+        });
     }
-    let tidier = server.clone();
+    let tidier = running.server.clone();
     tokio::spawn(async move { folder::keep_tidy(&tidier.0.life).await });
-    Ok(server)
-}
-
-/// Binds every socket before it serves any, so that a mistake leaves nothing half started.
-fn listen(options: &Options) -> Result<Listeners> {
-    let bind = |endpoint: &Endpoint| Listener::bind(slice::from_ref(endpoint), options.socket_mode);
-    let clients = match systemd::activated()? {
-        Some(passed) => passed,
-        // IPv6's wildcard takes both families, where the machine has IPv6.
-        None if options.listen.is_empty() => {
-            let everywhere = |ip: IpAddr| bind(&SocketAddr::from((ip, DEFAULT_PORT)).into());
-            everywhere(Ipv6Addr::UNSPECIFIED.into()).or_else(|_| everywhere([0; 4].into()))?
-        }
-        None => Listener::bind(&options.listen, options.socket_mode)?,
-    };
-    let visitors = options
-        .publish
-        .iter()
-        .map(|(_, endpoint)| bind(endpoint))
-        .collect::<Result<Vec<_>, _>>()?;
-    Ok(Listeners { clients, visitors, metrics: options.metrics.as_ref().map(bind) })
-}
-
-/// Reads everything again and checks it. Gives the new policy and drain timeout.
-fn reload(arguments: &[OsString], running: &Options, files: &Files) -> Result<(Policy, Duration)> {
-    let options = config::resolve(arguments, files)?;
-    options.check_together().map_err(|mistake| anyhow!(mistake))?;
-    for setting in options.needing_restart(running) {
-        warn!("the change to `{setting}` needs a restart");
-    }
-    ensure!(
-        options.insecure_paper_only == running.insecure_paper_only,
-        "the suite cannot change while running"
-    );
-    let mut policy = load::policy(&options, files, Occasion::Reload)?;
-    // A new name has no socket yet, so a client who published it would wait for nobody.
-    policy.published.retain(|name| running.publish.iter().any(|(bound, _)| bound == name));
-    describe(&policy);
-    Ok((policy, options.drain_timeout))
-}
-
-fn describe(policy: &Policy) {
-    if let AliceSuite::Hybrid { identities, .. } = &policy.suite {
-        let prints: Vec<_> =
-            identities.iter().map(|identity| identity.public().fingerprint().to_string()).collect();
-        info!(identity = %prints.join(","), authorized_keys = policy.authorized.len(), params = %policy.set, "keys loaded");
-    }
-}
-
-fn fit_caps(options: &Options) -> Caps {
-    let wanted = Caps {
-        connections: options.max_connections as usize,
-        handshakes: options.max_handshakes as usize,
-        ..Caps::default()
-    };
-    let descriptors = process::raise_descriptor_limit();
-    let caps = wanted.fitted_to(descriptors, !options.publish.is_empty());
-    let (max_connections, max_handshakes) = (caps.connections, caps.handshakes);
-    if (max_connections, max_handshakes) != (wanted.connections, wanted.handshakes)
-        && wanted != Caps::default()
-    {
-        warn!(
-            max_connections,
-            max_handshakes, descriptors, "limits lowered to fit the descriptor limit"
-        );
-    } else {
-        info!(max_connections, max_handshakes, descriptors, "limits");
-    }
-    caps
+    Ok(running)
 }

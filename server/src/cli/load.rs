@@ -1,12 +1,12 @@
 //! From options to a policy: reads every key file, and checks what can be checked.
 
-use std::{net::ToSocketAddrs, path::Path};
+use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::{Access, access};
 use tercet_proto::internal::settings::PAPER_ONLY_WARNING;
 use tercet_proto::internal::staged::{create_private_folder, folder_of};
-use tercet_proto::internal::{handshake::AliceSuite, hook::Hook, net::Endpoint};
+use tercet_proto::internal::{handshake::AliceSuite, hook::Hook};
 use tercet_proto::{Identity, internal::keygen, internal::text::Files};
 use tracing::{info, warn};
 
@@ -32,8 +32,10 @@ pub fn policy(options: &Options, files: &Files, occasion: Occasion) -> Result<Po
         .transpose()?
         .unwrap_or_default();
     let psk = options.psk.as_ref().map(|path| files.secret(path)).transpose()?;
-    if let Some(folder) = &options.key_dir {
-        let unusable = || format!("cannot use {} as --key-dir", folder.display());
+    let state = options.state_dir.as_ref().filter(|_| occasion != Occasion::Reload);
+    for (flag, folder) in [("--state-dir", state), ("--key-dir", options.key_dir.as_ref())] {
+        let Some(folder) = folder else { continue };
+        let unusable = || format!("cannot use {} as {flag}", folder.display());
         check_writable(folder).with_context(unusable)?;
         if occasion != Occasion::Check {
             create_private_folder(folder).with_context(unusable)?;
@@ -62,7 +64,11 @@ pub fn policy(options: &Options, files: &Files, occasion: Occasion) -> Result<Po
             .services
             .insert(name.clone(), Service::Target { endpoint: endpoint.clone(), proxy_header });
     }
-    policy.published = options.publish.iter().map(|(name, _)| name.clone()).collect();
+    policy.published = options.publish.iter().map(|(name, _)| (name.clone(), None)).collect();
+    for (name, networks) in &options.allow_visitors {
+        policy.published.entry(name.clone()).or_default().get_or_insert_default().add(networks);
+    }
+    options.accept_proxy_from.iter().for_each(|networks| policy.proxies.add(networks));
     let hook = |command| {
         KeySink::Hook(Hook {
             command,
@@ -87,27 +93,6 @@ pub fn policy(options: &Options, files: &Files, occasion: Occasion) -> Result<Po
         warn!("there is nothing to serve; add --service, --publish, --key-dir or --key-exec");
     }
     Ok(policy)
-}
-
-/// Checks the addresses to listen on, as far as that can be done without binding them.
-pub fn check_addresses(options: &Options) -> Result<()> {
-    let published = options.publish.iter().map(|(_, endpoint)| endpoint);
-    let endpoints: Vec<_> =
-        options.listen.iter().chain(published).chain(&options.metrics).collect();
-    for endpoint in &endpoints {
-        let unusable = || format!("cannot listen on {endpoint}");
-        let uses = endpoints.iter().filter(|other| *other == endpoint).count();
-        ensure!(uses == 1 || endpoint.has_free_port(), "{endpoint} is given more than once");
-        match endpoint {
-            Endpoint::Tcp { host, port } => {
-                drop((host.as_str(), *port).to_socket_addrs().with_context(unusable)?)
-            }
-            Endpoint::Unix(path) => {
-                access(folder_of(path), Access::WRITE_OK).with_context(unusable)?
-            }
-        }
-    }
-    Ok(())
 }
 
 fn identity(

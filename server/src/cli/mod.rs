@@ -1,13 +1,16 @@
 //! The `tercetd` program.
 
+mod admin;
+mod check;
 pub mod config;
 mod daemon;
 mod handover;
 mod load;
 mod monitor;
 mod options;
+mod ports;
+mod running;
 
-use std::io::{self, Write};
 use std::{env, ffi::OsString, process::ExitCode};
 
 use anyhow::Result;
@@ -15,7 +18,6 @@ use clap::{CommandFactory, error::ErrorKind};
 use tercet_proto::internal::log::{self, Style};
 use tercet_proto::internal::{init, process, text::Files};
 
-use self::load::Occasion;
 use self::options::{LogFormat, Options};
 
 /// The flags.
@@ -38,6 +40,11 @@ fn run() -> ExitCode {
             Err(Ok(usage)) => usage.exit(),
             Err(Err(error)) => return process::report("tercetd", &error),
         };
+    if let Some(request) = &options.request {
+        let outcome = admin::command::run(request, &options);
+        return outcome
+            .map_or_else(|error| process::report("tercetd", &error), |()| ExitCode::SUCCESS);
+    }
     if let Err(mistake) = options.check_together() {
         match &options.config {
             Some(path) => {
@@ -53,7 +60,7 @@ fn run() -> ExitCode {
         (false, true) => Style::Brief,
         (false, false) => Style::Text,
     });
-    match if options.check { check(&options) } else { serve(arguments, options, files) } {
+    match if options.check { check::run(&options) } else { serve(arguments, options, files) } {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if json => {
             tracing::error!("{error:#}");
@@ -64,17 +71,6 @@ fn run() -> ExitCode {
             process::report("tercetd", &error)
         }
     }
-}
-
-fn check(options: &Options) -> Result<()> {
-    let policy = load::policy(options, &Files::default(), Occasion::Check)?;
-    load::check_addresses(options)?;
-    let (keys, services, published) =
-        (policy.authorized.len(), policy.services.len(), policy.published.len());
-    Ok(writeln!(
-        io::stdout(),
-        "settings ok: authorized keys {keys}, services {services}, published {published}"
-    )?)
 }
 
 fn serve(arguments: Vec<OsString>, options: Options, files: Files) -> Result<()> {

@@ -4,7 +4,7 @@ use std::{collections::VecDeque, convert::Infallible, time::Duration};
 
 use http_body_util::Full;
 use hyper::body::{Bytes, Incoming};
-use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::header::{ACCEPT, ALLOW, CONTENT_TYPE, HeaderValue};
 use hyper::server::conn::http1;
 use hyper::{Method, Request, Response, StatusCode, service::service_fn};
 use hyper_util::rt::TokioIo;
@@ -57,12 +57,16 @@ pub async fn serve(server: Server, mut listener: Listener) {
 
 fn respond(server: &Server, request: &Request<Incoming>) -> Response<Full<Bytes>> {
     const TEXT: &str = "text/plain; charset=utf-8";
-    const METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+    const CLASSIC: &str = "text/plain; version=0.0.4; charset=utf-8";
+    const OPENMETRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
     let (status, kind, body) = match request.uri().path() {
         _ if !matches!(*request.method(), Method::GET | Method::HEAD) => {
             (StatusCode::METHOD_NOT_ALLOWED, TEXT, "use GET\n".into())
         }
-        "/metrics" => (StatusCode::OK, METRICS, server.0.metrics.to_text()),
+        "/metrics" if wants_openmetrics(request) => {
+            (StatusCode::OK, OPENMETRICS, server.0.metrics.to_text(true))
+        }
+        "/metrics" => (StatusCode::OK, CLASSIC, server.0.metrics.to_text(false)),
         "/healthz" if server.0.life.drain.phase() == Phase::Serving => {
             (StatusCode::OK, TEXT, "ok\n".into())
         }
@@ -72,5 +76,17 @@ fn respond(server: &Server, request: &Request<Incoming>) -> Response<Full<Bytes>
     let mut response = Response::new(Full::from(body));
     *response.status_mut() = status;
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(kind));
+    if status == StatusCode::METHOD_NOT_ALLOWED {
+        response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, HEAD"));
+    }
     response
+}
+
+fn wants_openmetrics(request: &Request<Incoming>) -> bool {
+    let lists = request.headers().get_all(ACCEPT).iter().filter_map(|list| list.to_str().ok());
+    lists.flat_map(|list| list.split(',')).any(|choice| {
+        let mut parts = choice.split(';').map(str::trim);
+        let is_refusal = |part: &str| part.strip_prefix("q=").is_some_and(|q| q.parse() == Ok(0.0));
+        parts.next() == Some("application/openmetrics-text") && !parts.any(is_refusal)
+    })
 }

@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use clap::{Parser, ValueEnum, value_parser};
+use clap::{Parser, Subcommand, ValueEnum, value_parser};
 use tercet_core::ParamSet;
 use tercet_proto::internal::net::Endpoint;
 use tercet_proto::internal::settings::{
@@ -10,7 +10,8 @@ use tercet_proto::internal::settings::{
 };
 use tercet_proto::{Name, internal::timers};
 
-use crate::{limits::Caps, policy::DEFAULT_FAILURE_RATE};
+use crate::limits::Caps;
+use crate::policy::{DEFAULT_FAILURE_RATE, networks::Networks};
 
 /// Serve quantum-safe tunnels and session keys to tercet clients.
 ///
@@ -21,8 +22,16 @@ use crate::{limits::Caps, policy::DEFAULT_FAILURE_RATE};
 #[allow(rustdoc::broken_intra_doc_links, reason = "this is help text")]
 pub struct Options {
     /// Read settings from a TOML file whose keys are these flags; flags win
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", global = true)]
     pub config: Option<PathBuf>,
+
+    /// The daemon's own folder, which holds its admin socket; made if it is missing
+    #[arg(long, value_name = "DIR", global = true)]
+    pub state_dir: Option<PathBuf>,
+
+    /// The socket for `status` and `reload` [default: admin.sock in --state-dir, or else none]
+    #[arg(long, value_name = "FILE", global = true)]
+    pub admin_socket: Option<PathBuf>,
 
     /// Check the settings and key files, then exit; binds and writes nothing
     #[arg(long)]
@@ -59,6 +68,14 @@ pub struct Options {
     /// Accept visitors on ADDR for a client that publishes NAME; may be repeated
     #[arg(long, value_name = "NAME=ADDR", value_parser = |text: &str| named(text, str::parse))]
     pub publish: Vec<(Name, Endpoint)>,
+
+    /// Let only these networks visit the published service NAME; may be repeated [default: everyone]
+    #[arg(long, value_name = "NAME=CIDR,…", value_parser = named_networks)]
+    pub allow_visitors: Vec<(Name, Networks)>,
+
+    /// Require a PROXY protocol header from these networks, and believe it; may be repeated
+    #[arg(long, value_name = "CIDR,…")]
+    pub accept_proxy_from: Vec<Networks>,
 
     /// Store the daemon's copy of each key as DIR/CLIENT/ID.key or DIR/CLIENT/LABEL.key
     #[arg(long, value_name = "DIR")]
@@ -97,7 +114,7 @@ pub struct Options {
     pub dead_peer_timeout: Duration,
 
     /// The time that tunnels get to finish at shutdown
-    #[arg(long, value_name = "DURATION", default_value = shown(timers::DRAIN), value_parser = parse_duration)]
+    #[arg(long, value_name = "DURATION", env = "TERCET_DRAIN_TIMEOUT", default_value = shown(timers::DRAIN), value_parser = parse_duration)]
     pub drain_timeout: Duration,
 
     /// Channels open at once; lowered to fit the descriptor limit
@@ -131,6 +148,22 @@ pub struct Options {
     /// The configuration's folder, if `--key-exec` came from there.
     #[arg(skip)]
     pub hook_folder: Option<PathBuf>,
+
+    #[command(subcommand)]
+    pub request: Option<Request>,
+}
+
+/// What an operator can ask of a running daemon.
+#[derive(Debug, Clone, Subcommand)]
+pub enum Request {
+    /// Show the running daemon's listeners, limits, publishers and clients
+    Status {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Reload the running daemon, and return once the new settings are in force
+    Reload,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -148,6 +181,9 @@ impl Options {
             self.service.iter().chain(&self.publish).map(|(name, _)| name).collect();
         names.sort();
         let is_service = |name: &&Name| self.service.iter().any(|(service, _)| service == *name);
+        let has_addresses = |name: &Name| {
+            self.publish.iter().any(|(own, at)| own == name && matches!(at, Endpoint::Tcp { .. }))
+        };
 
         Err(if self.insecure_paper_only && (has_keys || self.create_identity) {
             "--insecure-paper-only checks no keys, so it cannot go with --identity, --authorized-keys or --psk".into()
@@ -161,6 +197,10 @@ impl Options {
             format!("the name {name} is given to more than one --service or --publish")
         } else if let Some(name) = self.proxy_protocol.iter().find(|name| !is_service(name)) {
             format!("--proxy-protocol names {name}, which is not a --service")
+        } else if let Some((name, _)) =
+            self.allow_visitors.iter().find(|(name, _)| !has_addresses(name))
+        {
+            format!("--allow-visitors names {name}, which is not a --publish on a TCP port")
         } else if self.key_ttl.is_some() && self.key_dir.is_none() {
             "--key-ttl needs --key-dir".into()
         } else {
@@ -171,8 +211,8 @@ impl Options {
     /// The settings that differ from `running`, and that a reload cannot change.
     pub fn needing_restart(&self, running: &Self) -> Vec<&'static str> {
         let changes = [
-            ("listen", self.listen != running.listen),
-            ("publish", self.publish != running.publish),
+            ("state-dir", self.state_dir != running.state_dir),
+            ("admin-socket", self.admin_socket != running.admin_socket),
             ("metrics", self.metrics != running.metrics),
             ("max-connections", self.max_connections != running.max_connections),
             ("max-handshakes", self.max_handshakes != running.max_handshakes),
@@ -194,6 +234,11 @@ fn named<E: ToString>(
         name.parse::<Name>().map_err(|rule| rule.to_string())?,
         address(endpoint).map_err(|error| error.to_string())?,
     ))
+}
+
+fn named_networks(text: &str) -> Result<(Name, Networks), String> {
+    let (name, list) = text.split_once('=').ok_or("write NAME=CIDR, such as web=192.0.2.0/24")?;
+    Ok((name.parse::<Name>().map_err(|rule| rule.to_string())?, list.parse()?))
 }
 
 #[cfg(test)]

@@ -23,7 +23,7 @@ use crate::policy::destinations::{KeyDelivery, KeySink};
 #[derive(Default)]
 pub struct Keystore {
     clients: Mutex<HashMap<Name, Arc<Ledger>>>,
-    turns: Turns,
+    pub turns: Turns,
 }
 
 /// The right to store one key now.

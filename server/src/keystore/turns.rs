@@ -35,6 +35,11 @@ struct Queue {
 }
 
 impl Turns {
+    /// How many are running, and may be.
+    pub fn usage(&self) -> (usize, usize) {
+        (lock(&self.0).running, SHARED_TURNS + RESERVED_TURNS)
+    }
+
     pub async fn take(&self, client: &Name) -> Turn {
         let (start, started) = oneshot::channel();
         let turn = {

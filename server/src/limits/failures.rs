@@ -23,6 +23,14 @@ impl Failures {
         rate > 0 && lock(&self.0).get(&source).is_some_and(|paid| *paid > Instant::now() + MAX_DEBT)
     }
 
+    /// The failures that the worst source has yet to pay off, and how many it may have.
+    pub fn usage(&self, rate: u32) -> (u64, u64) {
+        let latest = lock(&self.0).values().max().copied();
+        let debt = latest.map_or(Duration::ZERO, |paid| paid - Instant::now());
+        let failures = |debt: Duration| (debt.as_secs_f64() * f64::from(rate)).ceil() as u64;
+        (failures(debt), failures(MAX_DEBT))
+    }
+
     pub fn charge(&self, source: Source, rate: u32) {
         // Callers who cannot be told apart would share one budget, which any of them could spend.
         let cost = Duration::from_secs(1).checked_div(rate).filter(|_| source != Source::Unknown);
@@ -51,6 +59,7 @@ mod tests {
             failures.charge(source, 5);
         }
         assert!(failures.is_over(source, 5));
+        assert_eq!(failures.usage(5), (51, 50));
         assert!(
             !failures.is_over(source, 0) && !failures.is_over(Source::from_text("192.0.2.2"), 5)
         );

@@ -8,13 +8,11 @@ use tokio::sync::oneshot;
 
 use crate::origin::Source;
 
-pub struct Handshakes {
-    cap: usize,
-    table: Mutex<Table>,
-}
+pub struct Handshakes(Mutex<Table>);
 
 #[derive(Default)]
 struct Table {
+    cap: usize,
     /// By age. Dropping a sender evicts its handshake.
     by_source: HashMap<Source, BTreeMap<u64, oneshot::Sender<()>>>,
     len: usize,
@@ -31,13 +29,23 @@ pub struct Ticket<'a> {
 
 impl Handshakes {
     pub fn new(cap: usize) -> Self {
-        Self { cap, table: Mutex::default() }
+        Self(Mutex::new(Table { cap, ..Table::default() }))
+    }
+
+    pub fn set_cap(&self, cap: usize) {
+        lock(&self.0).cap = cap;
+    }
+
+    /// How many there are, and may be.
+    pub fn usage(&self) -> (usize, usize) {
+        let table = lock(&self.0);
+        (table.len, table.cap)
     }
 
     /// At the cap, this evicts the oldest handshake of the source that holds most.
     pub fn enter(&self, source: Source) -> Ticket<'_> {
-        let mut table = lock(&self.table);
-        if table.len >= self.cap {
+        let mut table = lock(&self.0);
+        if table.len >= table.cap {
             let oldest = table
                 .by_source
                 .iter()
@@ -75,7 +83,7 @@ impl Ticket<'_> {
 
 impl Drop for Ticket<'_> {
     fn drop(&mut self) {
-        lock(&self.handshakes.table).remove(self.source, self.number);
+        lock(&self.handshakes.0).remove(self.source, self.number);
     }
 }
 
@@ -94,7 +102,7 @@ mod tests {
         // First the older of the two from one source, then, among equals, the oldest of all.
         assert_eq!(evicted, [true, true, false, false, false]);
         drop(tickets);
-        let table = lock(&handshakes.table);
+        let table = lock(&handshakes.0);
         assert_eq!((table.len, table.by_source.len()), (0, 0));
     }
 }

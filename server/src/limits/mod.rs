@@ -1,8 +1,10 @@
 //! What keeps one peer, or a flood of them, from taking the whole daemon.
 
 mod failures;
-mod handshakes;
+pub mod handshakes;
 pub mod slots;
+
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use self::{failures::Failures, handshakes::Handshakes, slots::Slots};
 
@@ -20,7 +22,7 @@ pub struct Limits {
     pub handshakes: Handshakes,
     pub failures: Failures,
     pub slots: Slots,
-    pub waiting_visitors: usize,
+    waiting_visitors: AtomicUsize,
 }
 
 impl Default for Caps {
@@ -62,8 +64,19 @@ impl Limits {
             handshakes: Handshakes::new(caps.handshakes),
             failures: Failures::default(),
             slots: Slots::new(caps.connections),
-            waiting_visitors: caps.waiting_visitors(),
+            waiting_visitors: caps.waiting_visitors().into(),
         }
+    }
+
+    /// Shares the descriptors anew between handshakes and visitors.
+    pub fn refit(&self, caps: Caps) {
+        self.handshakes.set_cap(caps.handshakes);
+        self.waiting_visitors.store(caps.waiting_visitors(), Ordering::Relaxed);
+    }
+
+    /// The visitors who may wait for each of so many services.
+    pub fn seats(&self, services: usize) -> usize {
+        self.waiting_visitors.load(Ordering::Relaxed).div_ceil(services.max(1))
     }
 }
 

@@ -68,7 +68,14 @@ struct Table {
 struct Held {
     client: Name,
     usage: Use,
+    is_tunnel: bool,
     eviction: Eviction,
+}
+
+#[derive(Default, Clone, Copy)]
+pub struct Holding {
+    pub channels: usize,
+    pub tunnels: usize,
 }
 
 impl Slots {
@@ -82,6 +89,17 @@ impl Slots {
         table.next_number += 1;
         let eviction = Eviction(Semaphore::new(0).into());
         Slot { table: Arc::clone(&self.0), number: table.next_number, eviction }
+    }
+
+    /// What each client holds, and the cap.
+    pub fn usage(&self) -> (HashMap<Name, Holding>, usize) {
+        let (table, mut clients) = (lock(&self.0), HashMap::<_, Holding>::new());
+        for held in table.held.values() {
+            let holding = clients.entry(held.client.clone()).or_default();
+            holding.channels += 1;
+            holding.tunnels += usize::from(held.is_tunnel);
+        }
+        (clients, table.cap)
     }
 
     /// Whether no caller could get a slot, whoever he proves to be.
@@ -120,8 +138,8 @@ impl Slot {
         let victim = table.victim(client, need, per_client)?;
         let evicted = victim.and_then(|number| table.remove(number));
         let usage = if need == Need::Request { Use::Working } else { Use::Idle(Instant::now()) };
-        table
-            .insert(self.number, Held { client: client.clone(), usage, eviction: self.eviction() });
+        let (client, eviction) = (client.clone(), self.eviction());
+        table.insert(self.number, Held { client, usage, is_tunnel: false, eviction });
         Ok(evicted.map(|held| held.eviction.0.close()).is_some())
     }
 
@@ -134,6 +152,10 @@ impl Slot {
 
     pub fn set_use(&self, usage: Use) {
         self.change(|held| held.usage = usage);
+    }
+
+    pub fn set_tunnel(&self, is_tunnel: bool) {
+        lock(&self.table).held.entry(self.number).and_modify(|held| held.is_tunnel = is_tunnel);
     }
 
     pub fn rename(&self, client: &Name) {

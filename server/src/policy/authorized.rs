@@ -43,6 +43,10 @@ impl AuthorizedKeys {
         self.0.get(fingerprint)
     }
 
+    pub(crate) fn names(&self) -> impl Iterator<Item = &Name> {
+        self.0.values().map(|entry| &entry.name)
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.0.len()
     }

@@ -2,9 +2,9 @@
 
 pub mod authorized;
 pub mod destinations;
+pub mod networks;
 
-use std::collections::{HashMap, HashSet};
-use std::time::Duration;
+use std::{collections::HashMap, net::IpAddr, time::Duration};
 
 use tercet_core::ParamSet;
 use tercet_proto::internal::handshake::AliceSuite;
@@ -13,6 +13,7 @@ use tercet_proto::{Fingerprint, Name, internal::timers};
 
 use self::authorized::{AuthorizedKeys, Entry};
 use self::destinations::{KeyDelivery, Service};
+use self::networks::Networks;
 
 pub const DEFAULT_FAILURE_RATE: u32 = 100;
 
@@ -21,7 +22,10 @@ pub(crate) struct Policy {
     pub set: ParamSet,
     pub authorized: AuthorizedKeys,
     pub services: HashMap<Name, Service>,
-    pub published: HashSet<Name>,
+    /// With who may visit, unless everyone may.
+    pub published: HashMap<Name, Option<Networks>>,
+    /// The sources whose connections start with a PROXY header.
+    pub proxies: Networks,
     pub keys: KeyDelivery,
     pub handshake_timeout: Duration,
     pub half_close_timeout: Duration,
@@ -39,6 +43,8 @@ pub(crate) enum Purpose {
     Connect(Name),
     ExportKey,
     Publish(Name),
+    /// Publishing, to a visitor from this address.
+    Visit(Name, Option<IpAddr>),
 }
 
 impl Policy {
@@ -48,7 +54,8 @@ impl Policy {
             set: ParamSet::default(),
             authorized,
             services: HashMap::new(),
-            published: HashSet::new(),
+            published: HashMap::new(),
+            proxies: Networks::default(),
             keys: KeyDelivery::default(),
             handshake_timeout: timers::HANDSHAKE,
             half_close_timeout: timers::HALF_CLOSE,
@@ -61,6 +68,25 @@ impl Policy {
 
     pub fn is_paper_only(&self) -> bool {
         matches!(self.suite, AliceSuite::InsecurePaperOnly)
+    }
+
+    /// Those of the daemon's own identities.
+    pub fn fingerprints(&self) -> Vec<String> {
+        let AliceSuite::Hybrid { identities, .. } = &self.suite else { return Vec::new() };
+        identities.iter().map(|identity| identity.public().fingerprint().to_string()).collect()
+    }
+
+    pub fn client_names(&self) -> impl Iterator<Item = &Name> {
+        self.authorized.names().chain(self.is_paper_only().then_some(&self.anonymous.name))
+    }
+
+    pub fn service_names(&self) -> impl Iterator<Item = &Name> {
+        self.services.keys().chain(self.published.keys())
+    }
+
+    pub fn admits_visitor(&self, service: &Name, ip: Option<IpAddr>) -> bool {
+        let allowed = self.published.get(service);
+        allowed.is_some_and(|list| list.as_ref().is_none_or(|list| list.contains(ip)))
     }
 
     /// The name of the client who proved `peer`, or the status that refuses him.
@@ -82,10 +108,14 @@ impl Policy {
             {
                 format!("no service {service} is open to this client")
             }
-            Purpose::Publish(service)
-                if !(entry.may_publish(service) && self.published.contains(service)) =>
+            Purpose::Publish(service) | Purpose::Visit(service, _)
+                if !(entry.may_publish(service) && self.published.contains_key(service)) =>
             {
                 format!("this client may not publish {service}")
+            }
+            // Not FORBIDDEN, which the publisher would take to be about himself.
+            Purpose::Visit(service, ip) if !self.admits_visitor(service, *ip) => {
+                return Err(Status::new(Code::Failed, "the visitor is no longer allowed"));
             }
             Purpose::ExportKey if !entry.may_export_keys() => {
                 "this client is listed with keys=no".into()
@@ -113,7 +143,7 @@ mod tests {
                 Service::Target { endpoint: "127.0.0.1:1".parse().unwrap(), proxy_header: false };
             policy.services.insert(name.parse().unwrap(), target);
         }
-        policy.published.extend(["web", "shop"].map(|name| name.parse().unwrap()));
+        policy.published.extend(["web", "shop"].map(|name| (name.parse().unwrap(), None)));
         policy.keys.folder = Some("keys".into());
         policy
     }

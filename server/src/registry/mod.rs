@@ -42,6 +42,11 @@ impl Registry {
         Arc::clone(lock(&self.by_service).entry(service.clone()).or_default())
     }
 
+    /// The most channels that any one client has parked.
+    pub fn most_parked(&self) -> usize {
+        lock(&self.parked_by_client).values().copied().max().unwrap_or(0)
+    }
+
     /// Lets visitors find a channel.
     pub fn park(
         &self,

@@ -11,7 +11,7 @@ use tercet_proto::internal::{
 use tercet_proto::{Fingerprint, Name};
 use tokio::{sync::oneshot, time::Instant};
 
-use crate::origin::Source;
+use crate::origin::{Origin, Source};
 
 /// A publisher whose last channel was just taken still comes before a shunned one for this long.
 const REFILL: Duration = Duration::from_secs(2);
@@ -30,8 +30,7 @@ pub struct PublisherId {
 
 /// A visitor's claim on a parked channel. Dropping it sends the visitor on to another.
 pub struct Claim {
-    pub address: String,
-    pub source: Source,
+    pub from: Origin,
     pub answer: oneshot::Sender<Answer>,
 }
 
@@ -86,6 +85,12 @@ struct Publisher {
 impl Publishers {
     pub fn has_channel(&self, id: PublisherId) -> bool {
         self.all.get(&id).is_some_and(|publisher| !publisher.channels.is_empty())
+    }
+
+    /// Each publisher's name, source and parked channels.
+    pub fn present(&self) -> impl Iterator<Item = (&Name, Source, usize)> {
+        let present = self.all.iter().filter(|(_, publisher)| publisher.is_present());
+        present.map(|(id, publisher)| (&publisher.client, id.source, publisher.channels.len()))
     }
 
     fn parked(&self) -> usize {

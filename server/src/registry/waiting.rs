@@ -36,6 +36,10 @@ pub struct Seat<'a> {
 }
 
 impl WaitingRoom {
+    pub fn len(&self) -> usize {
+        lock(&self.0).len
+    }
+
     pub fn sources(&self) -> Vec<Source> {
         lock(&self.0).by_source.keys().copied().collect()
     }

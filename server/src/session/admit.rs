@@ -5,7 +5,7 @@ use std::sync::{Arc, atomic::Ordering};
 use tercet_proto::internal::handshake::{Handshake, Session};
 use tercet_proto::internal::opening::{Opened, Opening};
 use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{drain::Phase, error::HandshakeError, link::Link};
+use tercet_proto::internal::{error::HandshakeError, link::Link, timers::ARRIVAL_GRACE};
 use tercet_proto::internal::{lock::lock, schedule::Exporter};
 use tokio::time::{Instant, timeout};
 use tracing::{field::display, warn};
@@ -31,13 +31,10 @@ pub async fn admit(shared: &Arc<Shared>, opening: Opening, from: Origin) -> Opti
     tokio::select! {
         biased;
         admitted = attempt.admit(opening) => return admitted,
-        () = shared.life.drain.reached(Phase::Draining) => return None,
+        () = shared.life.drain.overtakes(Instant::now() + ARRIVAL_GRACE) => return None,
         () = ticket.evicted() => {}
     }
-    shared.metrics.refusal("handshake_limit");
-    if let Some(suppressed) = shared.journal.handshake_warnings.allow() {
-        warn!(%from, suppressed, "too many unfinished handshakes (--max-handshakes); dropped the oldest from the busiest source");
-    }
+    shared.report_crowded_out(from);
     None
 }
 

@@ -4,18 +4,18 @@ use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
-use prometheus_client::metrics::counter::Counter;
 use tercet_proto::internal::handshake::{Session, Terms};
 use tercet_proto::internal::relay::{Relay, RelayError};
 use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{drain::Phase, lock::lock};
+use tercet_proto::internal::{drain::Phase, lock::lock, timers::REQUEST_GRACE};
 use tercet_proto::{Fingerprint, Name};
+use tokio::time::Instant;
 use tracing::{debug, info, warn};
 
 use crate::journal::{Lines, Request};
 use crate::policy::{Policy, Purpose};
 use crate::registry::publishers::PublisherId;
-use crate::{limits::slots::Slot, origin::Origin, shared::Shared};
+use crate::{limits::slots::Slot, metrics::Account, origin::Origin, shared::Shared};
 
 pub struct Caller {
     pub shared: Arc<Shared>,
@@ -23,8 +23,9 @@ pub struct Caller {
     pub from: Origin,
     pub slot: Slot,
     session: String,
-    /// As the list last gave it.
-    name: Mutex<Name>,
+    born: Instant,
+    /// Under the name that the list last gave him.
+    account: Mutex<Arc<Account>>,
     /// What is under way outlives a change of the daemon's own secrets.
     is_under_way: AtomicBool,
 }
@@ -62,7 +63,8 @@ impl Caller {
             from,
             slot,
             session,
-            name: name.into(),
+            born: Instant::now(),
+            account: shared.metrics.account(&name).into(),
             is_under_way,
         }
     }
@@ -72,14 +74,15 @@ impl Caller {
     }
 
     pub fn name(&self) -> Name {
-        lock(&self.name).clone()
+        lock(&self.account).name.clone()
     }
 
     /// Checks the settings as they are now, and gives them if they allow `purpose`.
     pub fn authorize(&self, purpose: &Purpose) -> Result<Arc<Policy>, Status> {
         let (policy, Proof { peer, server, terms, .. }) = (self.shared.life.policy(), self.proof);
         let name = policy.authorize(peer.as_ref(), &Purpose::Idle)?;
-        if std::mem::replace(&mut *lock(&self.name), name.clone()) != *name {
+        if self.name() != *name {
+            *lock(&self.account) = self.shared.metrics.account(name);
             self.slot.rename(name);
         }
         policy.authorize(peer.as_ref(), purpose)?;
@@ -96,26 +99,28 @@ impl Caller {
         self.is_under_way.store(true, Ordering::Relaxed);
     }
 
+    pub fn mark_as_tunnel(&self) {
+        self.mark_under_way();
+        self.slot.set_tunnel(true);
+    }
+
     /// Resolves once the channel must end: a reload no longer allows `purpose`, its slot has been
     /// taken, or the server has reached `last_phase`.
     pub async fn interruption(&self, purpose: &Purpose, last_phase: Phase) -> Status {
-        let mut reloads = self.shared.life.reloads();
-        let revocation = async {
-            loop {
-                if let Err(status) = self.authorize(purpose) {
-                    return status;
-                }
-                // `shared` holds the sender, so this cannot fail.
-                let _ = reloads.changed().await;
+        let life = &self.shared.life;
+        let shutdown = async {
+            match last_phase {
+                Phase::Draining => life.drain.overtakes(self.born + REQUEST_GRACE).await,
+                _ => life.drain.reached(last_phase).await,
             }
         };
         // EXPIRED promises that nothing was done, which holds only for a waiting channel.
         let code = if last_phase == Phase::Draining { Code::Expired } else { Code::Failed };
         tokio::select! {
             biased;
-            status = revocation => status,
+            status = life.objection(|| self.authorize(purpose).map(drop)) => status,
             () = self.slot.eviction().comes() => Status::new(Code::Busy, "the daemon is full, and this channel made way for another"),
-            () = self.shared.life.drain.reached(last_phase) => Status::new(code, "the daemon is shutting down"),
+            () = shutdown => Status::new(code, "the daemon is shutting down"),
         }
     }
 
@@ -133,16 +138,23 @@ impl Caller {
         }
     }
 
-    pub fn relay<'a>(&self, counters: &'a [Counter; 2]) -> Relay<'a> {
-        let Policy { half_close_timeout, dead_peer_timeout, .. } = *self.shared.life.policy();
-        Relay {
-            half_close_timeout,
-            dead_peer_timeout,
-            counters: Some(counters.each_ref().map(Counter::inner)),
+    /// Counts a tunnel's bytes for its service and for its client.
+    pub fn meter(&self, service: &Name) -> impl Fn(usize, u64) + Sync + use<'_> {
+        let of_service = self.shared.metrics.bytes(service);
+        move |direction, len| {
+            for counters in [&of_service, &lock(&self.account).bytes] {
+                counters.get(direction).map(|counter| counter.inc_by(len));
+            }
         }
     }
 
+    pub fn relay<'a>(&self, meter: &'a (dyn Fn(usize, u64) + Sync)) -> Relay<'a> {
+        let Policy { half_close_timeout, dead_peer_timeout, .. } = *self.shared.life.policy();
+        Relay { half_close_timeout, dead_peer_timeout, meter: Some(meter) }
+    }
+
     pub fn log_end(&self, service: &Name, outcome: Result<(), &RelayError>, sparingly: bool) {
+        self.slot.set_tunnel(false);
         let (client, session) = (self.name(), &self.session);
         let Err(cause) = outcome else {
             return debug!(%client, %service, %session, "tunnel closed");

@@ -3,13 +3,13 @@
 use std::io;
 
 use tercet_proto::Name;
-use tercet_proto::internal::net::{self, Endpoint, Stream};
+use tercet_proto::internal::net::{self, Endpoint, Stream, proxy_header};
 use tercet_proto::internal::wire::Code;
 use tercet_proto::internal::{channel, drain::Phase, link::Link, relay::Event, timers::HALF_CLOSE};
 use tokio::io::AsyncWriteExt;
 use tracing::info;
 
-use super::{caller::Caller, proxy_header};
+use super::caller::Caller;
 use crate::journal::{Lines, Request};
 use crate::policy::Purpose;
 use crate::policy::destinations::{Handler, Service};
@@ -30,15 +30,15 @@ pub async fn serve(caller: Caller, channel: Link, name: Name) {
             caller.log(request, Code::Unreachable, Some(&cause));
         }
         Event::Answered => {
-            caller.mark_under_way();
+            caller.mark_as_tunnel();
             caller.log(request, Code::Ok, None);
         }
         Event::Closed(outcome) => caller.log_end(&name, outcome, false),
     };
-    let (counters, purpose) = (caller.shared.metrics.bytes(&name), Purpose::Connect(name.clone()));
+    let (meter, purpose) = (caller.meter(&name), Purpose::Connect(name.clone()));
     let interruption = caller.interruption(&purpose, Phase::Stopped);
     caller
-        .relay(&counters)
+        .relay(&meter)
         .answer(channel, Box::pin(dial(&caller, &name)), interruption, report)
         .await;
 }

@@ -4,7 +4,7 @@ mod admit;
 mod caller;
 mod connect;
 mod export;
-mod proxy_header;
+pub mod proxied;
 mod publish;
 mod request;
 pub mod visit;

@@ -16,17 +16,18 @@ use crate::registry::publishers::{Answer, Claim};
 use crate::{journal::Request, limits::slots::Use, policy::Purpose};
 
 pub async fn serve(caller: Caller, mut channel: Link, service: Name) {
-    let purpose = Purpose::Publish(service.clone());
     let find_visitor = async {
-        let claim = park(&caller, &mut channel, &service, &purpose).await?;
-        introduce(&caller, &mut channel, &service, &purpose, claim).await
+        let claim = park(&caller, &mut channel, &service).await?;
+        let purpose = Purpose::Visit(service.clone(), claim.from.ip());
+        Ok((introduce(&caller, &mut channel, &service, &purpose, claim).await?, purpose))
     };
     match Box::pin(find_visitor).await {
-        Ok(visitor) => {
-            let counters = caller.shared.metrics.bytes(&service);
+        Ok((visitor, purpose)) => {
+            caller.mark_as_tunnel();
+            let meter = caller.meter(&service);
             let interruption = caller.interruption(&purpose, Phase::Stopped);
             let report = |outcome: Result<(), &_>| caller.log_end(&service, outcome, true);
-            caller.relay(&counters).tunnel(channel, visitor, interruption, report).await;
+            caller.relay(&meter).tunnel(channel, visitor, interruption, report).await;
         }
         Err(status) => Box::pin(channel.fail(status)).await,
     }
@@ -37,7 +38,6 @@ async fn park(
     caller: &Caller,
     channel: &mut Link,
     service: &Name,
-    purpose: &Purpose,
 ) -> Result<Claim, Option<Status>> {
     let request = Request { service: Some(service), ..Request::of("publish") };
     let publisher = caller.publisher();
@@ -52,8 +52,8 @@ async fn park(
     let patience = if publisher.number == 0 { PARKED_SILENCE } else { PARKED_DEAD_PEER };
     channel.set_patience(patience.min(caller.shared.life.policy().dead_peer_timeout));
 
-    let wait = wait_for_claim(channel, place);
-    caller.unless_interrupted(purpose, Phase::Draining, wait).await?.map_err(|error| {
+    let (purpose, wait) = (Purpose::Publish(service.clone()), wait_for_claim(channel, place));
+    caller.unless_interrupted(&purpose, Phase::Draining, wait).await?.map_err(|error| {
         debug!(client = %caller.name(), %service, cause = %error, "parked channel closed");
         error.status()
     })
@@ -79,7 +79,12 @@ async fn introduce(
     purpose: &Purpose,
     claim: Claim,
 ) -> Result<Stream, Option<Status>> {
-    let Claim { address, source, mut answer } = claim;
+    let Claim { from, mut answer } = claim;
+    let (address, destination) = from.addresses.unzip();
+    // Release 1 was never sent this field.
+    let destination = destination.filter(|_| caller.proof.publisher != 0);
+    let [address, destination] =
+        [address, destination].map(|at| at.map(|at| at.to_string()).unwrap_or_default());
     let request = Request {
         service: Some(service),
         visitor: Some(&address),
@@ -87,9 +92,10 @@ async fn introduce(
         ..Request::of("visitor")
     };
     let withdrawn = || Some(Status::new(Code::Expired, "the visitor has gone"));
-    caller.slot.set_use(Use::Visitor(source));
+    caller.slot.set_use(Use::Visitor(from.source));
     let ask = async {
-        channel.request(ControlBody::Visitor(Visitor { address: address.clone() })).await?;
+        let visitor = Visitor { address: address.clone(), destination };
+        channel.request(ControlBody::Visitor(visitor)).await?;
         channel.answer().await
     };
     // This checks the list again before anything is sent.
@@ -110,7 +116,6 @@ async fn introduce(
         }
         return Err(error.status());
     }
-    caller.mark_under_way();
     let (hand_over, visitor) = oneshot::channel();
     let _ = answer.send(Answer::Accepted(hand_over));
     visitor.await.inspect(|_| caller.log(request, Code::Ok, None)).map_err(|_| withdrawn())

@@ -3,10 +3,9 @@
 use std::task::{Context, Poll};
 use std::{future::poll_fn, pin::Pin, sync::Arc};
 
-use tercet_proto::Name;
 use tercet_proto::internal::net::{GLANCE, Stream};
-use tercet_proto::internal::timers::{VISITOR_HEDGE, VISITOR_PATIENCE};
-use tercet_proto::internal::{drain::Phase, lock::lock};
+use tercet_proto::internal::timers::{REQUEST_GRACE, VISITOR_HEDGE, VISITOR_PATIENCE};
+use tercet_proto::{Name, internal::lock::lock};
 use tokio::sync::{Mutex, oneshot};
 use tokio::time::{Instant, sleep, sleep_until};
 use tracing::warn;
@@ -16,9 +15,7 @@ use crate::registry::publishers::{Answer, Choice, Claim, History, Offer};
 use crate::{journal::Lines, origin::Origin, shared::Shared};
 
 /// Finds a visitor a channel, whose task then relays for it.
-pub async fn serve(shared: Arc<Shared>, service: Name, mut visitor: Stream) {
-    visitor.reset_on_drop(true);
-    let from = Origin::of(&visitor);
+pub async fn serve(shared: Arc<Shared>, service: Name, mut visitor: Stream, from: Origin) {
     let channel = tokio::select! {
         biased;
         () = visitor.abandoned() => None,
@@ -41,8 +38,19 @@ pub async fn find_channel(
         }
         None
     };
-    let (desk, services) = (shared.registry.desk(service), shared.life.policy().published.len());
-    let seats = shared.limits.waiting_visitors.div_ceil(services.max(1));
+    let admission = || match shared.life.policy() {
+        policy if policy.admits_visitor(service, from.ip()) => Ok(()),
+        policy if policy.published.contains_key(service) => {
+            Err(("visitor_address", "its address is not in --allow-visitors"))
+        }
+        _ => Err(("no_publisher", "the service is no longer published")),
+    };
+    // Before he can take the seat of one who is allowed.
+    if let Err((reason, why)) = admission() {
+        return turn_away(reason, why);
+    }
+    let desk = shared.registry.desk(service);
+    let seats = shared.limits.seats(shared.life.policy().published.len());
     let Some(mut seat) = desk.waiting_room.enter(from.source, seats) else {
         return turn_away("visitor_limit", "too many are waiting");
     };
@@ -51,8 +59,9 @@ pub async fn find_channel(
         Search { shared, desk: &desk, from, history: History::default(), answers: Vec::new() };
     tokio::select! {
         biased;
+        (reason, why) = shared.life.objection(admission) => turn_away(reason, why),
         found = search.run(&seat.front) => found,
-        () = shared.life.drain.reached(Phase::Draining) => None,
+        () = shared.life.drain.overtakes(Instant::now() + REQUEST_GRACE) => None,
         _ = &mut seat.eviction => turn_away("visitor_limit", "too many are waiting"),
         () = sleep(VISITOR_PATIENCE) => {
             let patience = VISITOR_PATIENCE.as_secs();
@@ -125,10 +134,8 @@ impl Search<'_> {
         let Choice::Offer(offer, channel) = choice else {
             return matches!(choice, Choice::Wait).then_some(false);
         };
-        let address =
-            self.from.addresses.map_or_else(String::new, |(remote, _)| remote.to_string());
         let (answer, answered) = oneshot::channel();
-        let _ = channel.send(Claim { address, source, answer });
+        let _ = channel.send(Claim { from: self.from, answer });
         self.history.unanswered.push(offer);
         self.answers.push(answered);
         Some(true)

@@ -1,26 +1,27 @@
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::task::{Context, Poll};
-use std::{fs, future::poll_fn, io, time::Duration};
+use std::{fs, future::poll_fn, io, sync::Arc, time::Duration};
 
 use rustix::io::Errno;
-use socket2::{Domain, SockAddr, Socket, Type};
+use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 use tokio::net::{TcpListener, UnixListener};
 use tracing::warn;
 
-use super::{endpoint::Endpoint, stream::Stream};
+use super::{endpoint::Endpoint, plan::Plan, stream::Stream};
 use crate::io::throttle::Throttle;
 
 /// The kernel lowers this to its own limit.
 const BACKLOG: i32 = 8192;
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
 
-/// Any number of listening sockets, accepted from in turn.
-#[derive(Default)]
+/// Any number of listening sockets, accepted from in turn. Clones share the sockets, and only one
+/// of them may be accepting at a time.
+#[derive(Default, Clone)]
 pub struct Listener {
-    sockets: Vec<Bound>,
-    throttle: Throttle,
+    sockets: Vec<Arc<Bound>>,
+    throttle: Arc<Throttle>,
 }
 
 enum Bound {
@@ -31,59 +32,59 @@ enum Bound {
 impl Listener {
     /// Listens on every address of every endpoint. `mode` is for unix sockets.
     pub fn bind(endpoints: &[Endpoint], mode: u32) -> io::Result<Self> {
-        let mut listener = Self::default();
-        for endpoint in endpoints {
-            let bound = match endpoint {
-                Endpoint::Tcp { host, port } => (host.as_str(), *port).to_socket_addrs().and_then(|addresses| {
-                    // `[::]` takes IPv4 too, unless that would clash with another address.
-                    let same_port = |other: &&Endpoint| matches!(other, Endpoint::Tcp { port: p, .. } if p == port);
-                    listener.bind_tcp(addresses.collect(), endpoints.iter().filter(same_port).count() > 1)
-                }),
-                Endpoint::Unix(path) => listener.bind_unix(path, mode),
-            };
-            bound.map_err(|error| {
-                io::Error::new(error.kind(), format!("cannot listen on {endpoint}: {error}"))
-            })?;
-        }
-        Ok(listener)
+        Self::default().succeed(endpoints, mode)
+    }
+
+    /// Like `bind`, for a listener that is to take this one's place.
+    pub fn succeed(&self, endpoints: &[Endpoint], mode: u32) -> io::Result<Self> {
+        let plans = endpoints.iter().map(|endpoint| Plan::new(endpoint, endpoints, None));
+        plans.map(|plan| self.successor(&plan?, mode)).collect()
+    }
+
+    /// Carries out a plan with this listener's sockets where they fit it, so that their waiting
+    /// connections are kept. Those that are in its way do not hinder it, and should be closed soon.
+    pub fn successor(&self, plan: &Plan, mode: u32) -> io::Result<Self> {
+        let sockets = match &plan.endpoint {
+            Endpoint::Tcp { .. } => self.bind_tcp(plan),
+            Endpoint::Unix(path) => self.bind_unix(path, mode).map(|socket| vec![socket]),
+        };
+        Ok(Self { sockets: sockets.map_err(|error| plan.failure(error))?, ..Self::default() })
     }
 
     pub fn adopt_tcp(&mut self, socket: std::net::TcpListener) -> io::Result<()> {
         socket.set_nonblocking(true)?;
-        TcpListener::from_std(socket).map(|socket| self.sockets.push(Bound::Tcp(socket)))
+        TcpListener::from_std(socket).map(|socket| self.sockets.push(Bound::Tcp(socket).into()))
     }
 
     pub fn adopt_unix(&mut self, socket: std::os::unix::net::UnixListener) -> io::Result<()> {
         socket.set_nonblocking(true)?;
-        UnixListener::from_std(socket).map(|socket| self.sockets.push(Bound::Unix(socket, None)))
+        self.sockets.push(Bound::Unix(UnixListener::from_std(socket)?, None).into());
+        Ok(())
     }
 
-    /// Has connections reset on drop from the moment that they are accepted.
-    pub fn reset_on_drop(&self) {
-        for socket in &self.sockets {
-            if let Bound::Tcp(socket) = socket {
-                let _ = socket2::SockRef::from(socket).set_linger(Some(Duration::ZERO));
-            }
+    /// Sets whether connections are reset on drop, from the moment that they are accepted.
+    pub fn reset_on_drop(&self, reset: bool) {
+        for socket in self.tcp_sockets() {
+            let _ = SockRef::from(socket).set_linger(reset.then_some(Duration::ZERO));
         }
+    }
+
+    pub fn tcp_sockets(&self) -> impl Iterator<Item = &TcpListener> {
+        self.sockets.iter().filter_map(|socket| socket.as_tcp())
+    }
+
+    pub fn tcp_addresses(&self) -> Vec<SocketAddr> {
+        self.tcp_sockets().filter_map(|socket| socket.local_addr().ok()).collect()
     }
 
     /// The addresses in use, with the ports that the system chose.
     pub fn endpoints(&self) -> Vec<Endpoint> {
-        let endpoint = |socket: &Bound| match socket {
-            Bound::Tcp(socket) => socket.local_addr().ok().map(Endpoint::from),
-            Bound::Unix(socket, _) => {
-                Some(Endpoint::Unix(socket.local_addr().ok()?.as_pathname()?.into()))
-            }
-        };
-        self.sockets.iter().filter_map(endpoint).collect()
+        self.sockets.iter().filter_map(|socket| socket.endpoint()).collect()
     }
 
     /// Whether other machines can reach it.
     pub fn is_beyond_loopback(&self) -> bool {
-        let exposed = |address: SocketAddr| !address.ip().to_canonical().is_loopback();
-        self.sockets.iter().any(
-            |socket| matches!(socket, Bound::Tcp(socket) if socket.local_addr().is_ok_and(exposed)),
-        )
+        self.tcp_addresses().iter().any(|address| !address.ip().to_canonical().is_loopback())
     }
 
     /// The next connection. An error, such as running out of descriptors, is reported to
@@ -107,7 +108,7 @@ impl Listener {
     fn poll_accept(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Stream>> {
         for _ in 0..self.sockets.len() {
             self.sockets.rotate_left(1);
-            let accepted = match self.sockets.last() {
+            let accepted = match self.sockets.last().map(AsRef::as_ref) {
                 Some(Bound::Tcp(socket)) => {
                     socket.poll_accept(cx).map_ok(|(stream, remote)| Stream::tcp(stream, remote))
                 }
@@ -124,20 +125,15 @@ impl Listener {
     }
 
     /// Binds all the addresses of one name to one port, passing over any that this machine lacks.
-    pub(crate) fn bind_tcp(
-        &mut self,
-        mut addresses: Vec<SocketAddr>,
-        only_v6: bool,
-    ) -> io::Result<()> {
-        addresses.sort();
-        addresses.dedup();
-        let (mut port, mut error) = (None, io::Error::other("the name has no address"));
-        for mut address in addresses {
+    fn bind_tcp(&self, plan: &Plan) -> io::Result<Vec<Arc<Bound>>> {
+        let (mut sockets, mut port) = (Vec::new(), None);
+        let mut error = io::Error::other("the name has no address");
+        for mut address in plan.addresses.iter().copied() {
             address.set_port(port.unwrap_or(address.port()));
-            match listen_tcp(address, only_v6 || port.is_some()) {
-                Ok(socket) => {
-                    port = Some(socket.local_addr()?.port());
-                    self.sockets.push(Bound::Tcp(socket));
+            match self.tcp_socket(address, plan.only_v6) {
+                Ok((socket, bound)) => {
+                    port = Some(bound.port());
+                    sockets.push(socket);
                 }
                 Err(lacking)
                     if matches!(
@@ -150,10 +146,32 @@ impl Listener {
                 Err(error) => return Err(error),
             }
         }
-        port.map(drop).ok_or(error)
+        port.map(|_| sockets).ok_or(error)
     }
 
-    fn bind_unix(&mut self, path: &Path, mode: u32) -> io::Result<()> {
+    fn tcp_socket(&self, at: SocketAddr, only_v6: bool) -> io::Result<(Arc<Bound>, SocketAddr)> {
+        let mut in_the_way = Vec::new();
+        for shared in &self.sockets {
+            let Some(socket) = shared.as_tcp() else { continue };
+            let (own, socket) = (socket.local_addr()?, SockRef::from(socket));
+            let is_v6_wildcard = own.is_ipv6() && own.ip().is_unspecified();
+            if own == at && (!is_v6_wildcard || socket.only_v6()? == only_v6) {
+                return Ok((Arc::clone(shared), at));
+            }
+            in_the_way.extend((own.port() == at.port()).then_some(socket));
+        }
+        // Two sockets can have one port for a while, if both allow it at the moment of binding.
+        let share = |on| in_the_way.iter().try_for_each(|socket| socket.set_reuse_port(on));
+        let bound = share(true).and_then(|()| listen_tcp(at, only_v6, !in_the_way.is_empty()));
+        let socket = share(false).and(bound)?;
+        socket.local_addr().map(|address| (Bound::Tcp(socket).into(), address))
+    }
+
+    fn bind_unix(&self, path: &Path, mode: u32) -> io::Result<Arc<Bound>> {
+        let is_there = |socket: &&Arc<Bound>| matches!(&***socket, Bound::Unix(_, Some(file)) if file.path == path && file.is_in_place());
+        if let Some(socket) = self.sockets.iter().find(is_there) {
+            return Ok(Arc::clone(socket));
+        }
         let address = SockAddr::unix(path)?;
         remove_if_stale(path, &address)?;
         let socket = nonblocking_socket(Domain::UNIX)?;
@@ -162,14 +180,35 @@ impl Listener {
         // Nobody can connect before `listen`, so the wider mode is never usable.
         fs::set_permissions(path, fs::Permissions::from_mode(mode))?;
         socket.listen(BACKLOG)?;
-        self.sockets.push(Bound::Unix(UnixListener::from_std(socket.into())?, Some(file)));
-        Ok(())
+        Ok(Bound::Unix(UnixListener::from_std(socket.into())?, Some(file)).into())
+    }
+}
+
+impl Bound {
+    fn as_tcp(&self) -> Option<&TcpListener> {
+        if let Self::Tcp(socket) = self { Some(socket) } else { None }
+    }
+
+    fn endpoint(&self) -> Option<Endpoint> {
+        match self {
+            Self::Tcp(socket) => socket.local_addr().ok().map(Endpoint::from),
+            Self::Unix(socket, _) => {
+                Some(Endpoint::Unix(socket.local_addr().ok()?.as_pathname()?.into()))
+            }
+        }
     }
 }
 
 impl From<TcpListener> for Listener {
     fn from(socket: TcpListener) -> Self {
-        Self { sockets: vec![Bound::Tcp(socket)], ..Self::default() }
+        Self { sockets: vec![Bound::Tcp(socket).into()], ..Self::default() }
+    }
+}
+
+impl FromIterator<Self> for Listener {
+    fn from_iter<I: IntoIterator<Item = Self>>(parts: I) -> Self {
+        let sockets = parts.into_iter().flat_map(|part| part.sockets).collect();
+        Self { sockets, ..Self::default() }
     }
 }
 
@@ -179,14 +218,16 @@ pub(super) fn nonblocking_socket(domain: Domain) -> io::Result<Socket> {
     Ok(socket)
 }
 
-fn listen_tcp(address: SocketAddr, only_v6: bool) -> io::Result<TcpListener> {
+fn listen_tcp(address: SocketAddr, only_v6: bool, shares: bool) -> io::Result<TcpListener> {
     let socket = nonblocking_socket(Domain::for_address(address))?;
     socket.set_reuse_address(true)?;
     if address.is_ipv6() {
         socket.set_only_v6(only_v6)?;
     }
+    socket.set_reuse_port(shares)?;
     socket.bind(&address.into())?;
     socket.listen(BACKLOG)?;
+    socket.set_reuse_port(false)?;
     TcpListener::from_std(socket.into())
 }
 
@@ -212,9 +253,15 @@ struct SocketFile {
     inode: u64,
 }
 
+impl SocketFile {
+    fn is_in_place(&self) -> bool {
+        fs::symlink_metadata(&self.path).is_ok_and(|metadata| metadata.ino() == self.inode)
+    }
+}
+
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        if fs::symlink_metadata(&self.path).is_ok_and(|metadata| metadata.ino() == self.inode) {
+        if self.is_in_place() {
             let _ = fs::remove_file(&self.path);
         }
     }

@@ -6,6 +6,8 @@ mod kernel;
 mod listener;
 mod liveness;
 mod lookup;
+mod plan;
+pub mod proxy_header;
 mod stream;
 
 #[cfg(test)]
@@ -13,4 +15,5 @@ pub(crate) use dial::dial_any;
 pub use dial::{Route, dial};
 pub use endpoint::{Endpoint, InvalidEndpoint};
 pub use listener::Listener;
+pub use plan::Plan;
 pub use stream::{GLANCE, Health, Stream};

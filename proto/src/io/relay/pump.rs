@@ -1,6 +1,5 @@
 //! Copies bytes both ways between a channel and an application.
 
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Context, Poll, ready};
 use std::{any::Any, future::poll_fn, io, pin::Pin, time::Duration};
 
@@ -18,8 +17,8 @@ const BYTES_PER_UNIT: usize = 16 << 10;
 pub struct Relay<'a> {
     pub half_close_timeout: Duration,
     pub dead_peer_timeout: Duration,
-    /// Counts the application's bytes as they go to the peer, and as they come from it.
-    pub counters: Option<[&'a AtomicU64; 2]>,
+    /// Is told of the application's bytes as they go to the peer (0), and as they come from it (1).
+    pub meter: Option<&'a (dyn Fn(usize, u64) + Sync)>,
 }
 
 impl Relay<'_> {
@@ -191,8 +190,8 @@ impl<A: AsyncRead + AsyncWrite + Unpin + Any> Pump<'_, A> {
     fn count(&mut self, direction: usize, len: usize) {
         self.watchdog.note_progress(len);
         self.uncharged += len;
-        if let Some(counter) = self.relay.counters.as_ref().and_then(|pair| pair.get(direction)) {
-            counter.fetch_add(len as u64, Ordering::Relaxed);
+        if let Some(meter) = self.relay.meter {
+            meter(direction, len as u64);
         }
     }
 

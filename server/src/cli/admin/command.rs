@@ -1,0 +1,31 @@
+//! `tercetd status` and `tercetd reload`.
+
+use std::io::{self, Write};
+
+use anyhow::{Result, ensure};
+
+use super::show;
+use super::socket::{self, PATIENCE};
+use crate::cli::options::{Options, Request};
+
+pub fn run(request: &Request, flags: &Options) -> Result<()> {
+    let path = socket::find(flags)?;
+    let output = match request {
+        Request::Status { json } => {
+            let report = socket::call(&path, "status", PATIENCE)?;
+            if *json { format!("{report}\n") } else { show::status(&report) }
+        }
+        Request::Reload => {
+            let left = show::needing_restart(&socket::call(&path, "reload", 3 * PATIENCE)?);
+            ensure!(
+                left.is_empty(),
+                "a restart is needed for {left}; the other settings are in force"
+            );
+            "reloaded\n".into()
+        }
+    };
+    match io::stdout().write_all(output.as_bytes()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        written => Ok(written?),
+    }
+}

@@ -1,0 +1,106 @@
+//! Where the admin socket is, and how it is bound and called.
+
+use std::io::{self, BufRead, BufReader, ErrorKind, Write};
+use std::os::unix::net::{SocketAddr, UnixStream};
+use std::path::{Path, PathBuf, absolute};
+use std::{env, fs, time::Duration};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde_json::{Value, json};
+use tercet_proto::internal::net::{Endpoint, Listener};
+
+use crate::cli::{config, options::Options};
+
+/// It names one more socket, so that a unit can have one whatever the configuration says.
+const VARIABLE: &str = "TERCET_ADMIN_SOCKET";
+const PACKAGE_SOCKET: &str = "/run/tercetd/admin.sock";
+const PACKAGE_CONFIG: &str = "/etc/tercet/tercetd.toml";
+pub const PATIENCE: Duration = Duration::from_secs(10);
+
+/// The sockets that a daemon with these options has.
+pub fn paths(options: &Options) -> Result<Vec<PathBuf>> {
+    let configured = named(options.admin_socket.clone(), options.state_dir.clone());
+    let mut paths: Vec<_> = configured.into_iter().chain(from_variable()).collect();
+    paths.dedup_by_key(|path| absolute(path).ok());
+    for path in &paths {
+        SocketAddr::from_pathname(path).with_context(|| {
+            format!("{} is too long for a socket; give a shorter --admin-socket", path.display())
+        })?;
+    }
+    Ok(paths)
+}
+
+/// The socket that a command with these flags means.
+pub fn find(flags: &Options) -> Result<PathBuf> {
+    if let Some(path) = named(flags.admin_socket.clone(), flags.state_dir.clone()) {
+        return Ok(path);
+    }
+    let Some(config) = &flags.config else {
+        return Ok(from_variable().unwrap_or(PACKAGE_SOCKET.into()));
+    };
+    let is_the_packages = absolute(config).is_ok_and(|path| path == Path::new(PACKAGE_CONFIG));
+    let fallback = from_variable().or(is_the_packages.then(|| PACKAGE_SOCKET.into()));
+    match config::places(config).map(|[socket, state]| named(socket, state)) {
+        Ok(path) => path.or(fallback).with_context(|| {
+            let config = config.display();
+            format!("{config} sets neither state-dir nor admin-socket, so its daemon has no admin socket; SIGHUP reloads it")
+        }),
+        Err(error) => fallback.ok_or(error.into()),
+    }
+}
+
+/// A draining daemon answers until its successor takes the path.
+pub fn bind(options: &Options) -> Result<Listener> {
+    let bind = |path: PathBuf| {
+        let listen = || Listener::bind(&[Endpoint::Unix(path.clone())], 0o600);
+        match listen() {
+            Err(error) if error.kind() == ErrorKind::AddrInUse => {}
+            bound => return Ok(bound?),
+        }
+        if let Ok(holder) = call(&path, "state", PATIENCE / 5) {
+            ensure!(holder == "draining", "another tercetd is running at {}", path.display());
+            let _ = fs::remove_file(&path);
+        }
+        Ok(listen()?)
+    };
+    paths(options)?.into_iter().map(bind).collect()
+}
+
+/// What the daemon answers to a command.
+pub fn call(path: &Path, command: &str, patience: Duration) -> Result<Value> {
+    let shown = path.display();
+    let mut stream = UnixStream::connect(path).map_err(|error| match error.kind() {
+        ErrorKind::NotFound | ErrorKind::ConnectionRefused => anyhow!(
+            "no daemon is running at {shown}; give the --state-dir, --admin-socket or --config that it was started with"
+        ),
+        ErrorKind::PermissionDenied => anyhow!("only the daemon's user and root may use {shown}"),
+        _ => anyhow!("cannot reach {shown}: {error}"),
+    })?;
+    let mut exchange = || {
+        stream.set_read_timeout(Some(patience))?;
+        // A daemon that refuses us has closed already, and its answer says why.
+        let _ = stream.write_all(format!("{}\n", json!({ "command": command })).as_bytes());
+        let mut line = String::new();
+        BufReader::new(&stream).read_line(&mut line).map(|_| line)
+    };
+    let line = exchange().map_err(|error: io::Error| match error.kind() {
+        ErrorKind::WouldBlock => {
+            anyhow!("the daemon at {shown} has not answered in {patience:?}; see its log")
+        }
+        _ => anyhow!("the daemon at {shown} left without answering: {error}"),
+    })?;
+    ensure!(!line.is_empty(), "the daemon at {shown} left without answering");
+    let mut answer: Value = serde_json::from_str(&line).unwrap_or_default();
+    if let Some(cause) = answer.get("error").and_then(Value::as_str) {
+        bail!("{}", cause.replace(char::is_control, " "));
+    }
+    answer.get_mut("ok").map(Value::take).with_context(|| format!("{shown} is not an admin socket"))
+}
+
+fn named(socket: Option<PathBuf>, state: Option<PathBuf>) -> Option<PathBuf> {
+    socket.or(state.map(|folder| folder.join("admin.sock")))
+}
+
+fn from_variable() -> Option<PathBuf> {
+    env::var_os(VARIABLE).filter(|path| !path.is_empty()).map(PathBuf::from)
+}

@@ -1,0 +1,109 @@
+//! The daemon's report of itself. Programs read it, so fields may be added, and never changed.
+
+use std::{collections::BTreeSet, time::SystemTime};
+
+use serde_json::{Value, json};
+use tercet_proto::Name;
+use tercet_proto::internal::{lock::lock, wire::MAX_PARKED_PER_CLIENT};
+
+use crate::cli::{ports::Role, running::Running};
+use crate::{policy::Policy, shared::Shared};
+
+pub fn state(running: &Running) -> &'static str {
+    if running.is_serving() { "serving" } else { "draining" }
+}
+
+pub async fn report(running: &Running) -> Value {
+    let listeners = listeners(running).await;
+    let (shared, policy) = (&*running.server.0, running.server.0.life.policy());
+    let last_reload = lock(&running.last_reload).clone().map(|(at, outcome)| {
+        json!({
+            "time": time(at),
+            "ok": outcome.is_ok(),
+            "error": outcome.as_ref().err(),
+            "needs_restart": outcome.clone().unwrap_or_default(),
+        })
+    });
+    json!({
+        "version": env!("CARGO_PKG_VERSION"),
+        "state": state(running),
+        "pid": std::process::id(),
+        "started": time(running.started),
+        "fingerprints": policy.fingerprints(),
+        "listeners": listeners,
+        "last_reload": last_reload,
+        "limits": limits(shared, &policy),
+        "publishers": publishers(shared, &policy),
+        "clients": clients(shared, &policy),
+    })
+}
+
+async fn listeners(running: &Running) -> Vec<Value> {
+    let mut listeners = Vec::new();
+    for port in &running.ports.lock().await.open {
+        listeners.extend(port.listener.endpoints().iter().map(|at| match &port.role {
+            Role::Clients => json!({ "for": "clients", "address": at.to_string() }),
+            Role::Visitors(service) => {
+                json!({ "for": "visitors", "address": at.to_string(), "service": service.as_str() })
+            }
+        }));
+    }
+    let metrics = running.metrics_addresses.get().into_iter().flatten();
+    listeners.extend(metrics.map(|at| json!({ "for": "metrics", "address": at.to_string() })));
+    listeners
+}
+
+/// A limit on each client, service or source shows the one that uses most of it.
+fn limits(shared: &Shared, policy: &Policy) -> Value {
+    let usage = |(used, max): (usize, usize)| json!({ "used": used, "max": max });
+    let (holdings, max_connections) = shared.limits.slots.usage();
+    let channels = holdings.values().map(|holding| holding.channels);
+    let waiting = policy.published.keys().map(|name| shared.registry.desk(name).waiting_room.len());
+    let seats = shared.limits.seats(policy.published.len());
+    let (failures, burst) = shared.limits.failures.usage(policy.failure_rate);
+    json!({
+        "connections": usage((channels.clone().sum(), max_connections)),
+        "handshakes": usage(shared.limits.handshakes.usage()),
+        "channels_per_client": {
+            "used": channels.max().unwrap_or(0),
+            "max": (policy.max_per_client != usize::MAX).then_some(policy.max_per_client),
+        },
+        "parked_per_client": usage((shared.registry.most_parked(), MAX_PARKED_PER_CLIENT)),
+        "waiting_per_service": usage((waiting.max().unwrap_or(0), seats)),
+        "failures_per_source": { "used": failures, "max": (burst > 0).then_some(burst) },
+        "keys_being_stored": usage(shared.keystore.turns.usage()),
+    })
+}
+
+fn publishers(shared: &Shared, policy: &Policy) -> Vec<Value> {
+    let mut all = Vec::new();
+    for service in policy.published.keys() {
+        let desk = shared.registry.desk(service);
+        all.extend(lock(&desk.publishers).present().map(|(client, from, parked)| {
+            (service.as_str(), client.to_string(), from.to_string(), parked)
+        }));
+    }
+    all.sort();
+    let describe = |(service, client, from, parked)| json!({ "service": service, "client": client, "from": from, "parked": parked });
+    all.into_iter().map(describe).collect()
+}
+
+fn clients(shared: &Shared, policy: &Policy) -> Vec<Value> {
+    let (holdings, _) = shared.limits.slots.usage();
+    let describe = |name: &Name| {
+        let holding = holdings.get(name).copied().unwrap_or_default();
+        let [to, from] = shared.metrics.client_bytes(name);
+        json!({
+            "name": name.as_str(),
+            "channels": holding.channels,
+            "tunnels": holding.tunnels,
+            "bytes_to_client": to,
+            "bytes_from_client": from,
+        })
+    };
+    policy.client_names().collect::<BTreeSet<_>>().into_iter().map(describe).collect()
+}
+
+fn time(at: SystemTime) -> String {
+    humantime::format_rfc3339_seconds(at.max(SystemTime::UNIX_EPOCH)).to_string()
+}

@@ -1,0 +1,43 @@
+//! `--check`: all that a start would find wrong, as far as that can be told without binding or writing.
+
+use std::io::{self, Write};
+use std::slice;
+
+use anyhow::{Context, Result};
+use rustix::fs::{Access, access};
+use tercet_proto::internal::net::{Endpoint, Plan};
+use tercet_proto::internal::{staged::folder_of, text::Files};
+
+use super::load::{self, Occasion};
+use super::ports::{Known, check_apart};
+use super::{admin, options::Options};
+
+pub fn run(options: &Options) -> Result<()> {
+    let policy = load::policy(options, &Files::default(), Occasion::Check)?;
+    check_addresses(options)?;
+    let (keys, services, published) =
+        (policy.authorized.len(), policy.services.len(), policy.published.len());
+    Ok(writeln!(
+        io::stdout(),
+        "settings ok: authorized keys {keys}, services {services}, published {published}"
+    )?)
+}
+
+fn check_addresses(options: &Options) -> Result<()> {
+    let mut plans =
+        Vec::from_iter(Known::default().plan(options)?.into_iter().map(|(_, plan)| plan));
+    let admin = admin::socket::paths(options)?.into_iter().map(Endpoint::Unix);
+    for endpoint in admin.chain(options.metrics.clone()) {
+        plans.push(Plan::new(&endpoint, slice::from_ref(&endpoint), None)?);
+    }
+    for Plan { endpoint, .. } in &plans {
+        // The state folder has been checked, and may not be there yet.
+        if let Endpoint::Unix(path) = endpoint
+            && options.state_dir.as_deref() != Some(folder_of(path))
+        {
+            access(folder_of(path), Access::WRITE_OK)
+                .with_context(|| format!("cannot listen on {endpoint}"))?;
+        }
+    }
+    check_apart(plans.iter())
+}

@@ -1,0 +1,49 @@
+//! A connection's true origin, which a trusted proxy gives in a PROXY header.
+
+use std::io::ErrorKind;
+
+use tercet_proto::internal::net::{Stream, proxy_header};
+use tercet_proto::internal::timers::ARRIVAL_GRACE;
+use tokio::time::{Instant, timeout};
+use tracing::warn;
+
+use crate::{origin::Origin, shared::Shared};
+
+/// `None` if the connection owed a header and gave none, or is no longer trusted to.
+pub async fn origin(shared: &Shared, stream: &mut Stream) -> Option<Origin> {
+    let from = Origin::of(stream);
+    let is_trusted = || shared.life.policy().proxies.contains(from.ip());
+    if !is_trusted() {
+        return Some(from);
+    }
+    Box::pin(hear(shared, stream, from)).await.filter(|_| is_trusted())
+}
+
+/// Meanwhile the connection counts as one of the proxy's unfinished handshakes.
+async fn hear(shared: &Shared, stream: &mut Stream, proxy: Origin) -> Option<Origin> {
+    let mut ticket = shared.limits.handshakes.enter(proxy.source);
+    let (_open, limit) = (shared.metrics.open_handshake(), shared.life.policy().handshake_timeout);
+    let header = tokio::select! {
+        biased;
+        header = timeout(limit, proxy_header::read(stream)) => header,
+        () = shared.life.drain.overtakes(Instant::now() + ARRIVAL_GRACE) => return None,
+        () = ticket.evicted() => {
+            shared.report_crowded_out(proxy);
+            return None;
+        }
+    };
+    let cause = match header {
+        Ok(Ok(addresses)) => return Some(addresses.map_or(proxy, Origin::at)),
+        Ok(Err(error)) if error.kind() == ErrorKind::UnexpectedEof => {
+            shared.metrics.handshake("empty");
+            return None;
+        }
+        Ok(Err(error)) => error.to_string(),
+        Err(_) => "it did not come in time".into(),
+    };
+    shared.metrics.refusal("proxy_header");
+    if let Some(suppressed) = shared.journal.proxy_warnings.allow() {
+        warn!(cause, from = %proxy, suppressed, "no PROXY header from a source in --accept-proxy-from");
+    }
+    None
+}
