@@ -21,7 +21,8 @@ pub use peer::Peer;
 pub use process::{Outcome, Process, Run, Signal, program};
 use rand::{Rng, SeedableRng, rngs::StdRng};
 pub use service::{
-    DeadPort, Service, connect, exchange, free_address, open_tunnel, ping, port, wait_for_port,
+    DeadPort, Service, connect, connect_from, exchange, free_address, open_tunnel, ping, port,
+    wait_for_port,
 };
 pub use site::{Listening, Site};
 

@@ -130,7 +130,18 @@ pub fn wait_for_port(address: &str) {
 
 /// A connection whose reads and writes cannot hang.
 pub fn connect(address: &str) -> io::Result<TcpStream> {
-    let stream = TcpStream::connect(address)?;
+    patient(TcpStream::connect(address)?)
+}
+
+/// The same, from another loopback address such as 127.0.0.2.
+pub fn connect_from(ip: &str, address: &str) -> io::Result<TcpStream> {
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None)?;
+    socket.bind(&SocketAddr::new(ip.parse().unwrap(), 0).into())?;
+    socket.connect(&address.parse::<SocketAddr>().unwrap().into())?;
+    patient(socket.into())
+}
+
+fn patient(stream: TcpStream) -> io::Result<TcpStream> {
     stream.set_nodelay(true)?;
     stream.set_read_timeout(Some(PATIENCE))?;
     stream.set_write_timeout(Some(PATIENCE))?;

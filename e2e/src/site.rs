@@ -108,6 +108,7 @@ impl Site {
             .env("TERCET_SERVER_KEY", self.path("alice.pub"));
         command.env("HOME", self.0.path()).env_remove("XDG_CONFIG_HOME");
         command.env_remove("RUST_LOG").env_remove("RUST_BACKTRACE").env_remove("NOTIFY_SOCKET");
+        command.env_remove("TERCET_ADMIN_SOCKET").env_remove("TERCET_DRAIN_TIMEOUT");
         command
     }
 
@@ -127,6 +128,20 @@ impl Site {
             }
         }
         command
+    }
+
+    /// `tercetd status` or the like, for a daemon whose state folder is `state` unless `words` say otherwise.
+    pub fn admin(&self, words: &str) -> Command {
+        let mut command = self.command(program("tercetd"), words);
+        if !["--config", "--admin-socket", "--state-dir"].iter().any(|flag| words.contains(flag)) {
+            command.args(["--state-dir", "state"]);
+        }
+        command
+    }
+
+    #[track_caller]
+    pub fn status(&self) -> serde_json::Value {
+        serde_json::from_str(&self.admin("status --json").succeeds()).unwrap()
     }
 
     /// `command`, run by a shell that first runs `prelude`, such as a `ulimit`.

@@ -67,12 +67,13 @@ pub fn key_seeds() -> Vec<Vec<u8>> {
 }
 
 pub fn config_seeds() -> Vec<Vec<u8>> {
-    let lines = include_str!("../../e2e/fixtures/v1/tercetd.toml").split_inclusive('\n');
-    with_utf16(
-        &lines
-            .chain([include_str!("../../e2e/fixtures/v1/tercetd.toml"), "service.a = '[::1]:1'"])
-            .collect::<Vec<_>>(),
-    )
+    let files = [
+        include_str!("../../e2e/fixtures/v1/tercetd.toml"),
+        include_str!("../../e2e/fixtures/release-2/tercetd.toml"),
+        "service.a = '[::1]:1'",
+    ];
+    let lines = files.iter().flat_map(|file| file.split_inclusive('\n'));
+    with_utf16(&lines.chain(files).collect::<Vec<_>>())
 }
 
 pub fn decoder_seeds() -> Vec<Vec<u8>> {

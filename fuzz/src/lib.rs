@@ -5,12 +5,14 @@
 
 mod files;
 mod handshake;
+mod proxy;
 mod records;
 #[path = "../../proto/tests/rogue/mod.rs"]
 mod rogue;
 
 pub use files::{config, decoders, key_files};
 pub use handshake::{alice, bob, frames};
+pub use proxy::proxy_header;
 pub use records::records;
 
 pub struct Target {
@@ -19,7 +21,7 @@ pub struct Target {
     pub seeds: Vec<Vec<u8>>,
 }
 
-pub fn targets() -> [Target; 7] {
+pub fn targets() -> [Target; 8] {
     let target = |name, run, seeds| Target { name, run, seeds };
     [
         target("frames", frames as fn(&[u8]), handshake::frame_seeds()),
@@ -29,6 +31,7 @@ pub fn targets() -> [Target; 7] {
         target("key_files", key_files, files::key_seeds()),
         target("config", config, files::config_seeds()),
         target("decoders", decoders, files::decoder_seeds()),
+        target("proxy_header", proxy_header, proxy::seeds()),
     ]
 }
 

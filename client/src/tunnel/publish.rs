@@ -1,7 +1,8 @@
 //! `tercet publish`: channels parked at the daemon, each waiting for one visitor.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::{future::poll_fn, io, pin::pin, sync::Arc};
+use std::sync::{Arc, Once};
+use std::{future::poll_fn, io, pin::pin};
 
 use tercet_proto::internal::net::{self, Endpoint, Stream, proxy_header};
 use tercet_proto::internal::relay::Event;
@@ -9,7 +10,7 @@ use tercet_proto::internal::timers::{ANSWER, PARKED_DEAD_PEER, PARKED_SILENCE};
 use tercet_proto::internal::wire::{ControlBody, Publish, Visitor};
 use tercet_proto::internal::{link::Link, name::Escaped, record::ChannelError};
 use tokio::{io::AsyncWriteExt, time::timeout};
-use tracing::debug;
+use tracing::{debug, warn};
 
 use super::context::Tunnels;
 use super::pool::{self, Health};
@@ -97,12 +98,16 @@ impl Target {
         let mut stream = net::dial(&self.endpoint).await?;
         if self.proxy_protocol {
             let addresses = visitor.address.parse().ok().map(|remote: SocketAddr| {
-                // Release 1 does not say which address he called.
-                let unknown = match remote {
+                let unknown: SocketAddr = match remote {
                     SocketAddr::V4(_) => (Ipv4Addr::UNSPECIFIED, 0).into(),
                     SocketAddr::V6(_) => (Ipv6Addr::UNSPECIFIED, 0).into(),
                 };
-                (remote, visitor.destination.parse().unwrap_or(unknown))
+                let local = visitor.destination.parse().unwrap_or_else(|_| {
+                    static WARNING: Once = Once::new();
+                    WARNING.call_once(|| warn!("the daemon is too old to say which address a visitor called, so PROXY headers give {unknown} for that"));
+                    unknown
+                });
+                (remote, local)
             });
             stream.write_all(&proxy_header::encode(addresses)).await?;
         }

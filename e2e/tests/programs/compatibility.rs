@@ -59,6 +59,23 @@ fn a_version_1_daemons_files_mean_what_they_meant() {
 }
 
 #[test]
+fn release_2s_settings_mean_what_they_meant() {
+    let site = version_1();
+    site.command("cp", "")
+        .arg(repository("e2e/fixtures/release-2/tercetd.toml"))
+        .arg(".")
+        .succeeds();
+    let daemon = site.daemon("--config tercetd.toml");
+    let _visitors = ["web", "shop"].map(|service| {
+        crate::assert_turned_away(connect(&daemon.published(service)));
+        connect_from("127.0.0.2", &daemon.published(service)).unwrap()
+    });
+    let status = || site.admin("status --json --admin-socket admin.sock").succeeds();
+    wait_until("the others wait", || status().contains(r#""waiting_per_service":{"used":1,"#));
+    daemon.wait_for_count("not in --allow-visitors", 2);
+}
+
+#[test]
 fn every_released_command_line_is_still_accepted() {
     let folders = fs::read_dir(repository("e2e/fixtures")).unwrap();
     let lines: String = folders
@@ -76,7 +93,7 @@ fn every_released_command_line_is_still_accepted() {
     }
     // A flag that no fixture holds could be dropped unnoticed.
     let (client, daemon) = (tercet_client::internal::command(), tercet_server::internal::command());
-    for command in client.get_subcommands().chain([&daemon]) {
+    for command in client.get_subcommands().chain(daemon.get_subcommands()).chain([&daemon]) {
         let uses: Vec<_> = lines
             .lines()
             .filter(|line| line.split(' ').take(2).any(|word| word == command.get_name()))

@@ -1,6 +1,7 @@
 //! Tests of the real `tercetd` and `tercet`. Those that need another program, or root, are ignored
 //! here and run by `.ci/run`. A name that starts with `field_` is for a field case, as in `docs/testing.md`.
 
+mod admin;
 mod basics;
 mod compatibility;
 mod configuration;
@@ -9,9 +10,12 @@ mod identities;
 mod keys;
 mod library;
 mod limits;
+mod managed;
 mod observing;
 mod outside;
 mod paper;
+mod ports;
+mod proxies;
 mod publishing;
 mod reloading;
 #[path = "../../../proto/tests/rogue/mod.rs"]
@@ -49,6 +53,22 @@ fn assert_reset(mut stream: &TcpStream) {
         stream.read_to_end(&mut Vec::new()).map_err(|error| error.kind()),
         Err(io::ErrorKind::ConnectionReset)
     );
+}
+
+/// The reset may come so soon that the connect itself fails.
+#[track_caller]
+fn assert_turned_away(connection: io::Result<TcpStream>) {
+    match connection {
+        Ok(stream) => assert_reset(&stream),
+        Err(error) => assert_eq!(error.kind(), io::ErrorKind::ConnectionReset),
+    }
+}
+
+/// Writes the file `config`, for a daemon that is Alice and has the state folder `state`.
+fn configure(site: &Site, more: &str) {
+    let base = "identity = 'alice'\nauthorized-keys = 'authorized_keys'\nstate-dir = 'state'";
+    let listen = if more.contains("listen") { "" } else { "listen = '127.0.0.1:0'" };
+    site.write("config", format!("{base}\n{listen}\n{more}"));
 }
 
 fn mode(site: &Site, name: &str) -> u32 {

@@ -1,16 +1,9 @@
-//! Metrics, logs, and what a service manager sees.
-
-use std::{
-    io::Read,
-    net::TcpListener,
-    os::{fd::OwnedFd, unix::net::UnixDatagram},
-    process::Stdio,
-};
+//! Metrics and logs.
 
 use tercet_e2e::*;
 use tercet_proto::internal::wire::Code;
 
-use crate::{Setup, open_tunnel, setup};
+use crate::{Setup, setup};
 
 #[test]
 fn metrics_count_what_happened_and_take_no_label_from_a_peer() {
@@ -123,44 +116,27 @@ fn no_secret_reaches_a_log_at_trace_level_or_a_core_dump() {
 }
 
 #[test]
-fn a_service_manager_passes_sockets_and_hears_of_each_change() {
-    let (site, echo) = (Site::default(), Service::echo());
-    let manager = UnixDatagram::bind(site.path("notify")).unwrap();
-    manager.set_read_timeout(Some(PATIENCE)).unwrap();
-    let hears = |expected: &str| {
-        let mut message = [0; 256];
-        let len = manager.recv(&mut message).unwrap();
-        assert!(
-            message[..len].starts_with(expected.as_bytes()),
-            "{}",
-            String::from_utf8_lossy(&message[..len])
-        );
+fn every_series_starts_at_zero_in_the_format_that_was_asked_for() {
+    let Setup { daemon, .. } = setup("--publish web=127.0.0.1:0");
+    let ask = |request: &str| {
+        let request = format!("{request}\r\nHost: test\r\n\r\n");
+        String::from_utf8(exchange(&daemon.wait_for("metrics on "), request.as_bytes()).unwrap())
+            .unwrap()
     };
-    let activate = |command: std::process::Command| {
-        let socket = TcpListener::bind("127.0.0.1:0").unwrap();
-        let address = socket.local_addr().unwrap().to_string();
-        let mut shell =
-            site.after("export LISTEN_PID=$$ LISTEN_FDS=1; exec 3<&0 </dev/null", &command);
-        shell
-            .env("NOTIFY_SOCKET", site.path("notify"))
-            .stdin(OwnedFd::from(socket))
-            .stderr(Stdio::null());
-        let process = Process::unlogged(&mut shell);
-        hears("READY=1");
-        (process, address)
-    };
-    let (mut daemon, address) = activate(site.tercetd(&format!("--service echo={}", echo.address)));
-    let (mut forward, front) = activate(site.tercet(&format!("forward {address} echo")));
-    let mut tunnel = open_tunnel(&front);
-    tunnel.shutdown(std::net::Shutdown::Write).unwrap();
-    assert_eq!(tunnel.read(&mut [0]).unwrap(), 0);
-
-    daemon.signal(Signal::HUP);
-    hears("RELOADING=1\nMONOTONIC_USEC=");
-    hears("READY=1");
-    for process in [&mut forward, &mut daemon] {
-        process.signal(Signal::TERM);
-        hears("STOPPING=1");
-        assert!(process.wait().success());
+    let accepting = |list: &str| ask(&format!("GET /metrics HTTP/1.1\r\nAccept: {list}"));
+    for classic in ["*/*", "text/plain, application/openmetrics-text;q=0"].map(accepting) {
+        assert!(classic.contains("text/plain; version=0.0.4") && !classic.contains("# EOF"));
+        for series in [
+            r#"reloads_total{outcome="failed"}"#,
+            r#"refusals_total{reason="forbidden"}"#,
+            r#"bytes_total{service="echo",direction="to_client"}"#,
+            r#"bytes_total{service="web",direction="from_client"}"#,
+        ] {
+            assert!(classic.contains(&format!("\ntercet_{series} 0\n")), "{series}");
+        }
     }
+    let open = accepting("application/openmetrics-text;version=1.0.0;q=0.5,text/plain;q=0.3");
+    assert!(open.contains("application/openmetrics-text") && open.ends_with("# EOF\n"));
+    let refusal = ask("POST /metrics HTTP/1.1");
+    assert!(refusal.starts_with("HTTP/1.1 405") && refusal.contains("allow: GET, HEAD\r\n"));
 }

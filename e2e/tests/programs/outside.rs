@@ -14,18 +14,22 @@ use tercet_e2e::*;
 use crate::{Setup, repository, setup};
 
 fn nginx(site: &Site, server: &str) -> (Process, String) {
-    let (address, root) = (free_address(), site.path(""));
+    let address = free_address();
     let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         .map(|kind| format!("{kind}_temp_path temporary;"))
         .concat();
     let server = server.replace("ADDRESS", &address);
-    let config = format!(
-        "daemon off; master_process off; pid nginx.pid; events {{}} http {{ access_log off; {temporary} server {{ {server} }} }}"
-    );
-    site.write("nginx.conf", config);
-    let process = site.command("/usr/sbin/nginx", "-e stderr -c nginx.conf -p").arg(root).start();
-    wait_for_port(&address);
-    (process, address)
+    let config =
+        format!("events {{}} http {{ access_log off; {temporary} server {{ {server} }} }}");
+    (nginx_with(site, &config, &address), address)
+}
+
+fn nginx_with(site: &Site, config: &str, address: &str) -> Process {
+    site.write("nginx.conf", format!("daemon off; master_process off; pid nginx.pid; {config}"));
+    let mut command = site.command("/usr/sbin/nginx", "-e stderr -c nginx.conf -p");
+    let process = command.arg(site.path("")).start();
+    wait_for_port(address);
+    process
 }
 
 #[test]
@@ -199,14 +203,62 @@ fn nginx_sees_the_clients_address_through_the_proxy_protocol() {
 }
 
 #[test]
+#[ignore = "needs haproxy, nginx and curl"]
+fn a_visitors_address_gets_through_haproxy_and_tercet_to_nginx() {
+    let site = Site::default();
+    let (_nginx, web) =
+        nginx(&site, "listen ADDRESS proxy_protocol; return 200 '$proxy_protocol_addr';");
+    site.authorize("publish=web");
+    let daemon = site.daemon(
+        "--publish web=127.0.0.1:0 --accept-proxy-from 127.0.0.9 --allow-visitors web=127.0.0.2",
+    );
+    let _publisher = site.publish(&daemon.address, &format!("web --target {web} --proxy-protocol"));
+    for version in ["send-proxy", "send-proxy-v2", "send-proxy-v2 proxy-v2-options crc32c"] {
+        let (front, back) = (free_address(), daemon.published("web"));
+        let server = format!("server daemon {back} source 127.0.0.9 {version}");
+        site.write("haproxy.cfg", format!("listen web\nbind {front}\n{server}\n"));
+        let _haproxy = site.command("/usr/sbin/haproxy", "-db -n 50 -f haproxy.cfg").start();
+        wait_for_port(&front);
+        let curl = |ip| {
+            site.command("curl", &format!("--noproxy * -fsS --interface {ip} http://{front}/"))
+                .run()
+        };
+        assert_eq!(curl("127.0.0.2").success(), "127.0.0.2");
+        assert_ne!(curl("127.0.0.3").code, Some(0));
+        daemon.wait_for("not in --allow-visitors");
+    }
+}
+
+#[test]
+#[ignore = "needs nginx and its stream module"]
+fn behind_nginx_the_log_has_the_clients_own_address() {
+    let (site, front) = (Site::default(), free_address());
+    let daemon = site.daemon("--key-dir keys --accept-proxy-from 127.0.0.9");
+    let server = format!(
+        "listen {front}; proxy_pass {}; proxy_bind 127.0.0.9; proxy_protocol on;",
+        daemon.address
+    );
+    let module = "load_module /usr/lib/nginx/modules/ngx_stream_module.so;";
+    let _nginx = nginx_with(
+        &site,
+        &format!("{module} events {{}} stream {{ server {{ {server} }} }}"),
+        &front,
+    );
+    site.tercet(&format!("key {front}")).succeeds();
+    daemon.wait_for("outcome=ok from=127.0.0.1:");
+}
+
+#[test]
 #[ignore = "needs haproxy"]
 fn behind_haproxy_new_connections_outlive_one_of_two_daemons() {
     let (site, echo, front) = (Site::default(), Service::echo(), free_address());
-    let daemons = [(); 2]
-        .map(|()| site.daemon(&format!("--service echo={} --metrics 127.0.0.1:0", echo.address)));
+    let flags = "--metrics 127.0.0.1:0 --accept-proxy-from 127.0.0.1";
+    let daemons =
+        [(); 2].map(|()| site.daemon(&format!("--service echo={} {flags}", echo.address)));
     let mut config = fs::read_to_string(repository("deploy/haproxy.cfg"))
         .unwrap()
-        .replace("bind :7433", &format!("bind {front}"));
+        .replace("bind :7433", &format!("bind {front}"))
+        .replace("#default-server", "default-server");
     for (number, daemon) in (1..).zip(&daemons) {
         let real = format!("{} port {}", daemon.address, port(&daemon.wait_for("metrics on ")));
         config = config.replace(&format!("192.0.2.{number}:7433 port 9433"), &real);

@@ -73,12 +73,8 @@ fn field_16_a_bad_reload_keeps_the_old_settings_and_a_good_one_names_what_needs_
         site.tercet(&format!("pipe {} new", daemon.address)).run_with(b"hi").success(),
         "hi"
     );
-    assert!(
-        ["max-connections", "publish"]
-            .iter()
-            .all(|name| daemon.count(&format!("`{name}` needs a restart")) == 1)
-    );
-    assert_eq!((daemon.count("needs a restart"), daemon.metric("last_reload_successful")), (2, 1));
+    daemon.wait_for("`max-connections` needs a restart");
+    assert_eq!((daemon.count("needs a restart"), daemon.metric("last_reload_successful")), (1, 1));
 }
 
 #[test]

@@ -28,7 +28,7 @@ fn field_55_the_manuals_timers_and_sizes_are_the_codes() {
             format!("no publisher takes | {} |", s(VISITOR_PATIENCE)),
             format!("to be stored | {} |", s(KEY_QUEUE)),
             format!("a hook | {} |", s(HOOK)),
-            format!("`--drain-timeout` | {}, and {} to tell", s(DRAIN), s(LAST_WORDS)),
+            format!("`--drain-timeout` | {}, and up to {} to tell", s(DRAIN), s(LAST_WORDS)),
             format!("parked channels | client | {MAX_PARKED_PER_CLIENT} |"),
             format!(
                 "{},{:03}, plus {EMPTY_RECORDS_PER_SECOND} a second",

@@ -102,6 +102,19 @@ fn the_schedule_and_the_records_give_every_known_answer() {
 }
 
 #[test]
+fn a_visitors_addresses_have_their_known_bytes() {
+    use prost::Message;
+    let known: Value =
+        serde_json::from_str(include_str!("../../tests/vectors/visitor.json")).unwrap();
+    for case in list(&known["cases"]) {
+        let [address, destination] =
+            ["address", "destination"].map(|field| case[field].as_str().unwrap().into());
+        let visitor = crate::internal::wire::Visitor { address, destination };
+        assert_eq!(visitor.encode_to_vec(), bytes(&case["bytes"]));
+    }
+}
+
+#[test]
 fn a_publishers_number_has_its_known_bytes_and_reaches_alice() {
     use prost::Message;
     let known: Value =
