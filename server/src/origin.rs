@@ -11,7 +11,13 @@ pub struct Origin {
     /// The remote and the local address of a TCP connection.
     pub addresses: Option<Addresses>,
     pub source: Source,
+    /// Whose word the addresses are.
+    pub proxy: Option<IpAddr>,
 }
+
+/// A remote address, and the proxy who gave it.
+#[derive(Debug, Clone, Copy)]
+pub struct Whence(pub Option<IpAddr>, pub Option<IpAddr>);
 
 /// Whom a limit on strangers counts against.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -27,11 +33,15 @@ pub enum Source {
 impl Origin {
     pub fn of(stream: &Stream) -> Self {
         let local = || stream.user().map(Source::User).unwrap_or_default();
-        stream.addresses().map_or_else(|| Self { addresses: None, source: local() }, Self::at)
+        stream.addresses().map_or_else(|| Self { source: local(), ..Self::default() }, Self::at)
     }
 
     pub fn at(addresses: Addresses) -> Self {
-        Self { addresses: Some(addresses), source: Source::network(addresses.0.ip()) }
+        Self { addresses: Some(addresses), source: Source::network(addresses.0.ip()), proxy: None }
+    }
+
+    pub fn whence(&self) -> Whence {
+        Whence(self.ip(), self.proxy)
     }
 
     pub fn ip(&self) -> Option<IpAddr> {

@@ -57,6 +57,8 @@ pub async fn run(arguments: &KeyArguments) -> Result<()> {
         () = signals.next() => return Err(anyhow!("interrupted")),
     };
     let _ = writeln!(io::stderr(), "key id {}", key.id());
+    // Or a unit without --every would be started again and again.
+    systemd::notify_ready();
     Ok(())
 }
 

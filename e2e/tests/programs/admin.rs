@@ -141,13 +141,14 @@ fn the_socket_is_where_the_flags_the_file_or_the_variable_say() {
     for check in ["", "--check"] {
         let words = format!("--state-dir {} {check}", "x".repeat(110));
         site.tercetd(&words).run().fails(1, &["too long", "--admin-socket"]);
+        site.tercetd(&format!("--admin-socket alice {check}")).run().fails(1, &["not a socket"]);
         site.tercetd(&format!("--state-dir alice {check}")).run().fails(1, &["not a folder"]);
     }
 }
 
 #[test]
 fn only_a_successor_of_a_draining_or_dead_daemon_gets_its_socket() {
-    let Setup { site, mut daemon, echo: _echo } = setup("--state-dir state --drain-timeout 1h");
+    let Setup { site, mut daemon, echo } = setup("--state-dir state --drain-timeout 1h");
     site.tercetd("--state-dir state").run().fails(1, &["another tercetd is running"]);
     let forward = site.forward(&daemon.address, "echo --warm 0");
     let tunnel = open_tunnel(&forward.address);
@@ -156,8 +157,14 @@ fn only_a_successor_of_a_draining_or_dead_daemon_gets_its_socket() {
     site.admin("reload").succeeds();
     assert!(site.status()["state"] == "draining" && connect(&daemon.address).is_err());
 
+    let words = format!("--state-dir state --metrics {}", echo.address);
+    site.tercetd(&words).run().fails(1, &["in use"]);
+    assert_eq!(site.status()["pid"], daemon.child.id());
+
     let mut successor = site.daemon("--state-dir state");
-    drop(tunnel);
+    site.authorize("services=");
+    site.admin("reload").succeeds();
+    crate::assert_reset(&tunnel);
     assert!(daemon.wait().success());
     assert_eq!(site.status()["pid"], successor.child.id());
     successor.signal(Signal::KILL);
@@ -165,6 +172,7 @@ fn only_a_successor_of_a_draining_or_dead_daemon_gets_its_socket() {
     site.admin("status").run().fails(1, &["no daemon is running"]);
     let last = site.daemon("--state-dir state");
     assert_eq!(site.status()["pid"], last.child.id());
+    assert_eq!(site.list("state"), ["admin.sock"]);
 }
 
 #[test]

@@ -124,7 +124,7 @@ fn every_series_starts_at_zero_in_the_format_that_was_asked_for() {
             .unwrap()
     };
     let accepting = |list: &str| ask(&format!("GET /metrics HTTP/1.1\r\nAccept: {list}"));
-    for classic in ["*/*", "text/plain, application/openmetrics-text;q=0"].map(accepting) {
+    for classic in ["*/*", "application/openmetrics-text;q=0.1, text/plain"].map(accepting) {
         assert!(classic.contains("text/plain; version=0.0.4") && !classic.contains("# EOF"));
         for series in [
             r#"reloads_total{outcome="failed"}"#,

@@ -137,3 +137,19 @@ fn limits_count_the_true_source_and_not_the_proxy() {
     assert_eq!(innocent.peek(&mut [0]).unwrap_err().kind(), std::io::ErrorKind::WouldBlock);
     assert!(daemon.wait_for("busiest source").contains("from=203.0.113.7:9"));
 }
+
+#[test]
+fn a_proxy_that_is_dropped_no_longer_vouches_for_its_visitors() {
+    let (site, echo) = (Site::default(), Service::echo());
+    let settings =
+        "listen = 'unix:clients'\npublish.web = '127.0.0.1:0'\nallow-visitors.web = '198.51.100.7'";
+    site.authorize("publish=web");
+    configure(&site, &format!("{settings}\naccept-proxy-from = '127.0.0.1'"));
+    let daemon = site.daemon("--config config");
+    let _publisher = site.publish(&daemon.address, &format!("web --target {}", echo.address));
+    let visitor = sending(&header("198.51.100.7:9"), &daemon.published("web"));
+    ping(&visitor).unwrap();
+    configure(&site, settings);
+    site.admin("reload").succeeds();
+    assert_reset(&visitor);
+}

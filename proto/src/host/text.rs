@@ -1,7 +1,7 @@
 //! The one reader of text files: keys and configuration, however an editor saved them.
 
 use std::io::{self, Read};
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::{collections::HashMap, fmt, fs::File};
@@ -27,11 +27,15 @@ pub fn error_at(line: usize, cause: impl Into<String>) -> FileError {
 /// Reads a program's files, at its start and at each reload. What came from a pipe is kept, since a
 /// pipe can be read only once.
 #[derive(Clone, Default)]
-pub struct Files(Arc<Mutex<HashMap<PathBuf, Zeroizing<Vec<u8>>>>>);
+pub struct Files {
+    kept: Arc<Mutex<HashMap<PathBuf, Zeroizing<Vec<u8>>>>>,
+    /// By inode. A reload that was given up may still be waiting at a pipe, and would share its text.
+    turns: Arc<Mutex<HashMap<u64, Arc<Mutex<()>>>>>,
+}
 
 impl Files {
     pub fn has_kept(&self, path: &Path) -> bool {
-        lock(&self.0).contains_key(path)
+        lock(&self.kept).contains_key(path)
     }
 
     /// Reads a file of at most `limit` bytes, and parses its text. A `secret` file that others can
@@ -44,8 +48,13 @@ impl Files {
         parse: impl FnOnce(&str) -> Result<T, FileError>,
     ) -> Result<T, FileError> {
         let load = || {
-            let kept = lock(&self.0).get(path).cloned();
-            let kind = path.metadata().ok().map(|metadata| metadata.file_type());
+            let metadata = path.metadata().ok();
+            let pipe = metadata.as_ref().filter(|metadata| metadata.file_type().is_fifo());
+            let turn =
+                pipe.map(|pipe| Arc::clone(lock(&self.turns).entry(pipe.ino()).or_default()));
+            let _turn = turn.as_deref().map(lock);
+            let kept = lock(&self.kept).get(path).cloned();
+            let kind = metadata.map(|metadata| metadata.file_type());
             let is_file = kind.is_some_and(|kind| kind.is_file());
             let (bytes, exposed) = match kept.filter(|_| !is_file) {
                 None => read(path, limit, true)?,
@@ -62,7 +71,7 @@ impl Files {
                 let path = path.display();
                 warn!("other users can read the secret in {path}; run: chmod 600 {path}");
             }
-            let mut kept = lock(&self.0);
+            let mut kept = lock(&self.kept);
             if is_file {
                 kept.remove(path)
             } else {

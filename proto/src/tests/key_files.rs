@@ -134,3 +134,19 @@ fn keys_are_never_overwritten() {
     );
     assert!(!path.exists());
 }
+
+#[test]
+fn two_readers_of_one_pipe_both_get_all_of_it() {
+    let folder = tempfile::tempdir().unwrap();
+    for round in 0..20 {
+        let (files, path) =
+            (crate::internal::text::Files::default(), folder.path().join(round.to_string()));
+        rustix::fs::mkfifoat(rustix::fs::CWD, &path, 0o600.into()).unwrap();
+        let load = || files.load(&path, 1 << 20, false, |text| Ok(text.len())).unwrap();
+        std::thread::scope(|scope| {
+            let readers = [scope.spawn(load), scope.spawn(load)];
+            std::fs::write(&path, [b'x'; 200_000]).unwrap();
+            assert_eq!(readers.map(|reader| reader.join().unwrap()), [200_000; 2]);
+        });
+    }
+}

@@ -1,9 +1,9 @@
 //! `--check`: all that a start would find wrong, as far as that can be told without binding or writing.
 
 use std::io::{self, Write};
-use std::slice;
+use std::{os::unix::fs::FileTypeExt, slice};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use rustix::fs::{Access, access};
 use tercet_proto::internal::net::{Endpoint, Plan};
 use tercet_proto::internal::{staged::folder_of, text::Files};
@@ -31,10 +31,11 @@ fn check_addresses(options: &Options) -> Result<()> {
         plans.push(Plan::new(&endpoint, slice::from_ref(&endpoint), None)?);
     }
     for Plan { endpoint, .. } in &plans {
+        let Endpoint::Unix(path) = endpoint else { continue };
+        let is_free = path.symlink_metadata().map_or(true, |file| file.file_type().is_socket());
+        ensure!(is_free, "cannot listen on {endpoint}: a file that is not a socket is in the way");
         // The state folder has been checked, and may not be there yet.
-        if let Endpoint::Unix(path) = endpoint
-            && options.state_dir.as_deref() != Some(folder_of(path))
-        {
+        if options.state_dir.as_deref() != Some(folder_of(path)) {
             access(folder_of(path), Access::WRITE_OK)
                 .with_context(|| format!("cannot listen on {endpoint}"))?;
         }

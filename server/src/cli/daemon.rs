@@ -52,16 +52,18 @@ async fn start(
         let mut running = Running::new(arguments, options, files)?;
         let (ports, options) = (running.ports.get_mut(), &running.options);
         let bound = ports.bind(ports.known().plan(options)?, options.socket_mode)?;
-        let admin = admin::socket::bind(options)?;
         let bind = |endpoint| Listener::bind(slice::from_ref(endpoint), options.socket_mode);
         let metrics = options.metrics.as_ref().map(|endpoint| (endpoint.clone(), bind(endpoint)));
-        anyhow::Ok((Arc::new(running), bound, admin, metrics))
+        anyhow::Ok((Arc::new(running), bound, metrics))
     };
-    let (running, bound, admin, metrics) = process::off_thread(prepare).await??;
+    let (running, bound, metrics) = process::off_thread(prepare).await??;
     let metrics = match metrics {
         Some((at, bound)) => Some(handover::take(at, running.options.socket_mode, bound).await?),
         None => None,
     };
+    // Last, since it may move a predecessor's.
+    let options = running.options.clone();
+    let admin = process::off_thread(move || admin::socket::bind(&options)).await??;
 
     running.ports.lock().await.serve(bound, &running.server);
     process::announce("admin socket", &admin, &[]);

@@ -83,10 +83,16 @@ fn respond(server: &Server, request: &Request<Incoming>) -> Response<Full<Bytes>
 }
 
 fn wants_openmetrics(request: &Request<Incoming>) -> bool {
-    let lists = request.headers().get_all(ACCEPT).iter().filter_map(|list| list.to_str().ok());
-    lists.flat_map(|list| list.split(',')).any(|choice| {
-        let mut parts = choice.split(';').map(str::trim);
-        let is_refusal = |part: &str| part.strip_prefix("q=").is_some_and(|q| q.parse() == Ok(0.0));
-        parts.next() == Some("application/openmetrics-text") && !parts.any(is_refusal)
-    })
+    let weight_of = |kind| {
+        let lists = request.headers().get_all(ACCEPT).iter().filter_map(|list| list.to_str().ok());
+        let weights = lists.flat_map(|list| list.split(',')).filter_map(|choice| {
+            let mut parts = choice.split(';').map(str::trim);
+            let is_kind = parts.next() == Some(kind);
+            is_kind.then(|| {
+                parts.find_map(|part| part.strip_prefix("q=")?.parse().ok()).unwrap_or(1.0)
+            })
+        });
+        weights.fold(0.0, f32::max)
+    };
+    weight_of("application/openmetrics-text") > weight_of("text/plain")
 }

@@ -4,7 +4,7 @@ pub mod authorized;
 pub mod destinations;
 pub mod networks;
 
-use std::{collections::HashMap, net::IpAddr, time::Duration};
+use std::{collections::HashMap, time::Duration};
 
 use tercet_core::ParamSet;
 use tercet_proto::internal::handshake::AliceSuite;
@@ -14,6 +14,7 @@ use tercet_proto::{Fingerprint, Name, internal::timers};
 use self::authorized::{AuthorizedKeys, Entry};
 use self::destinations::{KeyDelivery, Service};
 use self::networks::Networks;
+use crate::origin::Whence;
 
 pub const DEFAULT_FAILURE_RATE: u32 = 100;
 
@@ -44,7 +45,7 @@ pub(crate) enum Purpose {
     ExportKey,
     Publish(Name),
     /// Publishing, to a visitor from this address.
-    Visit(Name, Option<IpAddr>),
+    Visit(Name, Whence),
 }
 
 impl Policy {
@@ -84,7 +85,9 @@ impl Policy {
         self.services.keys().chain(self.published.keys())
     }
 
-    pub fn admits_visitor(&self, service: &Name, ip: Option<IpAddr>) -> bool {
+    pub fn admits_visitor(&self, service: &Name, Whence(ip, proxy): Whence) -> bool {
+        // A proxy's word counts only while he is trusted.
+        let ip = if proxy.is_none() || self.proxies.contains(proxy) { ip } else { proxy };
         let allowed = self.published.get(service);
         allowed.is_some_and(|list| list.as_ref().is_none_or(|list| list.contains(ip)))
     }
@@ -114,7 +117,7 @@ impl Policy {
                 format!("this client may not publish {service}")
             }
             // Not FORBIDDEN, which the publisher would take to be about himself.
-            Purpose::Visit(service, ip) if !self.admits_visitor(service, *ip) => {
+            Purpose::Visit(service, from) if !self.admits_visitor(service, *from) => {
                 return Err(Status::new(Code::Failed, "the visitor is no longer allowed"));
             }
             Purpose::ExportKey if !entry.may_export_keys() => {

@@ -33,7 +33,8 @@ async fn hear(shared: &Shared, stream: &mut Stream, proxy: Origin) -> Option<Ori
         }
     };
     let cause = match header {
-        Ok(Ok(addresses)) => return Some(addresses.map_or(proxy, Origin::at)),
+        Ok(Ok(None)) => return Some(proxy),
+        Ok(Ok(Some(named))) => return Some(Origin { proxy: proxy.ip(), ..Origin::at(named) }),
         Ok(Err(error)) if error.kind() == ErrorKind::UnexpectedEof => {
             shared.metrics.handshake("empty");
             return None;

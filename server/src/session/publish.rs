@@ -18,7 +18,7 @@ use crate::{journal::Request, limits::slots::Use, policy::Purpose};
 pub async fn serve(caller: Caller, mut channel: Link, service: Name) {
     let find_visitor = async {
         let claim = park(&caller, &mut channel, &service).await?;
-        let purpose = Purpose::Visit(service.clone(), claim.from.ip());
+        let purpose = Purpose::Visit(service.clone(), claim.from.whence());
         Ok((introduce(&caller, &mut channel, &service, &purpose, claim).await?, purpose))
     };
     match Box::pin(find_visitor).await {

@@ -39,7 +39,7 @@ pub async fn find_channel(
         None
     };
     let admission = || match shared.life.policy() {
-        policy if policy.admits_visitor(service, from.ip()) => Ok(()),
+        policy if policy.admits_visitor(service, from.whence()) => Ok(()),
         policy if policy.published.contains_key(service) => {
             Err(("visitor_address", "its address is not in --allow-visitors"))
         }

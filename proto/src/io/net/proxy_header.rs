@@ -77,6 +77,10 @@ async fn read_text(from: &mut (impl AsyncRead + Unpin)) -> io::Result<Option<Add
 async fn read_binary(from: &mut (impl AsyncRead + Unpin)) -> io::Result<Option<Addresses>> {
     let mut start = [b'\r'; 16];
     from.read_exact(start.split_at_mut(1).1).await?;
+    // A LOCAL header's family means nothing, but the parser would want addresses to fit it.
+    if let [.., LOCAL, family, _, _] = &mut start {
+        *family = 0;
+    }
     let mut bytes = start.to_vec();
     if let Err(v2::ParseError::Partial(_, rest)) = v2::Header::try_from(start.as_slice()) {
         if start.len() + rest > MAX_BINARY {
@@ -123,6 +127,7 @@ mod tests {
             (encode(named), named),
             (encode(None), None),
             (local_with_addresses, None),
+            ([SIGNATURE, &[LOCAL, TCP_OVER_IPV4, 0, 0]].concat(), None),
             (b"PROXY TCP4 1.2.3.4 6.7.8.9 5 10\r\n".into(), named),
             (b"PROXY TCP6 ::ffff:1.2.3.4 ::ffff:6.7.8.9 5 10\r\n".into(), named),
             (b"PROXY UNKNOWN\r\n".into(), None),

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 
 use super::show;
 use super::socket::{self, PATIENCE};
@@ -17,6 +17,16 @@ pub fn run(request: &Request, flags: &Options) -> Result<()> {
         }
         Request::Reload => {
             let left = show::needing_restart(&socket::call(&path, "reload", 3 * PATIENCE)?);
+            for draining in socket::predecessors(&path) {
+                // One that has exited meanwhile serves nobody.
+                if let Err(error) = socket::call(&draining, "reload", 3 * PATIENCE)
+                    && socket::predecessors(&path).contains(&draining)
+                {
+                    bail!(
+                        "the daemon has reloaded, but not its predecessor, who is still draining: {error}"
+                    );
+                }
+            }
             ensure!(
                 left.is_empty(),
                 "a restart is needed for {left}; the other settings are in force"

@@ -1,6 +1,7 @@
 //! Where the admin socket is, and how it is bound and called.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
+use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::{SocketAddr, UnixStream};
 use std::path::{Path, PathBuf, absolute};
 use std::{env, fs, time::Duration};
@@ -8,6 +9,7 @@ use std::{env, fs, time::Duration};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde_json::{Value, json};
 use tercet_proto::internal::net::{Endpoint, Listener};
+use tercet_proto::internal::staged::folder_of;
 
 use crate::cli::{config, options::Options};
 
@@ -15,6 +17,7 @@ use crate::cli::{config, options::Options};
 const VARIABLE: &str = "TERCET_ADMIN_SOCKET";
 const PACKAGE_SOCKET: &str = "/run/tercetd/admin.sock";
 const PACKAGE_CONFIG: &str = "/etc/tercet/tercetd.toml";
+const ASIDE: &str = ".before-";
 pub const PATIENCE: Duration = Duration::from_secs(10);
 
 /// The sockets that a daemon with these options has.
@@ -49,9 +52,10 @@ pub fn find(flags: &Options) -> Result<PathBuf> {
     }
 }
 
-/// A draining daemon answers until its successor takes the path.
+/// A draining daemon that has the path is moved aside, where reloads still find it.
 pub fn bind(options: &Options) -> Result<Listener> {
     let bind = |path: PathBuf| {
+        drop(predecessors(&path));
         let listen = || Listener::bind(&[Endpoint::Unix(path.clone())], 0o600);
         match listen() {
             Err(error) if error.kind() == ErrorKind::AddrInUse => {}
@@ -59,11 +63,31 @@ pub fn bind(options: &Options) -> Result<Listener> {
         }
         if let Ok(holder) = call(&path, "state", PATIENCE / 5) {
             ensure!(holder == "draining", "another tercetd is running at {}", path.display());
-            let _ = fs::remove_file(&path);
+            // Ours is a number that no other daemon has.
+            let _ = fs::rename(&path, format!("{}{ASIDE}{}", path.display(), std::process::id()));
         }
         Ok(listen()?)
     };
     paths(options)?.into_iter().map(bind).collect()
+}
+
+/// The sockets of daemons that are still draining. Those of the others are removed.
+pub fn predecessors(path: &Path) -> Vec<PathBuf> {
+    let start = format!("{}{ASIDE}", path.file_name().unwrap_or_default().display());
+    let is_aside = |entry: &fs::DirEntry| {
+        entry.file_name().to_string_lossy().starts_with(&start)
+            && entry.file_type().is_ok_and(|kind| kind.is_socket())
+    };
+    let is_alive = |aside: &PathBuf| {
+        let is_dead = UnixStream::connect(aside)
+            .is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused);
+        if is_dead {
+            let _ = fs::remove_file(aside);
+        }
+        !is_dead
+    };
+    let entries = fs::read_dir(folder_of(path)).into_iter().flatten().flatten();
+    entries.filter(is_aside).map(|entry| entry.path()).filter(is_alive).collect()
 }
 
 /// What the daemon answers to a command.
@@ -71,7 +95,7 @@ pub fn call(path: &Path, command: &str, patience: Duration) -> Result<Value> {
     let shown = path.display();
     let mut stream = UnixStream::connect(path).map_err(|error| match error.kind() {
         ErrorKind::NotFound | ErrorKind::ConnectionRefused => anyhow!(
-            "no daemon is running at {shown}; give the --state-dir, --admin-socket or --config that it was started with"
+            "no daemon is running at {shown}; give the --state-dir or --admin-socket that it had when it was started"
         ),
         ErrorKind::PermissionDenied => anyhow!("only the daemon's user and root may use {shown}"),
         _ => anyhow!("cannot reach {shown}: {error}"),
@@ -85,7 +109,7 @@ pub fn call(path: &Path, command: &str, patience: Duration) -> Result<Value> {
     };
     let line = exchange().map_err(|error: io::Error| match error.kind() {
         ErrorKind::WouldBlock => {
-            anyhow!("the daemon at {shown} has not answered in {patience:?}; see its log")
+            anyhow!("the daemon at {shown} has not answered in {patience:?}, and may yet act; see its log")
         }
         _ => anyhow!("the daemon at {shown} left without answering: {error}"),
     })?;
