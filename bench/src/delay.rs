@@ -37,10 +37,10 @@ pub fn first_echo(report: &mut Report) {
         hosts[1].enter(&site.command("ping", &format!("{words} 10.79.0.1"))).succeeds()
     };
     pings("-c 1 -w 10");
-    let times = pings("-c 9 -i 0.05");
+    let times = pings("-c 21 -i 0.05");
     let times =
         times.split("time=").skip(1).map(|rest| rest.split(' ').next().unwrap().parse().unwrap());
-    report.note("delayed link: round trip by ping, ms", &Samples(times.collect()), "");
+    let round_trips = Samples(times.collect());
 
     let service = UnixListener::bind(at("echo")).unwrap();
     thread::spawn(move || {
@@ -73,6 +73,8 @@ pub fn first_echo(report: &mut Report) {
         UnixStream::connect(at(&format!("entrance{contender}"))).and_then(ping).unwrap();
         started.elapsed().as_secs_f64() * 1e3
     });
+    let work = "delayed link: first echo, warm, ms";
+    report.compare(work, &samples[0], "a round trip, by ping", &round_trips, Target::AtMost(1.15));
     for (ours, state) in samples.iter().zip(["warm", "cold"]) {
         report.compare(
             &format!("delayed link: first echo, {state}, ms"),

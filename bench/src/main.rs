@@ -15,20 +15,21 @@ use report::Report;
 
 type Section = fn(&mut Report);
 
-const SECTIONS: [(&str, Section); 8] = [
+const SECTIONS: [(&str, Section); 9] = [
     ("scheme", in_memory::scheme),
     ("handshake", in_memory::handshake),
     ("throughput", traffic::throughput),
     ("latency", traffic::first_echo),
     ("memory", scaling::idle_memory),
     ("redis", traffic::redis),
+    ("connections", traffic::new_connections),
     ("scaling", scaling::growth),
     ("delay", delay::first_echo),
 ];
 
 #[derive(Parser)]
 struct Arguments {
-    /// The sections to run; `delay` needs root [default: all]
+    /// The sections to run; `connections` and `delay` need root [default: all]
     #[arg(value_parser = SECTIONS.map(|section| section.0))]
     sections: Vec<String>,
     /// One short round of each, which shows only that they run

@@ -5,17 +5,19 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tercet_e2e::{Run, Service, Site, connect, free_address, ping, port, wait_for_port};
+use tercet_e2e::{Namespace, Run, Service, Site, connect, free_address, ping, port, wait_for_port};
 
 use crate::{
     report::{Report, Target},
-    tunnel::{Kind, start},
+    tunnel::{Kind, release, start},
 };
 
 pub fn throughput(report: &mut Report) {
     let site = Site::default();
-    let peers = [(Kind::Stunnel, 2.0), (Kind::Spiped, 5.0), (Kind::Socat, 0.85)];
-    let kinds: Vec<_> = peers.iter().map(|peer| peer.0).chain([Kind::Tercet("")]).collect();
+    let mut peers = vec![(Kind::Stunnel, 2.0), (Kind::Spiped, 5.0), (Kind::Socat, 0.85)];
+    peers.extend(release().map(|_| (Kind::Release, 1.0)));
+    let ours = [Kind::Tercet(""), Kind::Tercet("--resume 5m")];
+    let kinds: Vec<_> = peers.iter().map(|peer| peer.0).chain(ours).collect();
     let seconds = report.amount(2);
     let samples = report.interleave(9, kinds.len(), |contender| {
         // iperf3 takes any connection for a test, so it starts after the tunnel has been probed.
@@ -47,6 +49,14 @@ pub fn throughput(report: &mut Report) {
             Target::AtLeast(*target),
         );
     }
+    let [plain, resumable] = &samples[peers.len()..] else { unreachable!() };
+    report.compare(
+        "iperf3 with `--resume`, Gbit/s",
+        resumable,
+        "without",
+        plain,
+        Target::AtLeast(0.7),
+    );
 }
 
 pub fn first_echo(report: &mut Report) {
@@ -87,29 +97,50 @@ pub fn first_echo(report: &mut Report) {
 }
 
 pub fn redis(report: &mut Report) {
+    let peers = [Kind::Stunnel, Kind::Spiped, Kind::Ssh].map(|peer| (peer, 1.0));
+    for (clients, requests, rounds) in [(1, 4000, 41), (50, 50_000, 13)] {
+        let work =
+            format!("Redis GET on {clients} connection{}", if clients == 1 { "" } else { "s" });
+        compare_redis(report, &work, &peers, &format!("-c {clients}"), requests, rounds);
+    }
+}
+
+pub fn new_connections(report: &mut Report) {
+    // Thousands of closed connections would otherwise slow down whoever comes next.
+    let namespace = Namespace::new("bench");
+    let _inside = namespace.move_in();
+    namespace.set_ipv4("tcp_max_tw_buckets", "0");
+    let peers = [(Kind::Ssh, 1.0), (Kind::Haproxy, 0.9)];
+    for (clients, requests) in [(1, 2000), (50, 8000)] {
+        let work =
+            format!("new connections from {clients} client{}", if clients == 1 { "" } else { "s" });
+        compare_redis(report, &work, &peers, &format!("-c {clients} -k 0"), requests, 15);
+    }
+}
+
+fn compare_redis(
+    report: &mut Report,
+    work: &str,
+    peers: &[(Kind, f64)],
+    flags: &str,
+    requests: usize,
+    rounds: usize,
+) {
     let (site, address) = (Site::default(), free_address());
     let _redis = start(
         &mut site.command("redis-server", &format!("--bind 127.0.0.1 --port {}", port(&address))),
     );
     wait_for_port(&address);
-    let kinds = [Kind::Tercet(""), Kind::Stunnel, Kind::Spiped, Kind::Ssh];
-    let tunnels = kinds.map(|kind| kind.open(&address));
-    for (connections, requests, rounds) in [(1, 4000, 41), (50, 50_000, 13)] {
-        let samples = report.interleave(rounds, kinds.len(), |contender| {
-            let port = port(&tunnels[contender].entrance);
-            let words = format!(
-                "-h 127.0.0.1 -p {port} -t get -c {connections} -n {} --csv",
-                report.amount(requests)
-            );
-            let table = site.command("redis-benchmark", &words).succeeds();
-            table.lines().last().unwrap().split('"').nth(3).unwrap().parse::<f64>().unwrap() / 1e3
-        });
-        for (peer, theirs) in kinds.iter().zip(&samples).skip(1) {
-            let work = format!(
-                "Redis GET on {connections} connection{}, thousands a second",
-                if connections == 1 { "" } else { "s" }
-            );
-            report.compare(&work, &samples[0], peer.name(), theirs, Target::AtLeast(1.0));
-        }
+    let kinds = peers.iter().map(|peer| peer.0).chain([Kind::Tercet("")]);
+    let tunnels: Vec<_> = kinds.map(|kind| kind.open(&address)).collect();
+    let samples = report.interleave(rounds, tunnels.len(), |contender| {
+        let (port, requests) = (port(&tunnels[contender].entrance), report.amount(requests));
+        let words = format!("-h 127.0.0.1 -p {port} -t get {flags} -n {requests} --csv");
+        let table = site.command("redis-benchmark", &words).succeeds();
+        table.lines().last().unwrap().split('"').nth(3).unwrap().parse::<f64>().unwrap() / 1e3
+    });
+    for ((peer, target), theirs) in peers.iter().zip(&samples) {
+        let work = format!("{work}, thousands a second");
+        report.compare(&work, &samples[peers.len()], peer.name(), theirs, Target::AtLeast(*target));
     }
 }

@@ -1,5 +1,6 @@
 //! Both ends of each kind of tunnel, on loopback, at the best settings that we know for it.
 
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use tercet_e2e::{Process, Run, Site, free_address, noise, port, wait_for_port};
@@ -10,6 +11,9 @@ use crate::tls;
 pub enum Kind {
     /// With these flags for `forward`.
     Tercet(&'static str),
+    /// The programs in the folder that `TERCET_RELEASE` names.
+    Release,
+    Haproxy,
     Stunnel,
     Spiped,
     Socat,
@@ -29,6 +33,8 @@ impl Kind {
     pub fn name(self) -> &'static str {
         match self {
             Self::Tercet(_) => "tercet",
+            Self::Release => "release 1",
+            Self::Haproxy => "two HAProxy hops (no encryption)",
             Self::Stunnel => "stunnel",
             Self::Spiped => "spiped",
             Self::Socat => "socat (no encryption)",
@@ -55,6 +61,17 @@ impl Kind {
                 site.tercetd(&format!("--listen {middle} --service target={target}")),
                 site.tercet(&format!("forward {middle} target --listen {entrance} {flags}")),
             ],
+            Self::Release => Self::Tercet("").commands(site, target, middle, entrance).map(|today| {
+                let name = Path::new(today.get_program()).file_name().unwrap();
+                let mut command = site.command(release().unwrap().join(name), "");
+                command.args(today.get_args());
+                command
+            }),
+            Self::Haproxy => [0, 1].map(|end| {
+                let (source, target) = ends[end];
+                site.write(&format!("{end}.cfg"), format!("listen hop\nmode tcp\nbind {source}\nserver next {target}\n"));
+                site.command("/usr/sbin/haproxy", &format!("-db -n 1000 -f {end}.cfg"))
+            }),
             Self::Stunnel => {
                 for end in 0..2 {
                     let key = tls::self_signed(&rcgen::PKCS_ECDSA_P256_SHA256);
@@ -99,6 +116,11 @@ impl Kind {
             }
         }
     }
+}
+
+/// The folder with release 1's optimized programs, if there is one to compare with.
+pub fn release() -> Option<PathBuf> {
+    std::env::var_os("TERCET_RELEASE").map(PathBuf::from)
 }
 
 /// Logs are written as usual, but nobody spends time reading them.

@@ -143,7 +143,7 @@ impl Explainer<'_> {
         let server = self.server;
         let ChannelError::Peer(status) = error else {
             let (kind, what) = match error {
-                ChannelError::Cut | ChannelError::Transport(_) => {
+                ChannelError::Cut | ChannelError::Transport(_) | ChannelError::Unresumed(_) => {
                     (ErrorKind::Connection, format!("lost the daemon at {server}"))
                 }
                 _ => (ErrorKind::Failed, format!("the channel to {server} failed")),

@@ -42,8 +42,11 @@ mod backoff;
 #[cfg(feature = "cli")]
 mod cli;
 mod client;
+mod connect;
 mod error;
+mod keyring;
 mod pacer;
+mod shelf;
 #[cfg(feature = "cli")]
 mod tunnel;
 

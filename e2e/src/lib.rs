@@ -9,6 +9,7 @@ mod peer;
 mod process;
 mod service;
 mod site;
+mod ssh;
 
 use std::{
     thread,

@@ -1,4 +1,5 @@
 use std::{
+    collections::HashMap,
     io::{self, Read, Write},
     net::{Shutdown, TcpStream},
     sync::{
@@ -36,25 +37,37 @@ pub struct Middlebox {
 struct State {
     /// Towards the daemon, and towards the client.
     faults: Mutex<[Fault; 2]>,
+    next_faults: Mutex<Option<[Fault; 2]>>,
     next_number: AtomicUsize,
     /// Connections with a lower number have silently died.
     alive_from: AtomicUsize,
+    /// The same, towards the client alone.
+    answered_from: AtomicUsize,
+    daemon: Mutex<String>,
+    sockets: Mutex<HashMap<usize, [TcpStream; 2]>>,
 }
 
 impl Middlebox {
     pub fn to(daemon: &str) -> Self {
-        let (state, daemon) = (Arc::<State>::default(), daemon.to_owned());
+        let state = Arc::new(State { daemon: Mutex::new(daemon.into()), ..State::default() });
         let shared = Arc::clone(&state);
         let service = Service::start(move |client| {
-            let (number, faults) =
-                (shared.next_number.fetch_add(1, Ordering::SeqCst), *shared.faults.lock().unwrap());
-            let is_dead = || number < shared.alive_from.load(Ordering::SeqCst);
-            let daemon = TcpStream::connect(&daemon)?;
+            let number = shared.next_number.fetch_add(1, Ordering::SeqCst);
+            let faults =
+                shared.next_faults.lock().unwrap().take().unwrap_or(*shared.faults.lock().unwrap());
+            let daemon = TcpStream::connect(shared.daemon.lock().unwrap().clone())?;
+            shared
+                .sockets
+                .lock()
+                .unwrap()
+                .insert(number, [client.try_clone()?, daemon.try_clone()?]);
             daemon.set_nodelay(true)?;
             thread::scope(|scope| {
-                for (from, to, fault) in
-                    [(&client, &daemon, faults[0]), (&daemon, &client, faults[1])]
-                {
+                for (from, to, fault, alive_from) in [
+                    (&client, &daemon, faults[0], &shared.alive_from),
+                    (&daemon, &client, faults[1], &shared.answered_from),
+                ] {
+                    let is_dead = move || number < alive_from.load(Ordering::SeqCst);
                     scope.spawn(move || {
                         let _ = carry(from, to, fault, is_dead);
                         if !is_dead() {
@@ -63,6 +76,7 @@ impl Middlebox {
                     });
                 }
             });
+            shared.sockets.lock().unwrap().remove(&number);
             Ok(())
         });
         Self { service, state }
@@ -73,11 +87,36 @@ impl Middlebox {
         *self.state.faults.lock().unwrap() = [towards_daemon, towards_client];
     }
 
+    /// The same, for the next connection alone.
+    pub fn set_once(&self, towards_daemon: Fault, towards_client: Fault) {
+        *self.state.next_faults.lock().unwrap() = Some([towards_daemon, towards_client]);
+    }
+
     /// Forgets every open connection, as a NAT does.
     pub fn forget_connections(&self) {
+        self.swallow_answers();
         self.state
             .alive_from
             .store(self.state.next_number.load(Ordering::SeqCst), Ordering::SeqCst);
+    }
+
+    /// The same, for what the daemon sends alone.
+    pub fn swallow_answers(&self) {
+        self.state
+            .answered_from
+            .store(self.state.next_number.load(Ordering::SeqCst), Ordering::SeqCst);
+    }
+
+    /// Ends every open connection, and loses whatever is on its way.
+    pub fn cut_connections(&self) {
+        for socket in self.state.sockets.lock().unwrap().values().flatten() {
+            let _ = socket.shutdown(Shutdown::Both);
+        }
+    }
+
+    /// Sends the connections to come to another address, as a balancer might.
+    pub fn redirect(&self, daemon: &str) {
+        *self.state.daemon.lock().unwrap() = daemon.into();
     }
 }
 

@@ -11,7 +11,7 @@ use tercet_proto::{
         handshake::{AliceSuite, BobSuite, Handshake, Next, Step},
         record::{self, ChannelError, Opener, Record, Sealer},
         schedule::Exporter,
-        wire::{Code, Connect, ControlBody, ExportKey, Publish, Status},
+        wire::{Code, Connect, ControlBody, ExportKey, Publish, STREAMS, Status},
     },
 };
 
@@ -21,6 +21,7 @@ use crate::{Site, connect};
 pub struct Peer {
     pub stream: TcpStream,
     pub exporter: Exporter,
+    pub session: [u8; 16],
     sealer: Sealer,
     opener: Opener,
 }
@@ -29,6 +30,12 @@ impl Peer {
     #[track_caller]
     pub fn bob(site: &Site, daemon: &str) -> Self {
         Self::client(site, "bob", daemon).unwrap()
+    }
+
+    /// Bob, who offers streams.
+    pub fn with_streams(site: &Site, who: &str, daemon: &str) -> Self {
+        let first = Handshake::bob_with(&site.suite(who, None), 0, STREAMS).unwrap();
+        Self::shake(connect(daemon).unwrap(), first, || {}).unwrap()
     }
 
     pub fn client(site: &Site, who: &str, daemon: &str) -> Result<Self, HandshakeError> {
@@ -76,20 +83,30 @@ impl Peer {
     }
 
     pub fn connect(&mut self, service: &str) -> &mut Self {
-        self.control(ControlBody::Connect(Connect { service: service.into() }))
+        self.control(ControlBody::Connect(Connect {
+            service: service.into(),
+            ..Default::default()
+        }))
     }
 
     pub fn publish(&mut self, service: &str) -> &mut Self {
-        self.control(ControlBody::Publish(Publish { service: service.into() }))
+        self.control(ControlBody::Publish(Publish {
+            service: service.into(),
+            ..Default::default()
+        }))
     }
 
     pub fn export(&mut self, label: &str, length: u32) -> &mut Self {
         self.control(ControlBody::ExportKey(ExportKey { label: label.into(), length }))
     }
 
+    /// The next record. With streams, keepalives may come at any time, and are passed over.
     pub fn receive(&mut self) -> Result<Record, ChannelError> {
         let mut record = Self::read_frame(&self.stream).ok_or(ChannelError::Cut)?;
-        Ok(self.opener.open(&mut record)?.unwrap().0)
+        match self.opener.open(&mut record)?.unwrap().0 {
+            Record::Keepalive if self.opener.has_streams => self.receive(),
+            record => Ok(record),
+        }
     }
 
     /// The code of the next record, which must be a status.
@@ -133,11 +150,18 @@ impl Peer {
                     step = handshake.receive(&frame)?;
                 }
                 Next::Finished(session) => {
-                    let (sealer, opener) = (
+                    let (sealer, mut opener) = (
                         Sealer::new(session.sending).unwrap(),
                         Opener::new(session.receiving).unwrap(),
                     );
-                    return Ok(Self { stream, exporter: session.exporter, sealer, opener });
+                    opener.has_streams = session.features == STREAMS;
+                    return Ok(Self {
+                        stream,
+                        exporter: session.exporter,
+                        session: session.id,
+                        sealer,
+                        opener,
+                    });
                 }
             }
         }

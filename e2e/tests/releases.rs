@@ -27,6 +27,20 @@ macro_rules! across_releases {
 
 across_releases!(key, key_every, forward, pipe, publish);
 
+#[test]
+#[ignore = "needs a release, which .ci/compatibility builds"]
+fn across_releases_the_newest_flags_do_no_harm() {
+    with_and_without_a_psk(program, old, |pair| {
+        let words = "echo --listen 127.0.0.1:0 --resume 1m --renew-every 1ms";
+        assert_carries(&Listening::of(pair.tercet("forward", words).start()).address);
+        let piped = pair.tercet("pipe", "echo --resume 1m --renew-every 1ms").run_with(b"hi");
+        // Version 1 is the one that lacks them.
+        let is_first = pair.site.command(old("tercetd"), "--version").succeeds().contains(" 0.1.0");
+        assert_eq!(piped.stderr.contains("--resume has no effect"), is_first);
+        assert_eq!(piped.success(), "hi");
+    });
+}
+
 /// Many records long.
 const LEN: usize = 1 << 20;
 

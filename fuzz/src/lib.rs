@@ -9,11 +9,13 @@ mod proxy;
 mod records;
 #[path = "../../proto/tests/rogue/mod.rs"]
 mod rogue;
+mod streams;
 
 pub use files::{config, decoders, key_files};
 pub use handshake::{alice, bob, frames};
 pub use proxy::proxy_header;
 pub use records::records;
+pub use streams::streams;
 
 pub struct Target {
     pub name: &'static str,
@@ -21,7 +23,7 @@ pub struct Target {
     pub seeds: Vec<Vec<u8>>,
 }
 
-pub fn targets() -> [Target; 8] {
+pub fn targets() -> [Target; 9] {
     let target = |name, run, seeds| Target { name, run, seeds };
     [
         target("frames", frames as fn(&[u8]), handshake::frame_seeds()),
@@ -32,6 +34,7 @@ pub fn targets() -> [Target; 8] {
         target("config", config, files::config_seeds()),
         target("decoders", decoders, files::decoder_seeds()),
         target("proxy_header", proxy_header, proxy::seeds()),
+        target("streams", streams, streams::seeds()),
     ]
 }
 

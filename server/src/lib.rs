@@ -43,6 +43,7 @@ mod builder;
 mod cli;
 mod journal;
 mod keystore;
+mod ledger;
 mod lifecycle;
 mod limits;
 mod metrics;

@@ -20,6 +20,9 @@ pub(crate) struct Metrics {
     bytes: Family<[(&'static str, String); 2], Counter>,
     pub keys_exported: Counter,
     refusals: ByWord,
+    renewals: ByWord,
+    waiting_streams: Gauge,
+    pub resumptions: Counter,
     reloads: ByWord,
     last_reload_successful: Gauge,
     /// For `status` alone, since a series for each client could be too many.
@@ -69,6 +72,21 @@ impl Metrics {
                 "Connections and requests refused, by reason",
                 ByWord::default()
             ),
+            renewals: metric!(
+                "renewals",
+                "Renewals of a channel's secrets, by outcome",
+                ByWord::default()
+            ),
+            waiting_streams: metric!(
+                "waiting_streams",
+                "Tunnels that have lost their channel, and may be resumed",
+                Gauge::default()
+            ),
+            resumptions: metric!(
+                "resumptions",
+                "Tunnels moved to a new channel",
+                Counter::default()
+            ),
             reloads: metric!("reloads", "Reloads, by outcome", ByWord::default()),
             last_reload_successful: metric!(
                 "last_reload_successful",
@@ -101,9 +119,13 @@ impl Metrics {
             "invalid",
             "busy",
             "expired",
+            "unknown",
             "failed",
         ] {
             let _ = metrics.refusals.get_or_create(&[("reason", reason)]);
+        }
+        for outcome in ["ok", "failed", "late"] {
+            let _ = metrics.renewals.get_or_create(&[("outcome", outcome)]);
         }
         for outcome in ["ok", "failed"] {
             let _ = metrics.reloads.get_or_create(&[("outcome", outcome)]);
@@ -118,6 +140,14 @@ impl Metrics {
     pub fn refusal(&self, reason: &'static str) {
         debug_assert!(self.refusals.get(&[("reason", reason)]).is_some(), "{reason} starts late");
         self.refusals.get_or_create(&[("reason", reason)]).inc();
+    }
+
+    pub fn renewal(&self, outcome: &'static str) {
+        self.renewals.get_or_create(&[("outcome", outcome)]).inc();
+    }
+
+    pub fn waiting_stream(&self) -> Open {
+        Open::new(&self.waiting_streams)
     }
 
     pub fn reload(&self, successful: bool) {

@@ -12,7 +12,7 @@ use tokio::net::TcpListener;
 use crate::limits::{Caps, Limits};
 use crate::session::{self, proxied, visit};
 use crate::{journal::Journal, keystore::Keystore, lifecycle::Lifecycle, metrics::Metrics};
-use crate::{origin::Origin, policy::Policy, registry::Registry, shared::Shared};
+use crate::{ledger::Ledger, origin::Origin, policy::Policy, registry::Registry, shared::Shared};
 
 /// Alice: answers handshakes, and serves the requests of the clients on her list.
 ///
@@ -56,6 +56,7 @@ impl Server {
             limits: Limits::new(caps),
             keystore: Keystore::default(),
             registry: Registry::default(),
+            ledger: Ledger::default(),
             hellos: AtomicU64::new(1),
         }))
     }

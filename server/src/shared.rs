@@ -7,7 +7,7 @@ use tracing::warn;
 
 use crate::limits::{Limits, slots::Full};
 use crate::{journal::Journal, keystore::Keystore, lifecycle::Lifecycle, metrics::Metrics};
-use crate::{origin::Origin, policy::Policy, registry::Registry};
+use crate::{ledger::Ledger, origin::Origin, policy::Policy, registry::Registry};
 
 pub struct Shared {
     pub life: Lifecycle,
@@ -16,6 +16,7 @@ pub struct Shared {
     pub limits: Limits,
     pub keystore: Keystore,
     pub registry: Registry,
+    pub ledger: Ledger,
     /// Numbers handshakes, so that an older one cannot replace a newer one's key.
     pub hellos: AtomicU64,
 }
@@ -23,7 +24,8 @@ pub struct Shared {
 impl Shared {
     /// Refuses a `Hello` before any work is done for it, if it could come to nothing.
     pub fn check_capacity(&self, from: Origin, policy: &Policy) -> Result<(), HandshakeError> {
-        if self.limits.slots.is_closed(policy.authorized.len()) {
+        if self.limits.slots.is_closed(policy.authorized.len()) && !self.ledger.has_resumable(None)
+        {
             self.report_full(from, Full::Daemon);
         } else if self.limits.failures.is_over(from.source, policy.failure_rate) {
             self.metrics.refusal("failure_rate");

@@ -53,7 +53,10 @@ impl Setup {
 
     async fn park(&self) -> Link {
         let mut channel = self.open().await;
-        channel.request(ControlBody::Publish(Publish { service: "web".into() })).await.unwrap();
+        channel
+            .request(ControlBody::Publish(Publish { service: "web".into(), ..Default::default() }))
+            .await
+            .unwrap();
         channel.answer().await.unwrap();
         channel
     }

@@ -53,7 +53,7 @@ pub enum Command {
         /// Where to accept connections; may be repeated
         #[arg(long, value_name = "ADDR", required = std::env::var_os("LISTEN_FDS").is_none())]
         listen: Vec<Endpoint>,
-        /// Channels to keep open ahead of need
+        /// Channels to keep open ahead of need; 0 also keeps none for reuse
         #[arg(long, value_name = "N", default_value_t = 2, value_parser = value_parser!(u16).range(..=MAX_PARKED_PER_CLIENT as i64))]
         warm: u16,
         /// The permissions of a unix socket to listen on, in octal
@@ -136,6 +136,12 @@ pub struct TunnelArguments {
     /// Cut a tunnel that has one direction closed after it has been idle this long
     #[arg(long, value_name = "DURATION", default_value = shown(timers::HALF_CLOSE), value_parser = parse_nonzero_duration)]
     pub half_close_timeout: Duration,
+    /// Let a tunnel survive a cut path or a change of address, for an outage of up to this long [default: never]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, conflicts_with = "insecure_paper_only")]
+    pub resume: Option<Duration>,
+    /// Give each channel the secrets of a fresh handshake this often
+    #[arg(long, value_name = "DURATION", default_value = shown(timers::RENEWAL), value_parser = parse_nonzero_duration)]
+    pub renew_every: Duration,
 }
 
 #[derive(Debug, Args)]

@@ -77,7 +77,7 @@ impl DaemonArguments {
             .ok_or_else(|| clap::Error::raw(ErrorKind::MissingRequiredArgument, missing))?;
         Ok(BobSuite::Hybrid {
             server: files.public(&server_key)?,
-            identity: Box::new(files.secret(&file_or_default(self.identity.clone())?)?),
+            identity: std::sync::Arc::new(files.secret(&file_or_default(self.identity.clone())?)?),
             psk: self.psk.as_ref().map(|path| files.secret(path)).transpose()?,
         })
     }

@@ -73,9 +73,11 @@ fn run(command: Command) -> Result<()> {
             process::run(Builder::new_current_thread(), key::run(&arguments))??
         }
         Command::Pipe(tunnel) => {
-            let client = tunnel.daemon.client(&Files::default())?;
+            let client = tunnel.daemon.client(&Files::default())?.renew_every(tunnel.renew_every);
+            let resume = tunnel.resume.unwrap_or_default();
             let runtime = Builder::new_current_thread().enable_all().build()?;
-            let outcome = runtime.block_on(pipe::run(&client, &tunnel.service, relay(&tunnel)));
+            let outcome =
+                runtime.block_on(pipe::run(&client, &tunnel.service, relay(&tunnel), resume));
             // A thread may be blocked on stdin for ever.
             runtime.shutdown_background();
             outcome?;
@@ -83,10 +85,10 @@ fn run(command: Command) -> Result<()> {
         Command::Forward { tunnel, listen, warm, socket_mode, drain } => {
             let work = async move |tunnels| {
                 let (listener, own) = open_ports(listen, socket_mode).await?;
-                let accept = forward::run(tunnels, listener, warm.into());
+                let accept = forward::run(tunnels, listener);
                 Ok((accept, own))
             };
-            serve(tunnel, drain, |client| client, work)?;
+            serve(tunnel, drain, warm, |client| client, work)?;
         }
         Command::Publish { tunnel, .. } if tunnel.daemon.insecure_paper_only => {
             let cause = "only a listed identity may publish; give --server-key in place of --insecure-paper-only\n";
@@ -94,9 +96,9 @@ fn run(command: Command) -> Result<()> {
         }
         Command::Publish { tunnel, target, proxy_protocol, warm, drain } => {
             info!("publishing {target} as {} on {}", tunnel.service, tunnel.daemon.server);
-            serve(tunnel, drain, Client::into_publisher, async move |tunnels| {
+            serve(tunnel, drain, warm, Client::into_publisher, async move |tunnels| {
                 let target = Target { endpoint: target, proxy_protocol };
-                Ok((publish::run(tunnels, target, warm.into()), Listener::default()))
+                Ok((publish::run(tunnels, target), Listener::default()))
             })?;
         }
     }
@@ -131,12 +133,14 @@ async fn open_ports(asked: Vec<Endpoint>, mode: u32) -> Result<(Listener, Listen
 fn serve<F: Future<Output = ()>>(
     arguments: TunnelArguments,
     drain: DrainArguments,
+    warm: u16,
     role: fn(Client) -> Client,
     start: impl AsyncFnOnce(Arc<Tunnels>) -> Result<(F, Listener)>,
 ) -> Result<()> {
     let files = Files::default();
-    let client = role(arguments.daemon.client(&files)?);
-    let tunnels = Tunnels::new(client.clone(), arguments.service.clone(), relay(&arguments));
+    let client = role(arguments.daemon.client(&files)?.renew_every(arguments.renew_every));
+    let (service, resume) = (arguments.service.clone(), arguments.resume.unwrap_or_default());
+    let tunnels = Tunnels::new(client.clone(), service, relay(&arguments), resume, warm.into());
     process::raise_descriptor_limit();
     process::run(Builder::new_multi_thread(), async {
         let (mut signals, hangups) = (StopSignals::new()?, Reloads::new()?);

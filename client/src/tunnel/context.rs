@@ -1,6 +1,6 @@
 //! What the tunnels of one `forward` or `publish` share.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use tercet_proto::Name;
 use tercet_proto::internal::drain::{Drain, Phase};
@@ -10,6 +10,7 @@ use tercet_proto::internal::{link::Link, throttle::Throttle};
 use tokio::sync::{Notify, watch};
 use tracing::{debug, warn};
 
+use super::stock::Stock;
 use crate::client::Client;
 use crate::error::{Asked, Error};
 
@@ -17,6 +18,9 @@ pub struct Tunnels {
     client: watch::Sender<Client>,
     pub service: Name,
     pub relay: Relay<'static>,
+    /// `--resume`, or zero.
+    pub resume: Duration,
+    pub stock: Arc<Stock>,
     pub drain: Drain,
     /// A tunnel has ended, so a daemon that was full may have room.
     pub ended: Notify,
@@ -24,11 +28,19 @@ pub struct Tunnels {
 }
 
 impl Tunnels {
-    pub fn new(client: Client, service: Name, relay: Relay<'static>) -> Arc<Self> {
+    pub fn new(
+        client: Client,
+        service: Name,
+        relay: Relay<'static>,
+        resume: Duration,
+        warm: usize,
+    ) -> Arc<Self> {
         Arc::new(Self {
             client: watch::Sender::new(client),
             service,
             relay,
+            resume,
+            stock: Stock::new(warm),
             drain: Drain::default(),
             ended: Notify::new(),
             warnings: Throttle::default(),
@@ -44,12 +56,10 @@ impl Tunnels {
         self.client.send_replace(client);
     }
 
-    /// Resolves once a channel that is opened from now on should no longer be kept waiting.
-    pub fn outdated(&self) -> impl Future<Output = ()> {
+    /// Resolves once the channels of `client` should no longer be kept waiting.
+    pub async fn outdated(&self, client: &Client) {
         let mut reloads = self.client.subscribe();
-        async move {
-            self.drain.until(Phase::Draining, reloads.changed()).await;
-        }
+        self.drain.until(Phase::Draining, reloads.wait_for(|_| !client.keys.is_latest())).await;
     }
 
     /// Resolves when tunnels must be cut.
@@ -74,7 +84,7 @@ impl Tunnels {
         }
     }
 
-    /// Gives up a channel that has carried nothing.
+    /// Gives up a channel that is carrying nothing.
     pub fn retire(&self, channel: Link) {
         self.drain.waiting.spawn(channel.fail(Some(Status::new(Code::Expired, ""))));
     }

@@ -1,85 +1,131 @@
 //! `tercet forward`: each local connection gets a channel to the daemon's service.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll};
+use std::{io, pin::Pin, time::Duration};
 
-use tercet_proto::internal::net::{Listener, Stream};
-use tercet_proto::internal::{drain::Phase, link::Link};
-use tracing::debug;
+use tercet_proto::internal::net::{GLANCE, Listener, Stream};
+use tercet_proto::internal::timers::IDLE_RETIREMENT;
+use tercet_proto::internal::{drain::Phase, link::Link, lock::lock};
+use tokio::io::{AsyncRead, ReadBuf};
+use tokio::time::sleep;
 
-use super::warm::{Shelf, Warm};
-use super::{context::Tunnels, pool};
-use crate::client::connect_request;
-use crate::error::{Asked, Error, ErrorKind};
+use super::pool::{self, Health};
+use super::{context::Tunnels, resume, stock::Counted};
+use crate::connect::{Connected, Request};
+use crate::error::{Asked, Error};
+use crate::{client::Client, shelf::Fate};
 
-/// The least time for which a warm channel may stay silent before it is taken for dead.
-const MIN_WARM_PATIENCE: Duration = Duration::from_secs(1);
-/// Its opening may have been slow only for a lookup, or for the wait for its turn.
-const MAX_WARM_PATIENCE: Duration = Duration::from_secs(10);
+/// An unlisted client is refused just after his handshake, so a quiet spell means that he is listed.
+const PROBATION: Duration = Duration::from_millis(250);
 
-struct Forwarder {
-    tunnels: Arc<Tunnels>,
-    shelf: Arc<Shelf>,
-}
-
-pub async fn run(tunnels: Arc<Tunnels>, mut listener: Listener, warm: usize) {
-    let shelf = Arc::<Shelf>::default();
-    let forwarder =
-        Arc::new(Forwarder { tunnels: Arc::clone(&tunnels), shelf: Arc::clone(&shelf) });
-    pool::keep_full(&tunnels, warm, move |tunnels, health| {
-        let shelf = Arc::clone(&shelf);
-        async move { shelf.stock(&tunnels, health).await }
+pub async fn run(tunnels: Arc<Tunnels>, mut listener: Listener) {
+    pool::keep_full(&tunnels, |tunnels, health, mut counted| async move {
+        (warm_up(&tunnels, &health, &mut counted).await, counted)
     });
     listener.reset_on_drop(true);
     loop {
         let application = listener.accept(|| {}).await;
-        tunnels.drain.open.spawn(Arc::clone(&forwarder).serve(application));
+        tunnels.drain.open.spawn(serve(Arc::clone(&tunnels), application));
     }
 }
 
-impl Forwarder {
-    /// Connects without waiting for the application, since the server may be the first to speak.
-    async fn serve(self: Arc<Self>, mut application: Stream) {
-        let tunnels = &self.tunnels;
-        application.reset_on_drop(true);
-        let connected = tokio::select! {
-            connected = Box::pin(tunnels.drain.until(Phase::Stopped, self.connect())) => connected,
-            () = Box::pin(application.abandoned()) => None,
-        };
-        match connected {
-            Some(Ok(channel)) => {
-                let report =
-                    |end: Result<(), &_>| tunnels.log_end(end, Asked::Connect(&tunnels.service));
-                tunnels.relay.tunnel(channel, application, tunnels.interruption(), report).await;
-            }
-            Some(Err(error)) => tunnels.warn(&error),
-            None => {}
-        }
-    }
+/// Connects without waiting for the application, since the server may be the first to speak.
+async fn serve(tunnels: Arc<Tunnels>, mut application: Stream) {
+    let (client, Tunnels { service, resume, drain, relay, .. }) = (tunnels.client(), &*tunnels);
+    application.reset_on_drop(true);
+    let channel = match Box::pin(connect(&tunnels, &client, &mut application)).await {
+        Some(Ok(connected)) => resume::carrier(&client, *resume, connected),
+        Some(Err(error)) => return tunnels.warn(&error),
+        None => return,
+    };
+    let report = |end: Result<(), &_>| tunnels.log_end(end, Asked::Connect(service));
+    let Some(channel) = relay.tunnel(channel, application, tunnels.interruption(), report).await
+    else {
+        return;
+    };
+    let Some(mut counted) = tunnels.stock.add() else { return tunnels.retire(channel) };
+    drain.waiting.clone().spawn(async move {
+        // If the daemon has gone, the attempt to replace this channel says so.
+        let _ = shelve(&tunnels, &client, channel, &mut counted, None).await;
+    });
+}
 
-    async fn connect(&self) -> Result<Link, Error> {
-        let (client, service) = (self.tunnels.client(), &self.tunnels.service);
-        // No application byte is read before the OK, so a stale channel loses nothing and repeats nothing.
-        if let Some(Warm { channel, opened_in, replace }) = self.shelf.take() {
-            let patience = (4 * opened_in).clamp(MIN_WARM_PATIENCE, MAX_WARM_PATIENCE);
-            match client
-                .ask(channel, Asked::Connect(service), connect_request(service), patience)
-                .await
-            {
-                Err(error)
-                    if !matches!(error.kind(), ErrorKind::Forbidden | ErrorKind::Unreachable) =>
-                {
-                    debug!(%error, "a warm channel was stale");
-                    // The others are older, and would each keep an application waiting.
-                    while let Some(stale) = self.shelf.take() {
-                        self.tunnels.retire(stale.channel);
-                    }
-                }
-                answered => {
-                    let _ = replace.send(());
-                    return answered;
-                }
-            }
+/// `None` if the application leaves first, or the drain ends.
+async fn connect(
+    tunnels: &Tunnels,
+    client: &Client,
+    application: &mut Stream,
+) -> Option<Result<Connected, Error>> {
+    let application = Mutex::new(application);
+    let mut reader = Reader(&application);
+    let request = Request::new(client, &tunnels.service, tunnels.resume, Some(&mut reader));
+    let abandoned = async {
+        sleep(GLANCE).await;
+        while lock(&application).examine().fault.is_none() {
+            sleep(GLANCE).await;
         }
-        client.connect_eagerly(service).await
+    };
+    tokio::select! {
+        biased;
+        connected = request.send() => Some(connected),
+        () = tunnels.drain.reached(Phase::Stopped) => None,
+        () = abandoned => None,
     }
+}
+
+/// Lets an application be read and watched at once.
+struct Reader<'a, 'b>(&'a Mutex<&'b mut Stream>);
+
+impl AsyncRead for Reader<'_, '_> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut **lock(self.0)).poll_read(cx, buf)
+    }
+}
+
+/// Opens one channel ahead of need, and watches it until it is taken, retired or lost.
+pub(super) async fn warm_up(
+    tunnels: &Tunnels,
+    health: &Health,
+    counted: &mut Counted,
+) -> Result<(), Error> {
+    let client = tunnels.client();
+    let channel = tokio::select! {
+        opened = client.open_for_streams() => opened?,
+        () = tunnels.outdated(&client) => return Ok(()),
+    };
+    shelve(tunnels, &client, channel, counted, Some(health)).await
+}
+
+async fn shelve(
+    tunnels: &Tunnels,
+    client: &Client,
+    channel: Link,
+    counted: &mut Counted,
+    health: Option<&Health>,
+) -> Result<(), Error> {
+    let probation = async {
+        if let Some(health) = health {
+            sleep(PROBATION.max(2 * client.opening_time())).await;
+            health.confirm();
+        }
+        counted.surplus().await;
+    };
+    let lifetime = async {
+        tokio::select! {
+            () = probation => {}
+            () = sleep(IDLE_RETIREMENT) => {}
+            () = tunnels.outdated(client) => {}
+        }
+    };
+    match client.shelf.hold(channel, lifetime).await {
+        Fate::Failed(error) => return Err(client.explain().channel(&error, Asked::Nothing)),
+        Fate::Unused(channel) => tunnels.retire(channel),
+        Fate::Taken { was_answered } => health.filter(|_| was_answered).map_or((), Health::confirm),
+    }
+    Ok(())
 }

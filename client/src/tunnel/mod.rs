@@ -5,8 +5,9 @@ pub mod forward;
 pub mod pipe;
 mod pool;
 pub mod publish;
+mod resume;
 pub mod rotate;
 mod stdio;
+mod stock;
 #[cfg(test)]
 mod tests;
-mod warm;

@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep_until};
 use tokio::{sync::Notify, task::JoinSet};
 use tracing::{info, warn};
 
-use super::context::Tunnels;
+use super::{context::Tunnels, stock::Counted};
 use crate::backoff::Backoff;
 use crate::error::{Error, ErrorKind};
 
@@ -24,15 +24,14 @@ impl Health {
     }
 }
 
-/// Keeps `size` attempts running until the drain. An attempt opens a channel, holds it, and returns
-/// once it is used up or lost. After a failure they start one at a time, ever more slowly, until
-/// one confirms its health.
+/// Keeps the stock full until the drain. An attempt opens a channel, holds it, and returns once it
+/// is used or lost. After a failure they start one at a time, ever more slowly, until one confirms
+/// its health. An attempt's count is given back with its outcome, so that a failure is seen first.
 pub fn keep_full<F>(
     tunnels: &Arc<Tunnels>,
-    size: usize,
-    attempt: impl Fn(Arc<Tunnels>, Health) -> F + Send + 'static,
+    attempt: impl Fn(Arc<Tunnels>, Health, Counted) -> F + Send + 'static,
 ) where
-    F: Future<Output = Result<(), Error>> + Send + 'static,
+    F: Future<Output = (Result<(), Error>, Counted)> + Send + 'static,
 {
     let (tracker, tunnels) = (tunnels.drain.waiting.clone(), Arc::clone(tunnels));
     tracker.spawn(async move {
@@ -41,7 +40,7 @@ pub fn keep_full<F>(
         // While failing, when the next attempt may start.
         let mut retry_at = None;
         loop {
-            let has_room = attempts.len() < size;
+            let (is_short, client) = (tunnels.stock.is_short(), tunnels.client());
             tokio::select! {
                 biased;
                 () = tunnels.drain.reached(Phase::Draining) => break,
@@ -53,18 +52,21 @@ pub fn keep_full<F>(
                 () = tunnels.ended.notified(), if retry_at.is_some() => {
                     retry_at = retry_at.min(Some(Instant::now() + GLANCE));
                 }
-                () = tunnels.outdated() => retry_at = None,
-                Some(joined) = attempts.join_next() => if let Ok(Err(error)) = joined {
+                () = tunnels.outdated(&client) => retry_at = None,
+                Some(joined) = attempts.join_next() => if let Ok((Err(error), _)) = joined {
                     retry_at = retry_at.or_else(|| Some(Instant::now() + backoff.next_delay()));
                     complaint.raise(&error);
                 } else {
                     // A channel was used, so its replacement is wanted now, whatever befell the others.
                     retry_at = retry_at.map(|_| Instant::now());
                 },
-                () = async { if let Some(at) = retry_at { sleep_until(at).await } }, if has_room => {
+                () = async { if let Some(at) = retry_at { sleep_until(at).await } }, if is_short => {
                     retry_at = retry_at.map(|_| Instant::now() + backoff.next_delay());
-                    attempts.spawn(attempt(Arc::clone(&tunnels), health.clone()));
+                    if let Some(counted) = tunnels.stock.add() {
+                        attempts.spawn(attempt(Arc::clone(&tunnels), health.clone(), counted));
+                    }
                 }
+                () = tunnels.stock.shortage.notified() => {}
             }
         }
         while attempts.join_next().await.is_some() {}

@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, Once};
-use std::{future::poll_fn, io, pin::pin};
+use std::{future::poll_fn, io, pin::pin, time::Duration};
 
 use tercet_proto::internal::net::{self, Endpoint, Stream, proxy_header};
 use tercet_proto::internal::relay::Event;
@@ -12,8 +12,9 @@ use tercet_proto::internal::{link::Link, name::Escaped, record::ChannelError};
 use tokio::{io::AsyncWriteExt, time::timeout};
 use tracing::{debug, warn};
 
-use super::context::Tunnels;
 use super::pool::{self, Health};
+use super::{context::Tunnels, resume, stock::Counted};
+use crate::client::Client;
 use crate::error::{Asked, Error, ErrorKind};
 
 pub struct Target {
@@ -21,30 +22,43 @@ pub struct Target {
     pub proxy_protocol: bool,
 }
 
-pub async fn run(tunnels: Arc<Tunnels>, target: Target, parked: usize) {
+pub async fn run(tunnels: Arc<Tunnels>, target: Target) {
     let target = Arc::new(target);
-    pool::keep_full(&tunnels, parked, move |tunnels, health| {
-        park(tunnels, Arc::clone(&target), health)
+    pool::keep_full(&tunnels, move |tunnels, health, mut counted| {
+        let (client, target) = (tunnels.client(), Arc::clone(&target));
+        async move { (park(&tunnels, client, target, None, &health, &mut counted).await, counted) }
     });
     std::future::pending().await
 }
 
-/// Parks one channel, and returns as soon as it needs replacing.
+/// Parks a `used` channel or a new one, and returns as soon as it needs replacing.
 pub(super) async fn park(
-    tunnels: Arc<Tunnels>,
+    tunnels: &Arc<Tunnels>,
+    client: Client,
     target: Arc<Target>,
-    health: Health,
+    used: Option<Link>,
+    health: &Health,
+    counted: &mut Counted,
 ) -> Result<(), Error> {
-    let Tunnels { service, drain, relay, .. } = &*tunnels;
-    let (mut outdated, client) = (pin!(tunnels.outdated()), tunnels.client());
-    let asked = Asked::Publish(service);
-    let request = ControlBody::Publish(Publish { service: service.to_string() });
-    let open = async { client.ask(client.open().await?.channel, asked, request, ANSWER).await };
-    let mut channel = tokio::select! {
-        channel = open => channel?,
+    let Tunnels { service, drain, relay, resume, .. } = &**tunnels;
+    let (mut outdated, asked) = (pin!(tunnels.outdated(&client)), Asked::Publish(service));
+    let open = async {
+        let channel = match used {
+            Some(channel) => channel,
+            None => Box::pin(client.open_for_streams()).await?,
+        };
+        let resume_ms = if channel.has_streams() { resume.as_millis() as u64 } else { 0 };
+        let request = ControlBody::Publish(Publish { service: service.to_string(), resume_ms });
+        client.ask(channel, asked, request, ANSWER).await
+    };
+    let (mut channel, ok) = tokio::select! {
+        biased;
         () = &mut outdated => return Ok(()),
+        parked = open => parked?,
     };
     health.confirm();
+    resume::warn_if_less(&channel, *resume, Duration::from_millis(ok.resume_ms));
+    let mut surplus = pin!(counted.surplus());
     channel.set_patience(PARKED_DEAD_PEER.min(relay.dead_peer_timeout));
 
     loop {
@@ -52,11 +66,12 @@ pub(super) async fn park(
             biased;
             () = &mut outdated => break,
             heard = timeout(PARKED_SILENCE, poll_fn(|cx| channel.poll_control(cx))) => heard,
+            () = &mut surplus => break,
         };
         let error = match heard {
             Ok(Ok(None)) => continue,
             Ok(Ok(Some(ControlBody::Visitor(visitor)))) => {
-                drain.open.spawn(receive(Arc::clone(&tunnels), channel, target, visitor));
+                spawn_tunnel(tunnels, client.clone(), channel, target, visitor);
                 return Ok(());
             }
             Ok(Ok(Some(_))) => ChannelError::OUT_OF_PLACE,
@@ -75,8 +90,38 @@ pub(super) async fn park(
     Ok(())
 }
 
-async fn receive(tunnels: Arc<Tunnels>, channel: Link, target: Arc<Target>, visitor: Visitor) {
+/// A plain function, since it and `park` start each other.
+fn spawn_tunnel(
+    tunnels: &Arc<Tunnels>,
+    client: Client,
+    channel: Link,
+    target: Arc<Target>,
+    visitor: Visitor,
+) {
+    let tunnels = Arc::clone(tunnels);
+    tunnels.drain.open.clone().spawn(async move {
+        let Some(channel) = receive(&tunnels, &client, channel, &target, visitor).await else {
+            return;
+        };
+        let Some(mut counted) = tunnels.stock.add() else { return tunnels.retire(channel) };
+        tunnels.drain.waiting.clone().spawn(async move {
+            // If the daemon has gone, the attempt to replace this channel says so.
+            let _ = park(&tunnels, client, target, Some(channel), &Health::default(), &mut counted)
+                .await;
+        });
+    });
+}
+
+async fn receive(
+    tunnels: &Tunnels,
+    client: &Client,
+    channel: Link,
+    target: &Target,
+    visitor: Visitor,
+) -> Option<Link> {
     debug!(visitor = %Escaped(&visitor.address), "visitor");
+    let resumption =
+        resume::allow(client, &channel, tunnels.resume, Duration::from_millis(visitor.resume_ms));
     let report = |event: Event<'_>| match event {
         Event::Unreachable(error) => {
             let target = &target.endpoint;
@@ -89,8 +134,14 @@ async fn receive(tunnels: Arc<Tunnels>, channel: Link, target: Arc<Target>, visi
     };
     tunnels
         .relay
-        .answer(channel, Box::pin(target.dial(&visitor)), tunnels.interruption(), report)
-        .await;
+        .answer(
+            channel,
+            resumption,
+            Box::pin(target.dial(&visitor)),
+            tunnels.interruption(),
+            report,
+        )
+        .await
 }
 
 impl Target {

@@ -16,7 +16,7 @@ use tokio::{
     time,
 };
 
-use super::{context::Tunnels, pool::Health, publish, warm::Shelf};
+use super::{context::Tunnels, forward, pool::Health, publish};
 use crate::{Client, Error};
 
 type Attempt = JoinHandle<Result<(), Error>>;
@@ -27,7 +27,7 @@ async fn meet(start: impl FnOnce(Arc<Tunnels>) -> Attempt) -> (Link, Attempt) {
         Client::with_suite(listener.local_addr().unwrap().into(), BobSuite::InsecurePaperOnly);
     let relay =
         Relay { half_close_timeout: Duration::MAX, dead_peer_timeout: DEAD_PEER, meter: None };
-    let attempt = start(Tunnels::new(client, "web".parse().unwrap(), relay));
+    let attempt = start(Tunnels::new(client, "web".parse().unwrap(), relay, Duration::ZERO, 1));
     let (stream, _) = listener.accept().await.unwrap();
     stream.set_nodelay(true).unwrap();
     let mut opening = Opening::new(Transport::other(stream));
@@ -49,7 +49,9 @@ async fn pass(seconds: u64) {
 #[tokio::test]
 async fn a_warm_channel_is_retired_with_expired_after_100_seconds() {
     let stock = |tunnels: Arc<Tunnels>| {
-        tokio::spawn(async move { Shelf::default().stock(&tunnels, Health::default()).await })
+        tokio::spawn(async move {
+            forward::warm_up(&tunnels, &Health::default(), &mut tunnels.stock.add().unwrap()).await
+        })
     };
     let (mut alice, attempt) = meet(stock).await;
     time::pause();
@@ -66,8 +68,11 @@ async fn a_parked_channel_is_given_up_after_45_seconds_of_silence() {
         endpoint: "unix:unused".parse().unwrap(),
         proxy_protocol: false,
     });
-    let (mut alice, attempt) =
-        meet(|tunnels| tokio::spawn(publish::park(tunnels, target, Health::default()))).await;
+    let park = async move |tunnels: Arc<Tunnels>| {
+        let (client, mut counted) = (tunnels.client(), tunnels.stock.add().unwrap());
+        publish::park(&tunnels, client, target, None, &Health::default(), &mut counted).await
+    };
+    let (mut alice, attempt) = meet(|tunnels| tokio::spawn(park(tunnels))).await;
     alice.receive().await.unwrap();
     alice.send_ok().await.unwrap();
     time::pause();
@@ -81,4 +86,21 @@ async fn a_parked_channel_is_given_up_after_45_seconds_of_silence() {
         attempt.is_finished() && attempt.await.unwrap().unwrap_err().to_string().contains("silent")
     );
     assert!(alice.receive().await.unwrap_err().is_expired());
+}
+
+#[tokio::test]
+async fn a_request_is_given_up_after_30_seconds_whatever_the_keepalives() {
+    let connect = async |tunnels: Arc<Tunnels>| tunnels.client().connect("web").await.map(drop);
+    let (mut alice, attempt) = meet(|tunnels| tokio::spawn(connect(tunnels))).await;
+    alice.receive().await.unwrap();
+    time::pause();
+    for _ in 0..2 {
+        assert!(!attempt.is_finished());
+        alice.send_keepalive().await.unwrap();
+        pass(16).await;
+    }
+    assert!(
+        attempt.is_finished()
+            && attempt.await.unwrap().unwrap_err().to_string().contains("timed out")
+    );
 }

@@ -11,6 +11,7 @@ mod liveness;
 mod nameserver;
 mod publishers;
 mod resolving;
+mod roaming;
 mod topology;
 mod tunnel;
 

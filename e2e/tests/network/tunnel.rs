@@ -61,6 +61,10 @@ pub fn both_ways(case: impl Fn(Towards) + Sync) {
 impl Route {
     /// Gives `flags` to both programs. The daemon's service is named `target`.
     pub fn new(flags: &str) -> Self {
+        Self::with(flags, flags)
+    }
+
+    pub fn with(flags: &str, client_flags: &str) -> Self {
         let (site, hub) = (Site::default(), Hub::enter());
         let (host, target) = (hub.host(), TcpListener::bind("127.0.0.1:0").unwrap());
         // This bounds `accept`.
@@ -69,7 +73,7 @@ impl Route {
             "--listen 0.0.0.0:0 --metrics 127.0.0.1:0 --service target={} {flags}",
             target.local_addr().unwrap()
         ));
-        let words = format!("target --warm 0 {flags}");
+        let words = format!("target --warm 0 {client_flags}");
         let forward = host.within(|| site.forward(&host.address_of(&daemon), &words));
         let descriptors_at_rest = [daemon.descriptors(), forward.descriptors()];
         Self { forward, daemon, site, host, hub, target, descriptors_at_rest }

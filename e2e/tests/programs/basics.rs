@@ -133,6 +133,7 @@ fn presenting_anothers_public_identity_gets_nothing() {
     let (secrets, mut flight) = impostor.flight_3(&answer, &claim_bob).unwrap();
     let request = record::encode_control(wire::ControlBody::Connect(wire::Connect {
         service: "echo".into(),
+        ..Default::default()
     }));
     flight.extend(
         record::Sealer::new(secrets.bob_traffic).unwrap().seal(record::CONTROL, &request).unwrap(),

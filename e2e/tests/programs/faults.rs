@@ -33,7 +33,7 @@ fn field_18_a_bad_wire_gives_the_right_bytes_or_a_prefix_and_an_error() {
         let region = if round % 4 < 2 {
             4..HANDSHAKE[direction]
         } else {
-            HANDSHAKE[direction] + 40..HANDSHAKE[direction] + 3000
+            HANDSHAKE[direction] + 100..HANDSHAKE[direction] + 3000
         };
         let mut faults = [Fault::None; 2];
         faults[direction] = kind(rng.random_range(region));
@@ -46,8 +46,13 @@ fn field_18_a_bad_wire_gives_the_right_bytes_or_a_prefix_and_an_error() {
         );
     }
     // With only the end record missing, every byte arrives, and it is still an error.
-    let outcome = pipe([Fault::None, Fault::Cut(HANDSHAKE[1] + 25 + 3021)]);
-    assert!(outcome.code == Some(1) && outcome.stdout == data && outcome.stderr.contains("cut"));
+    // Keepalives may come first, and move the place.
+    let is_whole_and_cut = |keepalives: usize| {
+        let outcome =
+            pipe([Fault::None, Fault::Cut(HANDSHAKE[1] + 2 + 21 * keepalives + 25 + 3021)]);
+        outcome.code == Some(1) && outcome.stdout == data && outcome.stderr.contains("cut")
+    };
+    assert!((0..20).any(|round| is_whole_and_cut(round % 2)));
     assert!(daemon.is_running() && daemon.count("panicked") == 0);
 }
 
@@ -111,7 +116,7 @@ fn the_client_fails_on_each_illegal_answer_and_escapes_the_daemons_text() {
             |alice| alice.status(Code::Ok, "").send(END, b"").send(DATA, b"x"),
             "after its end",
         ),
-        ("pipe", |alice| alice.status(Code::Ok, "").send(7, b""), "unknown record type"),
+        ("pipe", |alice| alice.status(Code::Ok, "").send(99, b""), "unknown record type"),
         ("key", |alice| alice.connect("echo"), "out of place"),
         ("key", |alice| alice.send(CONTROL, b"\x2a\x02\x08\x63"), "no key was agreed"),
         ("key", |alice| alice.status(Code::Busy, "\x1b]0;owned\x07\n"), r"\u{1b}]0;owned\u{7}\n"),

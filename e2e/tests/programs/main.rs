@@ -11,6 +11,7 @@ mod keys;
 mod library;
 mod limits;
 mod managed;
+mod misbehaving;
 mod observing;
 mod outside;
 mod paper;
@@ -18,6 +19,9 @@ mod ports;
 mod proxies;
 mod publishing;
 mod reloading;
+mod renewal;
+mod resumption;
+mod reuse;
 #[path = "../../../proto/tests/rogue/mod.rs"]
 mod rogue;
 mod rotation;
@@ -69,6 +73,10 @@ fn configure(site: &Site, more: &str) {
     let base = "identity = 'alice'\nauthorized-keys = 'authorized_keys'\nstate-dir = 'state'";
     let listen = if more.contains("listen") { "" } else { "listen = '127.0.0.1:0'" };
     site.write("config", format!("{base}\n{listen}\n{more}"));
+}
+
+fn handshakes(daemon: &Listening) -> u64 {
+    daemon.metric(r#"handshakes_total{outcome="ok"}"#)
 }
 
 fn mode(site: &Site, name: &str) -> u32 {

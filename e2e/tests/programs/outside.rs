@@ -115,21 +115,9 @@ fn psql_and_pgbench_reach_postgresqls_unix_socket() {
 #[ignore = "needs openssh-server and openssh-client"]
 fn ssh_and_scp_work_by_proxy_command() {
     let (site, address) = (Site::default(), free_address());
-    for key in ["host", "user"] {
-        site.command("ssh-keygen", &format!("-q -t ed25519 -f {key}")).args(["-N", ""]).succeeds();
-    }
-    let _ = fs::create_dir("/run/sshd");
-    let here = site.path("").display().to_string();
-    site.write(
-        "sshd_config",
-        format!("ListenAddress {address}\nHostKey {here}host\nAuthorizedKeysFile {here}user.pub\nStrictModes no\nUsePAM no\nPidFile none\nSubsystem sftp internal-sftp\n"),
-    );
-    let sshd = site.command("/usr/sbin/sshd", &format!("-D -e -f {here}sshd_config")).start();
-    sshd.wait_for("Server listening");
+    let (_sshd, here) = (site.sshd(&address), site.path("").display().to_string());
     let daemon = site.daemon(&format!("--service ssh={address}"));
-    let proxy = format!("{} pipe {} ssh", program("tercet").display(), daemon.address);
-    site.write("known", format!("far {}", site.read("host.pub")));
-    site.write("ssh_config", format!("ProxyCommand {proxy}\nIdentityFile {here}user\nUserKnownHostsFile {here}known\nBatchMode yes\n"));
+    site.proxy_ssh(&format!("{} ssh", daemon.address));
 
     let outcome =
         site.command("ssh", "-F ssh_config far").arg("tr a-z A-Z; exit 7").run_with(b"quiet");

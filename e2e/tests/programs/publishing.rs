@@ -77,7 +77,7 @@ fn a_visitor_takes_the_last_channel_and_moves_on_from_one_that_is_dead_or_expire
     std::io::Write::write_all(&mut visitor, b"early").unwrap();
     let address = visitor.local_addr().unwrap().to_string();
     let introduction =
-        Ok(Record::Control(ControlBody::Visitor(Visitor { address, destination: String::new() })));
+        Ok(Record::Control(ControlBody::Visitor(Visitor { address, ..Default::default() })));
     assert_eq!(dying.receive(), introduction);
     drop(dying);
     assert_eq!(expiring.receive(), introduction);

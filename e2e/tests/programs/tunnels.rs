@@ -12,7 +12,7 @@ use std::{
 use tercet_e2e::*;
 use tercet_proto::internal::{record, wire::Code};
 
-use crate::{HANDSHAKE, Setup, assert_reset, mode, open_tunnel, setup};
+use crate::{Setup, assert_reset, mode, open_tunnel, setup};
 
 #[test]
 fn a_warm_channel_spares_a_new_connection_its_handshake() {
@@ -47,24 +47,6 @@ fn warm_channels_that_died_silently_cost_no_byte_and_repeat_none() {
             daemon.metric(r#"bytes_total{service="echo",direction="from_client"}"#)
         ),
         (1, 300_000)
-    );
-}
-
-#[test]
-fn a_warm_channel_whose_answer_is_lost_has_carried_no_application_byte() {
-    let Setup { site, daemon, echo } = setup("");
-    let middlebox = Middlebox::to(&daemon.address);
-    middlebox.set(Fault::None, Fault::Cut(HANDSHAKE[1]));
-    let forward = site.forward(&middlebox.service.address, "echo --warm 1");
-    forward.wait_for("connected to");
-    middlebox.set(Fault::None, Fault::None);
-    assert_eq!(exchange(&forward.address, b"pay once").unwrap(), b"pay once");
-    assert_eq!(
-        (
-            echo.connections(),
-            daemon.metric(r#"bytes_total{service="echo",direction="from_client"}"#)
-        ),
-        (2, 8)
     );
 }
 

@@ -9,4 +9,5 @@ pub mod lock;
 pub mod net;
 pub mod opening;
 pub mod relay;
+pub mod resumable;
 pub mod throttle;

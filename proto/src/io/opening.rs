@@ -6,7 +6,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use super::link::{Farewell, Link, Transport};
 use crate::protocol::error::{HandshakeError, Stage};
 use crate::protocol::handshake::{Next, Session, Step};
-use crate::protocol::wire::{FrameBody, Reason, Refusal};
+use crate::protocol::wire::STREAMS;
 use crate::protocol::{frame, identity::Fingerprint, schedule::Exporter, timers::LINGER};
 
 /// Bounds what can be read beyond the last frame.
@@ -76,8 +76,12 @@ impl Opening {
 
     pub fn into_channel(self, session: Session) -> Result<Opened, HandshakeError> {
         let channel = Link::new(self.transport, session.sending, session.receiving, &self.buffer);
+        let mut channel = channel.or(Err(HandshakeError::Internal))?;
+        if session.features & STREAMS != 0 {
+            channel.agree_to_streams(session.id, [session.peer, session.server]);
+        }
         Ok(Opened {
-            channel: channel.or(Err(HandshakeError::Internal))?,
+            channel,
             exporter: session.exporter,
             peer: session.peer,
             session: hex::encode(session.id.split_at(4).0),
@@ -86,17 +90,11 @@ impl Opening {
 
     /// Ends Alice's side of a failed handshake, with a `Refusal` if flight 2 has not been sent.
     pub async fn refuse(self, error: &HandshakeError) {
-        let reason = match error {
-            _ if !matches!(self.stage, Stage::Hello | Stage::Introduction) => return,
-            HandshakeError::Timeout(_) | HandshakeError::Closed(_) => return,
-            HandshakeError::Version(_) => Reason::Version,
-            HandshakeError::Suite => Reason::Suite,
-            HandshakeError::UnknownServerKey => Reason::UnknownServerKey,
-            HandshakeError::Busy => Reason::Busy,
-            _ => Reason::BadHandshake,
-        };
-        let refusal = frame::encode(FrameBody::Refusal(Refusal { reason: reason.into() }));
-        self.transport.linger(&refusal, Farewell::Within(LINGER)).await;
+        if matches!(self.stage, Stage::Hello | Stage::Introduction)
+            && !matches!(error, HandshakeError::Timeout(_) | HandshakeError::Closed(_))
+        {
+            self.transport.linger(&frame::encode(error.refusal()), Farewell::Within(LINGER)).await;
+        }
     }
 
     pub fn stage(&self) -> Stage {

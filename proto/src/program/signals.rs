@@ -1,4 +1,4 @@
-use std::{io, sync::Mutex, time::Duration};
+use std::{future::poll_fn, io, sync::Mutex, task::Poll, time::Duration};
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::{info, warn};
@@ -15,6 +15,25 @@ pub(super) fn handle(kind: SignalKind) -> io::Result<Signal> {
 
 pub(super) fn is_handled(kind: SignalKind) -> bool {
     lock(&HANDLED).contains(&kind)
+}
+
+/// Catches the first of the usual signals that would have ended the program. One that it was
+/// started deaf to, as under `nohup`, stays unheard.
+pub async fn any_fatal() -> io::Result<SignalKind> {
+    let status = std::fs::read_to_string("/proc/self/status")?;
+    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    let ignored = mask.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok()).unwrap_or(0);
+    let kinds = [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()];
+    let heard = kinds.into_iter().filter(|kind| ignored >> (kind.as_raw_value() - 1) & 1 == 0);
+    let mut signals =
+        heard.map(|kind| Ok((kind, handle(kind)?))).collect::<io::Result<Vec<_>>>()?;
+    poll_fn(|cx| {
+        let first = signals
+            .iter_mut()
+            .find_map(|(kind, signal)| signal.poll_recv(cx).is_ready().then_some(*kind));
+        first.map_or(Poll::Pending, |kind| Poll::Ready(Ok(kind)))
+    })
+    .await
 }
 
 /// SIGTERM and SIGINT.

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::wire::Reason;
+use super::wire::{FrameBody, Reason, Refusal};
 
 /// The frame that an end is waiting for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -54,10 +54,26 @@ pub enum HandshakeError {
     Timeout(Stage),
     #[error("the connection ended while waiting for {0}")]
     Closed(Stage),
+    #[error("it was between other identities than the channel's")]
+    OtherParties,
     #[error("the daemon is at a limit")]
     Busy,
     #[error("the cryptographic library failed")]
     Internal,
+}
+
+impl HandshakeError {
+    /// The frame that tells the peer of this.
+    pub fn refusal(&self) -> FrameBody {
+        let reason = match self {
+            Self::Version(_) => Reason::Version,
+            Self::Suite => Reason::Suite,
+            Self::UnknownServerKey => Reason::UnknownServerKey,
+            Self::Busy => Reason::Busy,
+            _ => Reason::BadHandshake,
+        };
+        FrameBody::Refusal(Refusal { reason: reason.into() })
+    }
 }
 
 impl fmt::Display for Stage {

@@ -1,4 +1,5 @@
-//! Both ends of a handshake joined in memory, for `tercet audit`, tests and benchmarks.
+//! Both ends of a handshake joined in memory, for `tercet audit`, tests and benchmarks, and whole
+//! flights for renewals.
 
 use bytes::BytesMut;
 use tercet_core::ParamSet;

@@ -11,6 +11,8 @@ pub mod key;
 pub mod memory;
 pub mod name;
 pub mod record;
+pub mod renewal;
 pub mod schedule;
+pub mod stream;
 pub mod timers;
 pub mod wire;

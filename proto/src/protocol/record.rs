@@ -20,6 +20,11 @@ pub const END: u8 = 1;
 pub const UPDATE: u8 = 2;
 pub const CONTROL: u8 = 3;
 pub const KEEPALIVE: u8 = 4;
+// Only where streams were agreed.
+pub const DONE: u8 = 5;
+pub const FLIGHT: u8 = 6;
+pub const RENEWED: u8 = 7;
+pub const ACK: u8 = 8;
 
 const UPDATE_AFTER_BYTES: u64 = 1 << 30;
 const UPDATE_AFTER_RECORDS: u64 = 1 << 20;
@@ -32,6 +37,7 @@ pub struct Sealer {
 
 pub struct Opener {
     pub(crate) keys: Keys,
+    pub has_streams: bool,
     ended: bool,
 }
 
@@ -44,6 +50,12 @@ pub enum Record {
     Update,
     Control(ControlBody),
     Keepalive,
+    Done,
+    /// A piece of a renewal's flight.
+    Flight(Vec<u8>),
+    /// The opener must be renewed before the next record.
+    Renewed,
+    Ack(u64),
 }
 
 /// Why a channel has failed.
@@ -64,6 +76,8 @@ pub enum ChannelError {
     Transport(std::io::ErrorKind),
     #[error("the channel was cut at this end: {0}")]
     Recalled(String),
+    #[error("the tunnel could not be resumed: {0}")]
+    Unresumed(String),
     #[error("the channel is closed for sending")]
     Closed,
     #[error("the cryptographic library failed")]
@@ -89,11 +103,17 @@ impl Sealer {
         *text.first_mut().ok_or(ChannelError::Internal)? = kind;
         let nonce = self.keys.next_nonce();
         *tag = self.keys.cipher.seal(nonce, prefix, text).ok_or(ChannelError::Internal)?;
-        if kind == UPDATE {
+        if matches!(kind, UPDATE | DONE) {
             self.keys.update()?;
             self.bytes_sealed = 0;
         }
         Ok(())
+    }
+
+    /// Follows a `RENEWED` record.
+    pub fn renew(&mut self, fresh: &Secret) -> Result<(), ChannelError> {
+        self.bytes_sealed = 0;
+        self.keys.renew(fresh)
     }
 
     pub fn seal(&mut self, kind: u8, payload: &[u8]) -> Result<Vec<u8>, ChannelError> {
@@ -105,11 +125,11 @@ impl Sealer {
 
 impl Opener {
     pub fn new(secret: Secret) -> Result<Self, ChannelError> {
-        Ok(Self { keys: Keys::new(secret)?, ended: false })
+        Ok(Self { keys: Keys::new(secret)?, has_streams: false, ended: false })
     }
 
-    pub fn has_ended(&self) -> bool {
-        self.ended
+    pub fn renew(&mut self, fresh: &Secret) -> Result<(), ChannelError> {
+        self.keys.renew(fresh)
     }
 
     /// Opens the record at the start of `bytes` in place, and gives it with its length, or `None`
@@ -129,12 +149,15 @@ impl Opener {
         let nonce = self.keys.next_nonce();
         self.keys.cipher.open(nonce, prefix, text, tag).ok_or(ChannelError::BadTag)?;
 
-        let record = parse(text)?;
-        if self.ended {
+        let record = parse(text, self.has_streams)?;
+        let is_of_stream = matches!(record, Record::Data(_) | Record::End | Record::Control(_));
+        if self.ended && (is_of_stream || !self.has_streams) {
             return Err(ChannelError::OutOfPlace("a record after its end"));
         }
         match record {
             Record::End => self.ended = true,
+            Record::Done if std::mem::take(&mut self.ended) => self.keys.update()?,
+            Record::Done => return Err(ChannelError::OUT_OF_PLACE),
             Record::Update => self.keys.update()?,
             _ => {}
         }
@@ -148,7 +171,7 @@ impl ChannelError {
     /// The status with which to report this, unless the peer knows already or cannot be told.
     pub fn status(&self) -> Option<Status> {
         match self {
-            Self::Peer(_) | Self::Transport(_) => None,
+            Self::Peer(_) | Self::Transport(_) | Self::Unresumed(_) => None,
             Self::OutOfPlace(what) => {
                 Some(Status::new(Code::Invalid, format_args!("received {what}")))
             }
@@ -167,7 +190,9 @@ pub fn encode_control(body: ControlBody) -> Vec<u8> {
     Control { body: Some(body) }.encode_to_vec()
 }
 
-fn parse(text: &[u8]) -> Result<Record, ChannelError> {
+fn parse(text: &[u8], has_streams: bool) -> Result<Record, ChannelError> {
+    const UNKNOWN: ChannelError = ChannelError::Illegal("an unknown record type");
+    const WRONG_SIZE: ChannelError = ChannelError::Illegal("a payload of the wrong size");
     match text {
         [DATA, payload @ ..] if !payload.is_empty() => Ok(Record::Data(payload.len())),
         [END] => Ok(Record::End),
@@ -178,12 +203,21 @@ fn parse(text: &[u8]) -> Result<Record, ChannelError> {
                 Some(ControlBody::Status(status)) if status.code() != Code::Ok => {
                     Err(ChannelError::Peer(status))
                 }
-                Some(body) => Ok(Record::Control(body)),
-                None => Err(ChannelError::OutOfPlace("an unknown control message")),
+                Some(body) if has_streams || !matches!(body, ControlBody::Resume(_)) => {
+                    Ok(Record::Control(body))
+                }
+                _ => Err(ChannelError::OutOfPlace("an unknown control message")),
             }
         }
-        [DATA..=KEEPALIVE, ..] => Err(ChannelError::Illegal("a payload of the wrong size")),
-        _ => Err(ChannelError::Illegal("an unknown record type")),
+        [DONE..=ACK, ..] if !has_streams => Err(UNKNOWN),
+        [DONE] => Ok(Record::Done),
+        [FLIGHT, piece @ ..] => Ok(Record::Flight(piece.into())),
+        [RENEWED] => Ok(Record::Renewed),
+        [ACK, count @ ..] => {
+            count.try_into().map(u64::from_be_bytes).map(Record::Ack).or(Err(WRONG_SIZE))
+        }
+        [DATA..=ACK, ..] => Err(WRONG_SIZE),
+        _ => Err(UNKNOWN),
     }
 }
 
@@ -206,6 +240,13 @@ impl Keys {
 
     fn update(&mut self) -> Result<(), ChannelError> {
         *self = Self::new(self.secret.derive("update", b""))?;
+        Ok(())
+    }
+
+    /// The old secret goes in too, which ties the fresh handshake to this channel.
+    fn renew(&mut self, fresh: &Secret) -> Result<(), ChannelError> {
+        let salt = self.secret.derive("renew", b"");
+        *self = Self::new(Secret::extract(salt.bytes(), &[fresh.bytes()]))?;
         Ok(())
     }
 

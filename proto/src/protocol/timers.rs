@@ -45,3 +45,19 @@ pub const VISITOR_HEDGE: Duration = Duration::from_secs(1);
 pub const VISITOR_ANSWER: Duration = Duration::from_secs(10);
 /// Alice resets a visitor whom nobody has taken in this time.
 pub const VISITOR_PATIENCE: Duration = Duration::from_secs(30);
+/// Alice sends a keepalive this often on an idle channel that has streams.
+pub const IDLE_KEEPALIVE: Duration = Duration::from_secs(5);
+/// Bob sends data with a request only on a channel that he has heard from within this time.
+pub const LATELY: Duration = Duration::from_secs(8);
+/// Bob keeps a channel beyond `--warm` until it has been unused for this long.
+pub const SURPLUS: Duration = Duration::from_secs(15);
+/// Between renewals, unless the user says otherwise.
+pub const RENEWAL: Duration = Duration::from_secs(3600);
+/// A renewal that takes longer is reported, and one that has failed is tried again after this.
+pub const RENEWAL_PATIENCE: Duration = Duration::from_secs(30);
+/// The longest that Alice lets a stream wait for a new channel, unless the user says otherwise.
+pub const MAX_RESUME: Duration = Duration::from_secs(600);
+/// Each end of a resumable stream acknowledges at least this often.
+pub const HEARTBEAT: Duration = Duration::from_secs(2);
+/// And gives up a channel on which it has heard nothing for this long.
+pub const SILENCE: Duration = Duration::from_secs(8);

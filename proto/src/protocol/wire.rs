@@ -1,6 +1,6 @@
 //! The messages of `tercet.proto`, and the protocol's constants.
 
-use std::{fmt, ops::RangeInclusive};
+use std::{fmt, ops::RangeInclusive, time::Duration};
 
 use tercet_core::ParamSet;
 
@@ -16,6 +16,8 @@ mod generated {
 }
 
 pub const VERSION: u32 = 1;
+/// The feature that parts streams from channels: reuse, early data, renewal and resumption.
+pub const STREAMS: u32 = 1;
 pub const DEFAULT_PORT: u16 = 7433;
 pub const KEY_LENGTHS: RangeInclusive<usize> = 16..=1024;
 pub const MAX_PARKED_PER_CLIENT: usize = 256;
@@ -28,11 +30,17 @@ impl Status {
         Self {
             code: code.into(),
             detail: detail.to_string().chars().take(MAX_DETAIL_CHARS).collect(),
+            resume_ms: 0,
         }
     }
 
     pub fn ok() -> Self {
         Self::new(Code::Ok, "")
+    }
+
+    /// OK, for a stream that will wait this long to be resumed.
+    pub fn granting(wait: Duration) -> Self {
+        Self { resume_ms: wait.as_millis() as u64, ..Self::ok() }
     }
 }
 
@@ -47,6 +55,8 @@ impl Code {
             Self::Invalid => "invalid",
             Self::Busy => "busy",
             Self::Expired => "expired",
+            Self::Unknown => "unknown",
+            Self::Finished => "finished",
             Self::Failed | Self::Unspecified => "failed",
         }
     }

@@ -32,7 +32,7 @@ fn receiving(wire: Vec<u8>) -> Link {
 }
 
 fn connect() -> ControlBody {
-    ControlBody::Connect(Connect { service: "echo".into() })
+    ControlBody::Connect(Connect { service: "echo".into(), ..Default::default() })
 }
 
 /// Polls a future once, and drops it.
@@ -191,7 +191,11 @@ async fn records_out_of_place_fail_the_channel() {
     for (records, allowed) in after_a_request {
         let mut channel = receiving(wire(records));
         channel.request(connect()).await.unwrap();
-        let outcome = channel.read_to_end(&mut Vec::new()).await.map_err(|error| error.kind());
+        let read = async {
+            channel.answer().await?;
+            channel.read_to_end(&mut Vec::new()).await
+        };
+        let outcome = read.await.map_err(|error: io::Error| error.kind());
         assert_eq!(outcome, if allowed { Ok(1) } else { Err(io::ErrorKind::InvalidData) });
     }
 }

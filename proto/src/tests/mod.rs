@@ -8,6 +8,9 @@ mod os;
 mod primitives;
 mod records;
 mod relay;
+mod renewal;
+mod simulator;
+mod streams;
 mod vectors;
 
 use tokio::io::{AsyncRead, AsyncWrite};

@@ -22,8 +22,10 @@ fn last_of(records: &[(u8, &[u8])]) -> Result<Record, ChannelError> {
 }
 
 fn connect(len: usize) -> Vec<u8> {
-    let payload =
-        record::encode_control(ControlBody::Connect(Connect { service: "x".repeat(len - 6) }));
+    let payload = record::encode_control(ControlBody::Connect(Connect {
+        service: "x".repeat(len - 6),
+        ..Default::default()
+    }));
     assert_eq!(payload.len(), len);
     payload
 }
@@ -64,19 +66,10 @@ fn each_illegal_record_is_refused() {
 #[test]
 fn any_code_but_ok_is_a_failure_even_after_the_end() {
     for code in [0, 2, 7, 8, 99, -1] {
-        let status = Status { code, detail: String::new() };
+        let status = Status { code, ..Status::default() };
         let payload = record::encode_control(ControlBody::Status(status.clone()));
         assert_eq!(last_of(&[(END, b""), (CONTROL, &payload)]), Err(Peer(status.clone())));
         assert_eq!(Peer(status).is_expired(), code == 8);
-    }
-}
-
-#[test]
-fn an_opener_has_ended_only_after_an_end_record() {
-    let (mut sealer, mut opener) = ends();
-    for kind in [KEEPALIVE, END] {
-        opener.open(&mut sealer.seal(kind, b"").unwrap()).unwrap();
-        assert_eq!(opener.has_ended(), kind == END);
     }
 }
 

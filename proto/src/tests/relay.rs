@@ -18,8 +18,8 @@ use super::{channels, noise};
 use crate::internal::{
     link::Link,
     net::Stream,
-    relay::{Relay, RelayError},
-    wire::{Code, Connect, ControlBody, Status},
+    relay::{Carrier, Relay, RelayError},
+    wire::{Code, Status},
 };
 
 const HOUR: Duration = Duration::from_secs(3600);
@@ -36,10 +36,9 @@ async fn sockets() -> (TcpStream, Stream) {
 /// The peer's channel, and the outcome of a tunnel to it from `relayed`.
 fn tunnel(relayed: Stream) -> (Link, oneshot::Receiver<bool>) {
     let ((near, peer), (report, outcome)) = (channels(1 << 16), oneshot::channel());
-    tokio::spawn(
-        RELAY
-            .tunnel(near, relayed, pending(), |outcome| report.send(outcome.is_ok()).unwrap_or(())),
-    );
+    tokio::spawn(RELAY.tunnel(near.into(), relayed, pending(), |outcome| {
+        report.send(outcome.is_ok()).unwrap_or(())
+    }));
     (peer, outcome)
 }
 
@@ -58,9 +57,9 @@ async fn field_1_each_direction_closes_alone() {
 
 #[tokio::test(start_paused = true)]
 async fn field_2_and_10_only_a_half_closed_tunnel_is_reaped_and_only_when_idle() {
-    let ((mut near, mut peer), (mut application, mut relayed)) =
+    let ((near, mut peer), (mut application, mut relayed)) =
         (channels(1000), tokio::io::duplex(1000));
-    let relay = tokio::spawn(async move { RELAY.run(&mut near, &mut relayed).await });
+    let relay = tokio::spawn(async move { RELAY.run(&mut near.into(), &mut relayed).await });
     sleep(1000 * HOUR).await;
     application.shutdown().await.unwrap();
     for _ in 0..10 {
@@ -69,14 +68,14 @@ async fn field_2_and_10_only_a_half_closed_tunnel_is_reaped_and_only_when_idle()
         assert_eq!(application.read_u8().await.unwrap(), 1);
     }
     let last_byte = Instant::now();
-    assert!(matches!(relay.await.unwrap(), Err(RelayError::Timeout(_))));
+    assert!(matches!(relay.await.unwrap(), Err(RelayError::HalfClosed)));
     assert_eq!(last_byte.elapsed(), HOUR);
 }
 
 #[tokio::test(start_paused = true)]
 async fn field_3_and_14_tails_are_flushed_and_buffers_are_bounded() {
-    let ((mut near, mut peer), (mut application, relayed)) =
-        (channels(999), tokio::io::duplex(777));
+    let ((near, mut peer), (mut application, relayed)) = (channels(999), tokio::io::duplex(777));
+    let mut near = Carrier::from(near);
     let counters = [AtomicU64::new(0), AtomicU64::new(0)];
     let meter = |way: usize, len| _ = counters[way].fetch_add(len, Ordering::Relaxed);
     let relay = Relay { meter: Some(&meter), ..RELAY };
@@ -101,7 +100,7 @@ async fn field_3_and_14_tails_are_flushed_and_buffers_are_bounded() {
         sent = exchange => sent,
     };
     assert_eq!(counters.map(|counter| counter.load(Ordering::Relaxed)), [sent as u64, 10_001]);
-    assert!(!near.holds_buffers());
+    assert!(matches!(near, Carrier::Plain(link) if !link.holds_buffers()));
 }
 
 #[tokio::test]
@@ -154,22 +153,13 @@ async fn field_5_a_finished_reply_stays_whole_when_its_sender_leaves_mid_upload(
 async fn an_interruption_resets_the_application_and_tells_the_peer() {
     let ((mut application, relayed), (near, mut peer)) = (sockets().await, channels(1000));
     tokio::spawn(RELAY.tunnel(
-        near,
+        near.into(),
         relayed,
         async { Status::new(Code::Forbidden, "revoked") },
         |_| {},
     ));
     assert_eq!(application.read_u8().await.unwrap_err().kind(), ErrorKind::ConnectionReset);
     assert!(peer.read_u8().await.unwrap_err().to_string().contains("forbidden: revoked"));
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_request_that_is_never_answered_times_out() {
-    let ((mut near, _peer), (_application, mut relayed)) =
-        (channels(1000), tokio::io::duplex(1000));
-    near.request(ControlBody::Connect(Connect::default())).await.unwrap();
-    let outcome = timeout(HOUR, RELAY.run(&mut near, &mut relayed)).await.unwrap();
-    assert!(outcome.unwrap_err().to_string().contains("answer to the request"));
 }
 
 #[tokio::test]
@@ -188,11 +178,11 @@ async fn field_5_a_failure_after_the_peers_end_does_not_destroy_an_unread_reply(
 
 #[tokio::test(start_paused = true)]
 async fn field_28_a_failure_behind_a_paused_reader_is_seen_after_a_half_close_too() {
-    let ((mut near, mut peer), (mut application, mut relayed)) =
+    let ((near, mut peer), (mut application, mut relayed)) =
         (channels(1 << 20), tokio::io::duplex(1000));
     application.shutdown().await.unwrap();
     peer.write_all(&[0; 5000]).await.unwrap();
     tokio::spawn(peer.fail(Some(Status::new(Code::Failed, ""))));
-    let outcome = timeout(Duration::from_secs(35), RELAY.run(&mut near, &mut relayed)).await;
+    let outcome = timeout(Duration::from_secs(35), RELAY.run(&mut near.into(), &mut relayed)).await;
     assert!(matches!(outcome, Ok(Err(RelayError::Stalled(_)))));
 }

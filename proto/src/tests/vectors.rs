@@ -109,7 +109,7 @@ fn a_visitors_addresses_have_their_known_bytes() {
     for case in list(&known["cases"]) {
         let [address, destination] =
             ["address", "destination"].map(|field| case[field].as_str().unwrap().into());
-        let visitor = crate::internal::wire::Visitor { address, destination };
+        let visitor = crate::internal::wire::Visitor { address, destination, resume_ms: 0 };
         assert_eq!(visitor.encode_to_vec(), bytes(&case["bytes"]));
     }
 }
@@ -125,11 +125,11 @@ fn a_publishers_number_has_its_known_bytes_and_reaches_alice() {
     for case in list(&known["cases"]) {
         let publisher = u64::from_str_radix(case["publisher"].as_str().unwrap(), 16).unwrap();
         assert_eq!(
-            Introduction { public_key: vec![], publisher }.encode_to_vec(),
+            Introduction { public_key: vec![], publisher, features: 0 }.encode_to_vec(),
             bytes(&case["bytes"])
         );
 
-        let first = Handshake::publisher(&bob, publisher).unwrap();
+        let first = Handshake::bob_with(&bob, publisher, 0).unwrap();
         let second =
             memory::deliver(Handshake::alice(&alice, ParamSet::D205).next, &first.flight).unwrap();
         let third = memory::deliver(first.next, &second.flight).unwrap();
@@ -202,6 +202,7 @@ fn check_records(traffic: &Secret, expected: &Value, records: &Value) {
             Ok(Record::Update) => (2, vec![]),
             Ok(Record::Control(body)) => (3, record::encode_control(body)),
             Ok(Record::Keepalive) => (4, vec![]),
+            Ok(other) => panic!("{other:?} is not version 1's"),
             Err(ChannelError::Peer(status)) if status.code() == Code::Failed => {
                 (3, record::encode_control(ControlBody::Status(status)))
             }

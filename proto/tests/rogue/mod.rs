@@ -113,7 +113,7 @@ impl<'a> Bob<'a> {
         flight.extend(seal(
             &mut schedule,
             "introduction",
-            Introduction { public_key, publisher: 0 },
+            Introduction { public_key, ..Introduction::default() },
             edit,
         ));
         (Self { schedule, own, ephemeral }, flight)
@@ -179,7 +179,12 @@ impl Alice {
         mix(&mut schedule, 2, vec![secret, ephemeral.dh(&hello.x25519)], edit);
         let (mut identity_ciphertext, secret) = encapsulate(&bob[32..]);
         edit(Part::IdentityCiphertext(&mut identity_ciphertext));
-        flight.extend(seal(&mut schedule, "challenge", Challenge { identity_ciphertext }, edit));
+        flight.extend(seal(
+            &mut schedule,
+            "challenge",
+            Challenge { identity_ciphertext, features: 0 },
+            edit,
+        ));
         Some((Self { schedule, private, proof: vec![secret, ephemeral.dh(&bob)] }, flight))
     }
 

@@ -86,6 +86,7 @@ pub fn policy(options: &Options, files: &Files, occasion: Occasion) -> Result<Po
     policy.handshake_timeout = options.handshake_timeout;
     policy.half_close_timeout = options.half_close_timeout;
     policy.dead_peer_timeout = options.dead_peer_timeout;
+    policy.max_resume = options.max_resume;
     policy.max_per_client = options.max_per_client.map_or(usize::MAX, |limit| limit as usize);
     policy.failure_rate = options.max_failure_rate;
     if policy.services.is_empty() && policy.published.is_empty() && policy.keys.has_no_destination()

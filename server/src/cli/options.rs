@@ -113,6 +113,10 @@ pub struct Options {
     #[arg(long, value_name = "DURATION", default_value = shown(timers::DEAD_PEER), value_parser = parse_nonzero_duration)]
     pub dead_peer_timeout: Duration,
 
+    /// The longest that a tunnel may wait for a client with --resume to come back; 0 is off
+    #[arg(long, value_name = "DURATION", default_value = shown(timers::MAX_RESUME), value_parser = parse_duration)]
+    pub max_resume: Duration,
+
     /// The time that tunnels get to finish at shutdown
     #[arg(long, value_name = "DURATION", env = "TERCET_DRAIN_TIMEOUT", default_value = shown(timers::DRAIN), value_parser = parse_duration)]
     pub drain_timeout: Duration,

@@ -68,6 +68,8 @@ struct Table {
 struct Held {
     client: Name,
     usage: Use,
+    /// When it was put to that use, in order.
+    since: u64,
     is_tunnel: bool,
     eviction: Eviction,
 }
@@ -85,10 +87,8 @@ impl Slots {
 
     /// A claim that holds nothing yet.
     pub fn claim(&self) -> Slot {
-        let mut table = lock(&self.0);
-        table.next_number += 1;
         let eviction = Eviction(Semaphore::new(0).into());
-        Slot { table: Arc::clone(&self.0), number: table.next_number, eviction }
+        Slot { table: Arc::clone(&self.0), number: lock(&self.0).next(), eviction }
     }
 
     /// What each client holds, and the cap.
@@ -118,6 +118,10 @@ impl Slots {
             .fold(FEW_VISITORS, usize::min)
     }
 
+    pub fn is_over(&self, client: &Name, per_client: usize) -> bool {
+        count(&lock(&self.0).by_client, client) > per_client
+    }
+
     pub fn is_full_for(&self, client: &Name, per_client: usize) -> bool {
         lock(&self.0).fullness(client, per_client).is_some()
     }
@@ -138,9 +142,9 @@ impl Slot {
         let victim = table.victim(client, need, per_client)?;
         let evicted = victim.and_then(|number| table.remove(number));
         let usage = if need == Need::Request { Use::Working } else { Use::Idle(Instant::now()) };
-        let (client, eviction) = (client.clone(), self.eviction());
-        table.insert(self.number, Held { client, usage, is_tunnel: false, eviction });
-        Ok(evicted.map(|held| held.eviction.0.close()).is_some())
+        let (client, eviction, since) = (client.clone(), self.eviction(), table.next());
+        table.insert(self.number, Held { client, usage, since, is_tunnel: false, eviction });
+        Ok(evicted.map(|held| held.eviction.bring()).is_some())
     }
 
     pub fn could_take(&self, client: &Name, per_client: usize) -> bool {
@@ -150,8 +154,12 @@ impl Slot {
             .any(|need| table.victim(client, need, per_client).is_ok())
     }
 
+    pub fn is_held(&self) -> bool {
+        lock(&self.table).held.contains_key(&self.number)
+    }
+
     pub fn set_use(&self, usage: Use) {
-        self.change(|held| held.usage = usage);
+        self.change(|held, now| (held.usage, held.since) = (usage, now));
     }
 
     pub fn set_tunnel(&self, is_tunnel: bool) {
@@ -159,17 +167,17 @@ impl Slot {
     }
 
     pub fn rename(&self, client: &Name) {
-        self.change(|held| held.client = client.clone());
+        self.change(|held, _| held.client = client.clone());
     }
 
     pub fn eviction(&self) -> Eviction {
         self.eviction.clone()
     }
 
-    fn change(&self, change: impl FnOnce(&mut Held)) {
+    fn change(&self, change: impl FnOnce(&mut Held, u64)) {
         let mut table = lock(&self.table);
         if let Some(mut held) = table.remove(self.number) {
-            change(&mut held);
+            change(&mut held, table.next());
             table.insert(self.number, held);
         }
     }
@@ -182,12 +190,21 @@ impl Drop for Slot {
 }
 
 impl Eviction {
+    pub fn bring(&self) {
+        self.0.close();
+    }
+
     pub async fn comes(self) {
         let _ = self.0.acquire().await;
     }
 }
 
 impl Table {
+    fn next(&mut self) -> u64 {
+        self.next_number += 1;
+        self.next_number
+    }
+
     fn fullness(&self, client: &Name, per_client: usize) -> Option<Full> {
         if count(&self.by_client, client) >= per_client {
             return Some(Full::Client);
@@ -241,11 +258,11 @@ impl Table {
     fn visitor(&self, of: Option<&Name>, spared: usize) -> Option<u64> {
         let visitors = self.held.iter().filter_map(|(number, held)| match held.usage {
             Use::Visitor(source) if of.is_none_or(|client| held.client == *client) => {
-                Some((count(&self.by_source, &source), *number))
+                Some((count(&self.by_source, &source), held.since, *number))
             }
             _ => None,
         });
-        visitors.max().filter(|(held, _)| *held > spared).map(|(_, number)| number)
+        visitors.max().filter(|(held, ..)| *held > spared).map(|(.., number)| number)
     }
 
     /// The channel that the largest holder would miss least, unless that would only swap his place
@@ -261,7 +278,7 @@ impl Table {
             .held
             .iter()
             .filter(|(_, held)| held.client == *client && held.usage != Use::Storing);
-        held.min_by_key(|(number, held)| (worth(held.usage), Reverse(**number)))
+        held.min_by_key(|(_, held)| (worth(held.usage), Reverse(held.since)))
             .map(|(number, _)| *number)
     }
 

@@ -31,6 +31,8 @@ pub(crate) struct Policy {
     pub handshake_timeout: Duration,
     pub half_close_timeout: Duration,
     pub dead_peer_timeout: Duration,
+    /// Zero lets no stream be resumed.
+    pub max_resume: Duration,
     pub max_per_client: usize,
     /// Failed handshakes a second that one source may cause. Zero is no limit.
     pub failure_rate: u32,
@@ -61,6 +63,7 @@ impl Policy {
             handshake_timeout: timers::HANDSHAKE,
             half_close_timeout: timers::HALF_CLOSE,
             dead_peer_timeout: timers::DEAD_PEER,
+            max_resume: timers::MAX_RESUME,
             max_per_client: usize::MAX,
             failure_rate: DEFAULT_FAILURE_RATE,
             anonymous: Entry::anonymous(),

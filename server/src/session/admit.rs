@@ -11,6 +11,7 @@ use tokio::time::{Instant, timeout};
 use tracing::{field::display, warn};
 
 use super::caller::{Caller, Proof};
+use super::renew::Keys;
 use super::request::{self, Wanted};
 use crate::{limits::slots::Need, origin::Origin, policy::Purpose, shared::Shared};
 
@@ -20,7 +21,7 @@ pub struct Admitted {
     pub channel: Link,
     pub exporter: Exporter,
     /// Its request, if that had to be heard first.
-    pub wanted: Option<Wanted>,
+    pub wanted: Option<Box<Wanted>>,
 }
 
 /// Until it is admitted, a connection counts as an unfinished handshake, even while it is being refused.
@@ -66,8 +67,14 @@ impl Attempt<'_> {
         self.settle();
         let (outcome, status) = match listed {
             Ok(name) => {
-                let (caller, took) =
-                    (Caller::new(shared, proof, from, session, name), started.elapsed());
+                let keys = Keys {
+                    shared: Arc::clone(shared),
+                    client: name.clone(),
+                    session: session.clone(),
+                };
+                channel.renew_with(keys, None);
+                let caller = Caller::new(shared, proof, from, session, name, channel.stream_id());
+                let took = started.elapsed();
                 match find_slot(&caller, &mut channel).await {
                     Ok(wanted) => {
                         shared.metrics.handshake("ok");
@@ -149,7 +156,10 @@ impl Drop for Attempt<'_> {
 
 /// Takes a free slot. With none, the request is heard first, so that no channel is cut for one that
 /// would only wait.
-async fn find_slot(caller: &Caller, channel: &mut Link) -> Result<Option<Wanted>, Option<Status>> {
+async fn find_slot(
+    caller: &Caller,
+    channel: &mut Link,
+) -> Result<Option<Box<Wanted>>, Option<Status>> {
     let shared = &caller.shared;
     let per_client = || shared.life.policy().max_per_client;
     let busy = |full| {
@@ -159,19 +169,23 @@ async fn find_slot(caller: &Caller, channel: &mut Link) -> Result<Option<Wanted>
     let Err(full) = caller.slot.take(&caller.name(), Need::Spare, per_client()) else {
         return Ok(None);
     };
-    if !caller.slot.could_take(&caller.name(), per_client()) {
+    let may_resume =
+        caller.page.is_some() && shared.ledger.has_resumable(caller.proof.peer.as_ref());
+    if !may_resume && !caller.slot.could_take(&caller.name(), per_client()) {
         return Err(Some(busy(full)));
     }
     let limit = shared.life.policy().handshake_timeout;
     let wanted = request::receive(caller, channel, limit, || busy(full)).await?;
-    let need = match &wanted {
-        Wanted::Publish(service) => {
+    let need = match &*wanted {
+        // Its stream has a slot.
+        Wanted::Resume(..) => return Ok(Some(wanted)),
+        Wanted::Publish(service, _) => {
             let desk = shared.registry.desk(service);
             let fair_share = shared.limits.slots.fair_share(&desk.waiting_room.sources());
             let has_channel = lock(&desk.publishers).has_channel(caller.publisher());
             if has_channel { Need::Spare } else { Need::OnlyParked(fair_share) }
         }
-        Wanted::Connect(_) | Wanted::Key(_) => Need::Request,
+        Wanted::Connect(..) | Wanted::Key(_) => Need::Request,
     };
     if caller.slot.take(&caller.name(), need, per_client()).map_err(busy)? {
         shared.metrics.refusal("evicted");

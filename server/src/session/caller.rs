@@ -7,22 +7,25 @@ use std::sync::{Arc, Mutex};
 use tercet_proto::internal::handshake::{Session, Terms};
 use tercet_proto::internal::relay::{Relay, RelayError};
 use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{drain::Phase, lock::lock, timers::REQUEST_GRACE};
+use tercet_proto::internal::{drain::Phase, lock::lock, stream::Id, timers::REQUEST_GRACE};
 use tercet_proto::{Fingerprint, Name};
 use tokio::time::Instant;
 use tracing::{debug, info, warn};
 
 use crate::journal::{Lines, Request};
+use crate::limits::slots::{Slot, Use};
 use crate::policy::{Policy, Purpose};
 use crate::registry::publishers::PublisherId;
-use crate::{limits::slots::Slot, metrics::Account, origin::Origin, shared::Shared};
+use crate::{ledger::Page, metrics::Account, origin::Origin, shared::Shared};
 
 pub struct Caller {
     pub shared: Arc<Shared>,
     pub proof: Proof,
     pub from: Origin,
     pub slot: Slot,
-    session: String,
+    /// If streams were agreed.
+    pub page: Option<Page>,
+    pub session: String,
     born: Instant,
     /// Under the name that the list last gave him.
     account: Mutex<Arc<Account>>,
@@ -55,10 +58,15 @@ impl Caller {
         from: Origin,
         session: String,
         name: Name,
+        first_stream: Option<Id>,
     ) -> Self {
         let (slot, is_under_way) = (shared.limits.slots.claim(), AtomicBool::new(false));
         Self {
             shared: Arc::clone(shared),
+            page: proof
+                .peer
+                .zip(first_stream)
+                .map(|(key, id)| shared.ledger.open(key, id.session, slot.eviction())),
             proof,
             from,
             slot,
@@ -104,6 +112,25 @@ impl Caller {
         self.slot.set_tunnel(true);
     }
 
+    /// Resolves at once, unless the client has since sent this stream another way.
+    pub async fn begin_stream(&self) {
+        if self.page.as_ref().is_some_and(|page| !page.begin()) {
+            // The channel's interruption is on its way.
+            std::future::pending().await
+        }
+    }
+
+    /// Makes the channel idle after a stream, unless its client now holds too many.
+    pub fn rest(&self) -> Result<(), Status> {
+        self.is_under_way.store(false, Ordering::Relaxed);
+        self.slot.set_use(Use::Idle(Instant::now()));
+        if self.shared.limits.slots.is_over(&self.name(), self.shared.life.policy().max_per_client)
+        {
+            return Err(Status::new(Code::Expired, "this client is over --max-per-client"));
+        }
+        Ok(())
+    }
+
     /// Resolves once the channel must end: a reload no longer allows `purpose`, its slot has been
     /// taken, or the server has reached `last_phase`.
     pub async fn interruption(&self, purpose: &Purpose, last_phase: Phase) -> Status {
@@ -119,7 +146,10 @@ impl Caller {
         tokio::select! {
             biased;
             status = life.objection(|| self.authorize(purpose).map(drop)) => status,
-            () = self.slot.eviction().comes() => Status::new(Code::Busy, "the daemon is full, and this channel made way for another"),
+            () = self.slot.eviction().comes() => match self.page.as_ref().is_some_and(Page::is_replaced) {
+                true => Status::new(Code::Failed, "the client has sent this request on another channel"),
+                false => Status::new(Code::Busy, "the daemon is full, and this channel made way for another"),
+            },
             () = shutdown => Status::new(code, "the daemon is shutting down"),
         }
     }
@@ -155,6 +185,7 @@ impl Caller {
 
     pub fn log_end(&self, service: &Name, outcome: Result<(), &RelayError>, sparingly: bool) {
         self.slot.set_tunnel(false);
+        self.page.as_ref().inspect(|page| page.end(outcome.is_ok()));
         let (client, session) = (self.name(), &self.session);
         let Err(cause) = outcome else {
             return debug!(%client, %service, %session, "tunnel closed");

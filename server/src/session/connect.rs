@@ -1,6 +1,6 @@
 //! `Connect`: a channel to a service that the operator named.
 
-use std::io;
+use std::{io, time::Duration};
 
 use tercet_proto::Name;
 use tercet_proto::internal::net::{self, Endpoint, Stream, proxy_header};
@@ -9,23 +9,22 @@ use tercet_proto::internal::{channel, drain::Phase, link::Link, relay::Event, ti
 use tokio::io::AsyncWriteExt;
 use tracing::info;
 
-use super::caller::Caller;
+use super::{caller::Caller, resume};
 use crate::journal::{Lines, Request};
 use crate::policy::Purpose;
 use crate::policy::destinations::{Handler, Service};
 
-pub async fn serve(caller: Caller, channel: Link, name: Name) {
+pub async fn serve(caller: &Caller, channel: Link, name: Name, resume: Duration) -> Option<Link> {
     let request = Request { service: Some(&name), ..Request::of("connect") };
     let service = caller.shared.life.policy().services.get(&name).cloned();
     if let Some(Service::Handler(handler)) = service {
-        caller.log(request, Code::Ok, None);
-        return Box::pin(lend(&caller, channel, &name, handler)).await;
+        return Box::pin(lend(caller, channel, &name, handler)).await;
     }
     let report = |event: Event<'_>| match event {
         Event::Interrupted(status) => caller.log_refusal(request, status),
         // The address is the operator's business, and stays out of the answer.
         Event::Unreachable(error) => {
-            let endpoint = target(&caller, &name).map(|(endpoint, _)| endpoint.to_string());
+            let endpoint = target(caller, &name).map(|(endpoint, _)| endpoint.to_string());
             let cause = format!("{}: {error}", endpoint.unwrap_or_default());
             caller.log(request, Code::Unreachable, Some(&cause));
         }
@@ -37,16 +36,24 @@ pub async fn serve(caller: Caller, channel: Link, name: Name) {
     };
     let (meter, purpose) = (caller.meter(&name), Purpose::Connect(name.clone()));
     let interruption = caller.interruption(&purpose, Phase::Stopped);
+    let resumption = resume::allow(caller, &name, resume::grant(caller, resume));
     caller
         .relay(&meter)
-        .answer(channel, Box::pin(dial(&caller, &name)), interruption, report)
-        .await;
+        .answer(channel, resumption, Box::pin(dial(caller, &name)), interruption, report)
+        .await
 }
 
 /// Runs a handler of the embedding program's. The channel counts, and can be cut, until its last
 /// bytes have gone, wherever the handler has moved it.
-async fn lend(caller: &Caller, mut link: Link, name: &Name, handler: Handler) {
+async fn lend(caller: &Caller, mut link: Link, name: &Name, handler: Handler) -> Option<Link> {
     let purpose = Purpose::Connect(name.clone());
+    if let Err(status) =
+        caller.unless_interrupted(&purpose, Phase::Stopped, caller.begin_stream()).await
+    {
+        link.fail(Some(status)).await;
+        return None;
+    }
+    caller.log(Request { service: Some(name), ..Request::of("connect") }, Code::Ok, None);
     caller.mark_under_way();
     let _ = link.send_ok().await;
     let log_abort = |cause: String| {
@@ -56,17 +63,24 @@ async fn lend(caller: &Caller, mut link: Link, name: &Name, handler: Handler) {
     };
     let (channel, mut loan) = channel::lend(link);
     let handle = async {
-        handler(caller.name(), channel).await.unwrap_or_else(|error| log_abort(error.to_string()));
-        loan.dropped().await;
+        let (handled, ()) = tokio::join!(handler(caller.name(), channel), loan.released());
+        handled.unwrap_or_else(|error| log_abort(error.to_string()));
     };
-    let mut outcome = caller.unless_interrupted(&purpose, Phase::Stopped, handle).await;
-    let mut link = loan.recall(outcome.as_ref().err().map_or("", |status| &status.detail));
-    if outcome.is_ok() {
-        outcome = caller.unless_interrupted(&purpose, Phase::Stopped, link.close(HALF_CLOSE)).await;
-    }
-    if let Err(status) = outcome {
-        log_abort(status.detail.clone());
-        link.fail(Some(status)).await;
+    let handled = caller.unless_interrupted(&purpose, Phase::Stopped, handle).await;
+    let mut link = loan.recall(handled.as_ref().err().map_or("", |status| &status.detail));
+    let is_idle = match handled {
+        Ok(()) => {
+            caller.unless_interrupted(&purpose, Phase::Stopped, link.recycle(HALF_CLOSE)).await
+        }
+        Err(status) => Err(status),
+    };
+    match is_idle {
+        Ok(is_idle) => is_idle.then_some(link),
+        Err(status) => {
+            log_abort(status.detail.clone());
+            link.fail(Some(status)).await;
+            None
+        }
     }
 }
 
@@ -80,6 +94,7 @@ async fn dial(caller: &Caller, name: &Name) -> io::Result<Stream> {
             if with_proxy_header {
                 stream.write_all(&proxy_header::encode(caller.from.addresses)).await?;
             }
+            caller.begin_stream().await;
             return Ok(stream);
         }
     }

@@ -7,9 +7,9 @@ use tercet_proto::internal::{drain::Phase, link::Link};
 use super::caller::Caller;
 use crate::{journal::Request, keystore::Undelivered, limits::slots::Use, policy::Purpose};
 
-pub async fn serve(caller: Caller, mut channel: Link, key: Key) {
+pub async fn serve(caller: &Caller, mut channel: Link, key: Key) {
     let request = Request { label: key.label(), key_id: Some(key.id()), ..Request::of("key") };
-    let store = store(&caller, &mut channel, &key);
+    let store = store(caller, &mut channel, &key);
     let stored = caller.unless_interrupted(&Purpose::ExportKey, Phase::Stopped, store).await;
     if let Err(Undelivered { status, private_cause }) =
         stored.unwrap_or_else(|status| Err(status.into()))

@@ -1,4 +1,4 @@
-//! One connection, from its handshake to the end of its request.
+//! One connection, from its handshake to the end of its last request.
 
 mod admit;
 mod caller;
@@ -6,19 +6,21 @@ mod connect;
 mod export;
 pub mod proxied;
 mod publish;
+mod renew;
 mod request;
+mod resume;
 pub mod visit;
 
-use std::sync::Arc;
+use std::{pin::Pin, sync::Arc};
 
-use tercet_proto::internal::opening::Opening;
 use tercet_proto::internal::timers::{IDLE_EXPIRY, LAST_WORDS};
 use tercet_proto::internal::wire::{Code, Status};
+use tercet_proto::internal::{link::Link, opening::Opening, schedule::Exporter};
 use tokio::time::sleep;
 
 use self::admit::{Admitted, admit};
-use self::request::Wanted;
-use crate::{limits::slots::Use, origin::Origin, shared::Shared};
+use self::{caller::Caller, request::Wanted};
+use crate::{journal::Request, limits::slots::Use, origin::Origin, shared::Shared};
 
 /// The stages that a tunnel has left behind are boxed, so that it does not keep their memory.
 pub async fn serve(shared: Arc<Shared>, opening: Box<Opening>, from: Origin) {
@@ -38,29 +40,59 @@ pub async fn serve(shared: Arc<Shared>, opening: Box<Opening>, from: Origin) {
 }
 
 async fn carry_out(admitted: Box<Admitted>) {
-    let Admitted { caller, mut channel, exporter, wanted } = *admitted;
-    let late = || Status::new(Code::Expired, "no request came in time");
-    let wanted = match wanted {
-        Some(wanted) => Ok(wanted),
-        None => Box::pin(request::receive(&caller, &mut channel, IDLE_EXPIRY, late)).await,
+    let Admitted { caller, mut channel, exporter, mut wanted } = *admitted;
+    let mut exporter = Some(exporter);
+    loop {
+        let late = || Status::new(Code::Expired, "no request came in time");
+        let request = match wanted.take() {
+            Some(wanted) => Ok(wanted),
+            None => Box::pin(request::receive(&caller, &mut channel, IDLE_EXPIRY, late)).await,
+        };
+        let Some(idle) = answer(&caller, channel, request, exporter.take()).await else { return };
+        channel = idle;
+        if let Err(status) = caller.rest() {
+            return Box::pin(channel.fail(Some(status))).await;
+        }
+    }
+}
+
+type Answering<'a> = Pin<Box<dyn Future<Output = Option<Link>> + Send + 'a>>;
+
+/// Gives the channel back if it can carry another request. Only its first has the `exporter`.
+fn answer(
+    caller: &Caller,
+    channel: Link,
+    request: Result<Box<Wanted>, Option<Status>>,
+    exporter: Option<Exporter>,
+) -> Answering<'_> {
+    let status = match (request.map(|wanted| *wanted), exporter) {
+        (Ok(Wanted::Connect(name, asked)), _) => {
+            caller.slot.set_use(Use::Working);
+            return Box::pin(connect::serve(caller, channel, name, asked));
+        }
+        (Ok(Wanted::Publish(name, asked)), _) => {
+            return Box::pin(publish::serve(caller, channel, name, asked));
+        }
+        (Ok(Wanted::Resume(id, attempt)), _) => {
+            return last(resume::serve(caller, channel, id, attempt));
+        }
+        (Ok(Wanted::Key(request)), Some(exporter)) => {
+            caller.slot.set_use(Use::Working);
+            return last(export::serve(caller, channel, exporter.export(&request)));
+        }
+        (Ok(Wanted::Key(_)), None) => {
+            let status = Status::new(Code::Invalid, "a key needs a handshake of its own");
+            caller.log_refusal(Request::of("key"), &status);
+            Some(status)
+        }
+        (Err(status), _) => status,
     };
-    if matches!(wanted, Ok(Wanted::Key(_) | Wanted::Connect(_))) {
-        caller.slot.set_use(Use::Working);
-    }
-    match wanted {
-        Ok(Wanted::Key(request)) => {
-            let key = exporter.export(&request);
-            drop(exporter);
-            Box::pin(export::serve(caller, channel, key)).await;
-        }
-        Ok(Wanted::Connect(name)) => {
-            drop(exporter);
-            Box::pin(connect::serve(caller, channel, name)).await;
-        }
-        Ok(Wanted::Publish(name)) => {
-            drop(exporter);
-            Box::pin(publish::serve(caller, channel, name)).await;
-        }
-        Err(status) => Box::pin(channel.fail(status)).await,
-    }
+    last(channel.fail(status))
+}
+
+fn last<'a>(work: impl Future<Output = ()> + Send + 'a) -> Answering<'a> {
+    Box::pin(async {
+        work.await;
+        None
+    })
 }

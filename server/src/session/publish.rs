@@ -1,35 +1,48 @@
 //! `Publish`: a channel that a client parks, until a visitor takes it.
 
-use std::future::poll_fn;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::{future::poll_fn, time::Duration};
 
 use tercet_proto::Name;
+use tercet_proto::internal::relay::Carrier;
 use tercet_proto::internal::timers::{KEEPALIVE_INTERVAL, PARKED_DEAD_PEER, PARKED_SILENCE};
 use tercet_proto::internal::wire::{Code, ControlBody, Status, Visitor};
 use tercet_proto::internal::{drain::Phase, link::Link, net::Stream, record::ChannelError};
 use tokio::{sync::oneshot, time::sleep};
 use tracing::debug;
 
-use super::caller::Caller;
+use super::{caller::Caller, resume};
 use crate::registry::Place;
 use crate::registry::publishers::{Answer, Claim};
 use crate::{journal::Request, limits::slots::Use, policy::Purpose};
 
-pub async fn serve(caller: Caller, mut channel: Link, service: Name) {
+pub async fn serve(
+    caller: &Caller,
+    mut channel: Link,
+    service: Name,
+    resume: Duration,
+) -> Option<Link> {
     let find_visitor = async {
-        let claim = park(&caller, &mut channel, &service).await?;
-        let purpose = Purpose::Visit(service.clone(), claim.from.whence());
-        Ok((introduce(&caller, &mut channel, &service, &purpose, claim).await?, purpose))
+        let claim = park(caller, &mut channel, &service, resume::grant(caller, resume)).await?;
+        let (purpose, wait) =
+            (Purpose::Visit(service.clone(), claim.from.whence()), resume::grant(caller, resume));
+        let visitor = introduce(caller, &mut channel, &service, &purpose, claim, wait).await?;
+        Ok((visitor, purpose, wait))
     };
     match Box::pin(find_visitor).await {
-        Ok((visitor, purpose)) => {
+        Ok((visitor, purpose, wait)) => {
+            let channel = Carrier::new(channel, resume::allow(caller, &service, wait), &[]);
+            caller.begin_stream().await;
             caller.mark_as_tunnel();
             let meter = caller.meter(&service);
             let interruption = caller.interruption(&purpose, Phase::Stopped);
             let report = |outcome: Result<(), &_>| caller.log_end(&service, outcome, true);
-            caller.relay(&meter).tunnel(channel, visitor, interruption, report).await;
+            caller.relay(&meter).tunnel(channel, visitor, interruption, report).await
         }
-        Err(status) => Box::pin(channel.fail(status)).await,
+        Err(status) => {
+            Box::pin(channel.fail(status)).await;
+            None
+        }
     }
 }
 
@@ -38,6 +51,7 @@ async fn park(
     caller: &Caller,
     channel: &mut Link,
     service: &Name,
+    resume: Duration,
 ) -> Result<Claim, Option<Status>> {
     let request = Request { service: Some(service), ..Request::of("publish") };
     let publisher = caller.publisher();
@@ -52,15 +66,20 @@ async fn park(
     let patience = if publisher.number == 0 { PARKED_SILENCE } else { PARKED_DEAD_PEER };
     channel.set_patience(patience.min(caller.shared.life.policy().dead_peer_timeout));
 
-    let (purpose, wait) = (Purpose::Publish(service.clone()), wait_for_claim(channel, place));
+    let (purpose, wait) =
+        (Purpose::Publish(service.clone()), wait_for_claim(channel, place, resume));
     caller.unless_interrupted(&purpose, Phase::Draining, wait).await?.map_err(|error| {
         debug!(client = %caller.name(), %service, cause = %error, "parked channel closed");
         error.status()
     })
 }
 
-async fn wait_for_claim(channel: &mut Link, mut place: Place<'_>) -> Result<Claim, ChannelError> {
-    channel.send_ok().await?;
+async fn wait_for_claim(
+    channel: &mut Link,
+    mut place: Place<'_>,
+    resume: Duration,
+) -> Result<Claim, ChannelError> {
+    channel.send(ControlBody::Status(Status::granting(resume))).await?;
     loop {
         tokio::select! {
             biased;
@@ -78,6 +97,7 @@ async fn introduce(
     service: &Name,
     purpose: &Purpose,
     claim: Claim,
+    resume: Duration,
 ) -> Result<Stream, Option<Status>> {
     let Claim { from, mut answer } = claim;
     let (address, destination) = from.addresses.unzip();
@@ -94,7 +114,8 @@ async fn introduce(
     let withdrawn = || Some(Status::new(Code::Expired, "the visitor has gone"));
     caller.slot.set_use(Use::Visitor(from.source));
     let ask = async {
-        let visitor = Visitor { address: address.clone(), destination };
+        let visitor =
+            Visitor { address: address.clone(), destination, resume_ms: resume.as_millis() as u64 };
         channel.request(ControlBody::Visitor(visitor)).await?;
         channel.answer().await
     };

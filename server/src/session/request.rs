@@ -1,21 +1,27 @@
-//! The one request that a channel carries.
+//! The next request on an idle channel.
 
 use std::time::Duration;
 
 use tercet_proto::Name;
-use tercet_proto::internal::wire::{Code, ControlBody, Status};
+use tercet_proto::internal::wire::{Code, Connect, ControlBody, Publish, Resume, Status};
 use tercet_proto::internal::{drain::Phase, key::KeyRequest, link::Link};
+use tercet_proto::internal::{record::ChannelError, stream::Id, timers::IDLE_KEEPALIVE};
 use tokio::time::timeout;
 use tracing::debug;
 
 use super::caller::Caller;
 use crate::{journal::Request, policy::Purpose};
 
+const BAD_ID: &str = "that is not the id of a stream";
+
 /// A request that is well formed, and was allowed when it came.
 pub enum Wanted {
-    Connect(Name),
+    /// With how long its stream should wait to be resumed.
+    Connect(Name, Duration),
     Key(KeyRequest),
-    Publish(Name),
+    Publish(Name, Duration),
+    /// With the number of the attempt.
+    Resume(Id, u64),
 }
 
 /// The request, or the status with which to fail the channel. That is `late` if none comes in time.
@@ -24,8 +30,8 @@ pub async fn receive(
     channel: &mut Link,
     limit: Duration,
     late: impl FnOnce() -> Status,
-) -> Result<Wanted, Option<Status>> {
-    let wait = timeout(limit, channel.receive());
+) -> Result<Box<Wanted>, Option<Status>> {
+    let wait = timeout(limit, listen(caller, channel));
     let received = caller.unless_interrupted(&Purpose::Idle, Phase::Draining, wait).await?;
     let body = received.map_err(|_| late())?.map_err(|error| {
         match error.status() {
@@ -37,9 +43,20 @@ pub async fn receive(
         error.status()
     })?;
     let name = |text: String| text.parse::<Name>().map_err(|rule| rule.to_string());
+    let wait = |ms| Duration::from_millis(if channel.has_streams() { ms } else { 0 });
+    let mut replaced = None;
     let (kind, wanted) = match body {
-        ControlBody::Connect(connect) => ("connect", name(connect.service).map(Wanted::Connect)),
-        ControlBody::Publish(publish) => ("publish", name(publish.service).map(Wanted::Publish)),
+        ControlBody::Connect(Connect { service, resume_ms, replaces }) => {
+            replaced = replaces.filter(|_| channel.has_streams()).map(|id| Id::from_wire(Some(id)));
+            ("connect", name(service).map(|name| Wanted::Connect(name, wait(resume_ms))))
+        }
+        ControlBody::Publish(Publish { service, resume_ms }) => {
+            ("publish", name(service).map(|name| Wanted::Publish(name, wait(resume_ms))))
+        }
+        ControlBody::Resume(Resume { stream, attempt }) => (
+            "resume",
+            Id::from_wire(stream).map(|id| Wanted::Resume(id, attempt)).ok_or(BAD_ID.into()),
+        ),
         ControlBody::ExportKey(export) => {
             let request = KeyRequest::new(&export.label, export.length as usize);
             ("key", request.map(Wanted::Key).map_err(|invalid| invalid.to_string()))
@@ -49,11 +66,33 @@ pub async fn receive(
     let wanted = wanted.map_err(|cause| Status::new(Code::Invalid, cause));
     let wanted = wanted.inspect_err(|status| caller.log_refusal(Request::of(kind), status))?;
     let (purpose, service) = match &wanted {
-        Wanted::Connect(name) => (Purpose::Connect(name.clone()), Some(name)),
-        Wanted::Publish(name) => (Purpose::Publish(name.clone()), Some(name)),
+        Wanted::Connect(name, _) => (Purpose::Connect(name.clone()), Some(name)),
+        Wanted::Publish(name, _) => (Purpose::Publish(name.clone()), Some(name)),
         Wanted::Key(_) => (Purpose::ExportKey, None),
+        Wanted::Resume(..) => (Purpose::Idle, None),
     };
     let request = Request { service, ..Request::of(kind) };
     caller.authorize(&purpose).inspect_err(|status| caller.log_refusal(request, status))?;
-    Ok(wanted)
+    if let Some((id, page)) = replaced.zip(caller.page.as_ref()) {
+        let outcome =
+            id.map_or_else(|| Err(Status::new(Code::Invalid, BAD_ID)), |id| page.replace(id));
+        outcome.inspect_err(|status| caller.log_refusal(request, status))?;
+    }
+    Ok(wanted.into())
+}
+
+/// Keepalives tell the client that the channel is alive, and so fit for data before the answer.
+async fn listen(caller: &Caller, channel: &mut Link) -> Result<ControlBody, ChannelError> {
+    let Some(Id { number, .. }) = channel.stream_id().filter(|_| caller.slot.is_held()) else {
+        return channel.receive().await;
+    };
+    let mut quiet = if number == 0 { Duration::ZERO } else { IDLE_KEEPALIVE };
+    loop {
+        if let Ok(received) = timeout(quiet, channel.receive()).await {
+            return received;
+        }
+        // If this fails, the next read says why.
+        let _ = channel.send_keepalive().await;
+        quiet = IDLE_KEEPALIVE;
+    }
 }

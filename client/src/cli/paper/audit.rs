@@ -9,10 +9,10 @@ use tercet_core::{ParamSet, attack, estimates::Estimates};
 use tercet_proto::internal::handshake::{AliceSuite, BobSuite};
 use tercet_proto::internal::name::Escaped;
 use tercet_proto::internal::record::{self, Sealer};
+use tercet_proto::internal::wire::{Connect, ControlBody};
 use tercet_proto::{Identity, internal::memory};
 
 use super::eavesdropper::{Capture, eavesdrop};
-use crate::client::connect_request;
 
 /// Tries for each secret in step 4. The few errors with very many slips would take more.
 const PATTERN_BUDGET: u64 = 200_000;
@@ -134,8 +134,9 @@ impl Tally {
         // New each time, so that Eve can only have read it off the wire.
         let message = format!("the safe opens with {:08}", rand::random_range(0..100_000_000));
         let mut sealer = Sealer::new(session.sending)?;
-        capture.records = sealer
-            .seal(record::CONTROL, &record::encode_control(connect_request(&"mail".parse()?)))?;
+        let request =
+            ControlBody::Connect(Connect { service: "mail".into(), ..Connect::default() });
+        capture.records = sealer.seal(record::CONTROL, &record::encode_control(request))?;
         capture.records.extend(sealer.seal(record::DATA, message.as_bytes())?);
 
         let Some(findings) = eavesdrop(&capture) else { return Ok(()) };

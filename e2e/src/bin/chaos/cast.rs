@@ -61,8 +61,16 @@ impl Party {
 
     pub fn command(self, site: &Site) -> Command {
         let (application, warm) = (self.application(), self.warm());
+        // Longer than any fault lasts, and short enough for a killed client's streams to go.
+        let resume = if matches!(self, Forward2 | Publish2) { "--resume 15s" } else { "" };
         let tunnel = |verb, words| {
-            self.tercet(site, verb, &format!("{words} {application} --warm {warm} {TIMERS}"))
+            self.tercet(
+                site,
+                verb,
+                &format!(
+                    "{words} {application} --warm {warm} --renew-every 700ms {resume} {TIMERS}"
+                ),
+            )
         };
         match self {
             Innocent | Greedy | Forward1 | Forward2 => tunnel("forward", "checked --listen"),

@@ -49,6 +49,8 @@ checks! {
     InnocentTunnel: "tunnels served the innocent client",
     InnocentKey: "keys served the innocent client",
     InnocentInCrowd: "of those came while the greedy client was being refused",
+    Renewed: "renewals had finished, at the ends of rounds",
+    Resumed: "streams were resumed on a new channel",
     Rotated: "rounds ended with a new key at both ends",
     AtRest: "programs were back at their starting level",
 }

@@ -42,7 +42,7 @@ pub fn configure() {
         run(&format!("ip address add {host}/32 dev lo"));
     }
     run("nft add table ip chaos");
-    for name in Party::VICTIMS.map(Party::name) {
+    for name in Party::VICTIMS.map(Party::name).into_iter().chain(["severed".into()]) {
         // On the way in, since a sender is told of a packet that is dropped on the way out.
         run(&format!("nft add chain ip chaos {name} {{ type filter hook input priority 0 ; }}"));
     }
@@ -56,6 +56,15 @@ pub fn drop_packets(party: Party, loss: Loss) {
         Loss::OneInFive => "numgen random mod 5 == 0".into(),
     };
     run(&format!("nft add rule ip chaos {} ip saddr {} {which} drop", party.name(), party.host()));
+}
+
+pub fn sever(party: Party) {
+    run(&format!(
+        "nft add rule ip chaos severed ip saddr {} tcp dport {DAEMON_PORT} reject with tcp reset",
+        party.host()
+    ));
+    std::thread::sleep(std::time::Duration::from_millis(50));
+    run("nft flush chain ip chaos severed");
 }
 
 pub fn heal(party: Party) {

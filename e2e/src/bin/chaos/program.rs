@@ -13,7 +13,7 @@ use std::{
 
 use tercet_e2e::{Process, Signal, wait_until};
 
-use crate::ledger::LEDGER;
+use crate::ledger::{Check, LEDGER};
 
 pub struct Program {
     pub name: String,
@@ -60,6 +60,9 @@ impl Program {
                 LEDGER.log(&source, &line);
                 assert!(!line.contains("panicked at"), "{source} has panicked");
                 heard.ready.fetch_or(line.ends_with(" ready"), SeqCst);
+                if line.contains(" resume client=") && line.contains("outcome=ok") {
+                    LEDGER.count(Check::Resumed);
+                }
                 heard.reloads.fetch_add(line.contains("reloaded").into(), SeqCst);
             }
             assert!(heard.may_end.load(SeqCst), "{source} has ended unasked");

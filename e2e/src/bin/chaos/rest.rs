@@ -60,6 +60,9 @@ impl Baseline {
         });
         settle(|| gauges(stage).and_then(|()| programs(stage).try_for_each(|it| self.compare(it))));
         programs(stage).for_each(|_| LEDGER.count(Check::AtRest));
+        (0..metric("tercet_renewals_total{outcome=\"ok\"} "))
+            .for_each(|_| LEDGER.count(Check::Renewed));
+        assert_eq!(metric("tercet_renewals_total{outcome=\"failed\"} "), 0);
         rotator.signal(Signal::CONT);
         stage.traffic.assert_every_route_serves();
     }
@@ -88,17 +91,18 @@ fn await_a_new_key(stage: &Stage) {
 
 /// The daemon's gauges stand for its tasks. Only the channels that are kept warm may be left.
 fn gauges(stage: &Stage) -> Result<(), String> {
-    let page = exchange(METRICS, b"GET /metrics HTTP/1.1\r\nHost: chaos\r\n\r\n").unwrap();
-    let page = String::from_utf8(page).unwrap();
-    let gauge = |name| -> usize {
-        page.lines().find_map(|line| line.strip_prefix(name)).expect(name).parse().unwrap()
-    };
     let answering = stage.traffic.answering.load(SeqCst);
-    let now = (gauge("tercet_open_channels "), gauge("tercet_open_handshakes "), answering);
+    let now = (metric("tercet_open_channels "), metric("tercet_open_handshakes "), answering);
     let start = (Party::ALL.map(Party::warm).iter().sum(), 0, 0);
     (now == start).then_some(()).ok_or_else(|| {
         format!("channels, handshakes and the services' connections are {now:?}, not {start:?}")
     })
+}
+
+fn metric(name: &str) -> usize {
+    let page = exchange(METRICS, b"GET /metrics HTTP/1.1\r\nHost: chaos\r\n\r\n").unwrap();
+    let page = String::from_utf8(page).unwrap();
+    page.lines().find_map(|line| line.strip_prefix(name)).expect(name).parse().unwrap()
 }
 
 #[track_caller]

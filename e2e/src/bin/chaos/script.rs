@@ -19,6 +19,8 @@ pub enum Action {
     Thaw(Party),
     DropPackets(Party, Loss),
     Heal(Party),
+    /// Resets its connections for a moment.
+    Sever(Party),
     Gather(Crowd),
     Disperse(Crowd),
     /// Fills a tunnel towards a reader who never comes back, and then breaks it.
@@ -73,6 +75,9 @@ pub fn write(rng: &mut StdRng, length: Duration, restarts: bool) -> Script {
     for party in writer.pick::<3, _>(&Party::VICTIMS) {
         writer.once(HangUp(party));
         writer.once(Reload);
+    }
+    for party in [Party::Forward2, Party::Publish2].repeat(4) {
+        writer.once(Sever(party));
     }
     let pause = Duration::from_millis(*[100, 500, 2000, 6000].choose(writer.rng).unwrap());
     writer.once(FreezeDaemon(pause.min(length / 3)));

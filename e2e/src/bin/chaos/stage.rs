@@ -58,6 +58,7 @@ impl Stage {
         let facts = Arc::clone(&self.traffic.facts);
         match action {
             Action::Reload => self.daemon.reload(),
+            Action::Sever(party) => network::sever(party),
             Action::Revoke(party) => {
                 let listed = self.site.read("authorized_keys");
                 self.site.write("authorized_keys", listed.replace(&listing(&self.site, party), ""));

@@ -2,12 +2,11 @@
 
 use std::cell::RefCell;
 
-use crate::protocol::record::{MAX_RECORD, OVERHEAD};
+use crate::protocol::record::MAX_RECORD;
 
 /// The full records that go to the kernel in one system call.
 pub const RECORDS_PER_WRITE: usize = 8;
-/// Those may be followed by an update and an end.
-const CAPACITY: usize = RECORDS_PER_WRITE * MAX_RECORD + 2 * OVERHEAD;
+const CAPACITY: usize = RECORDS_PER_WRITE * MAX_RECORD;
 const SPARES_PER_THREAD: usize = 4;
 
 thread_local! {

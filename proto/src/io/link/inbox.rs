@@ -15,7 +15,7 @@ pub const FREE_EMPTY_RECORDS: u64 = 1024;
 pub const EMPTY_RECORDS_PER_SECOND: u64 = 16;
 
 pub struct Inbox {
-    opener: Opener,
+    pub(super) opener: Opener,
     pub(super) buffer: Buffer,
     /// Opened data at the front of the buffer.
     unread: usize,
@@ -24,6 +24,8 @@ pub struct Inbox {
     /// What came after that data.
     held: Option<Result<Record, ChannelError>>,
     opened_at: Instant,
+    /// When bytes last came, if any have since the handshake.
+    pub(super) heard_at: Option<Instant>,
     data_records: u64,
     empty_records: u64,
     /// The reader is slow. Whatever he takes is then replaced at once, so that the peer sees him move.
@@ -43,14 +45,11 @@ impl Inbox {
             spent: 0,
             held: None,
             opened_at: Instant::now(),
+            heard_at: (!early.is_empty()).then(Instant::now),
             data_records: 0,
             empty_records: 0,
             sips: false,
         })
-    }
-
-    pub fn has_ended(&self) -> bool {
-        self.opener.has_ended() && self.held.is_none()
     }
 
     pub fn failure(&self) -> Option<&ChannelError> {
@@ -106,6 +105,9 @@ impl Inbox {
         let outcome = transport.poll_read(cx, &mut room);
         let len = room.filled().len();
         self.buffer.commit(len);
+        if len > 0 {
+            self.heard_at = Some(Instant::now());
+        }
         outcome.map_ok(|()| len).map_err(|error| ChannelError::Transport(error.kind()))
     }
 

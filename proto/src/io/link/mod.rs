@@ -1,25 +1,35 @@
 //! An encrypted byte stream over any transport.
 
 mod buffer;
+mod closing;
 mod inbox;
 mod outbox;
+mod parts;
+mod renewer;
 mod transport;
 
 use std::task::{Context, Poll, ready};
 use std::{fmt, future::poll_fn, io, pin::Pin, time::Duration};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 
+pub(crate) use self::buffer::{Buffer, RECORDS_PER_WRITE};
 use self::inbox::Inbox;
 pub use self::inbox::{EMPTY_RECORDS_PER_SECOND, FREE_EMPTY_RECORDS};
 use self::outbox::{Caller, Outbox};
+use self::parts::{Parts, Streams};
+use self::renewer::Renewer;
+pub use self::renewer::{Keyholder, Renewed};
 pub use self::transport::{Farewell, Transport};
 use super::net::Health;
 use crate::protocol::record::{self, ChannelError, Opener, Record, Sealer};
-use crate::protocol::schedule::Secret;
-use crate::protocol::timers::{HALF_CLOSE, LINGER};
-use crate::protocol::wire::{Code, ControlBody, Status};
+use crate::protocol::wire::{ControlBody, Status};
+use crate::protocol::{
+    renewal::Parties,
+    schedule::Secret,
+    stream::{Id, Message},
+};
 
 /// A channel as our own crates see it: with its requests and failures, as well as its data.
 pub struct Link {
@@ -27,20 +37,7 @@ pub struct Link {
     /// through keeps room for it.
     parts: Option<Box<Parts>>,
     failure: Option<ChannelError>,
-    /// A request has been sent, and data may not arrive before its answer.
-    awaiting_answer: bool,
-}
-
-struct Parts {
-    transport: Transport,
-    inbox: Inbox,
-    outbox: Outbox,
-}
-
-impl Parts {
-    fn is_complete(&self) -> bool {
-        self.inbox.has_ended() && self.outbox.has_ended() && self.outbox.is_sent()
-    }
+    is_silent: bool,
 }
 
 impl Link {
@@ -56,10 +53,8 @@ impl Link {
         self.send_record(record::KEEPALIVE, &[]).await
     }
 
-    /// Sends a message that the peer must answer. Data may follow at once, since reads look for
-    /// the answer first.
+    /// Sends a message that the peer must answer. Data may follow at once.
     pub async fn request(&mut self, body: ControlBody) -> Result<(), ChannelError> {
-        self.awaiting_answer = true;
         match self.send(body).await {
             // The peer may have said why before it closed, and the next read will tell.
             Err(ChannelError::Transport(_)) => Ok(()),
@@ -68,10 +63,11 @@ impl Link {
     }
 
     /// Waits for the peer's OK.
-    pub async fn answer(&mut self) -> Result<(), ChannelError> {
-        let ControlBody::Status(_) = self.receive().await? else { return Err(self.out_of_place()) };
-        self.awaiting_answer = false;
-        Ok(())
+    pub async fn answer(&mut self) -> Result<Status, ChannelError> {
+        let ControlBody::Status(ok) = self.receive().await? else {
+            return Err(self.out_of_place());
+        };
+        Ok(ok)
     }
 
     /// Waits for a control message, where data and an end are out of place.
@@ -83,15 +79,15 @@ impl Link {
         }
     }
 
-    /// Like `receive`, but gives `None` for a keepalive or an update.
+    /// Like `receive`, but gives `None` for a record that only shows the peer to be alive.
     pub fn poll_control(
         &mut self,
         cx: &mut Context<'_>,
     ) -> Poll<Result<Option<ControlBody>, ChannelError>> {
         Poll::Ready(match ready!(self.poll_record(cx))? {
             Record::Control(body) => Ok(Some(body)),
-            Record::Keepalive | Record::Update => Ok(None),
-            Record::Data(_) | Record::End => Err(self.out_of_place()),
+            Record::Keepalive | Record::Done => Ok(None),
+            _ => Err(self.out_of_place()),
         })
     }
 
@@ -123,57 +119,59 @@ impl Link {
         }
     }
 
-    /// Exchanges ends on a channel that carries no data.
-    pub async fn finish(mut self) {
-        let started = Instant::now();
-        if let Err(status) =
-            self.wind_down(LINGER, Status::new(Code::Invalid, "expected an end record")).await
-        {
-            self.leave(status, Farewell::Within(LINGER.saturating_sub(started.elapsed()))).await;
+    pub fn has_streams(&self) -> bool {
+        self.stream_id().is_some()
+    }
+
+    /// The id of the stream that it carries, or would carry next, if streams were agreed.
+    pub fn stream_id(&self) -> Option<Id> {
+        self.parts
+            .as_ref()?
+            .streams
+            .as_ref()
+            .map(|streams| Id { session: streams.session, number: streams.count })
+    }
+
+    /// When the peer last sent anything, if he has since the handshake.
+    pub fn heard_at(&self) -> Option<Instant> {
+        self.parts.as_ref()?.inbox.heard_at
+    }
+
+    /// Bob renews `every` so often. Alice, who gives `None`, answers. Without streams, neither can.
+    pub fn renew_with(&mut self, keys: impl Keyholder + 'static, every: Option<Duration>) {
+        if let Some(streams) = self.parts.as_mut().and_then(|parts| parts.streams.as_mut()) {
+            streams.renewer = Some(Renewer::new(streams.parties, Box::new(keys), every));
         }
     }
 
-    /// Closes a channel that its application is done with, and loses none of what was written.
-    /// `patience` is for a peer who neither reads the rest nor ends his own side.
-    pub async fn close(&mut self, patience: Duration) {
-        let dropped = Status::new(Code::Failed, "the application dropped the channel");
-        let ended = match &self.failure {
-            Some(error) => Err(error.status()),
-            None if self.parts.as_ref().is_some_and(|parts| parts.outbox.has_ended()) => {
-                self.wind_down(patience, dropped).await
-            }
-            None => Err(Some(dropped)),
-        };
-        if let Err(status) = ended {
-            return self.leave(status, Farewell::Patient).await;
-        }
-        // Once the socket is closed, the kernel would not wait long for a paused reader.
-        if let Some(Parts { transport: Transport::Socket(mut socket), .. }) =
-            self.parts.take().map(|parts| *parts)
-        {
-            socket.catch_up(|health| health.has_unsent, patience).await;
+    pub(crate) fn agree_to_streams(&mut self, session: [u8; 16], parties: Parties) {
+        if let Some(parts) = &mut self.parts {
+            (parts.inbox.opener.has_streams, parts.outbox.has_streams) = (true, true);
+            let (has_sent_done, has_heard_done) = (false, false);
+            let streams = Streams {
+                session,
+                parties,
+                count: 0,
+                has_sent_done,
+                has_heard_done,
+                renewer: None,
+            };
+            parts.streams = Some(streams.into());
         }
     }
 
-    /// Fails the channel. With a status, it sends that and lingers; with none, it just closes.
-    pub async fn fail(mut self, status: Option<Status>) {
-        self.leave(status, Farewell::Within(LINGER)).await;
+    /// Both ends of its stream have gone through.
+    pub(crate) fn is_complete(&self) -> bool {
+        self.parts.as_deref().is_some_and(Parts::is_complete)
     }
 
-    pub async fn leave(&mut self, status: Option<Status>, farewell: Farewell) {
-        let told_by_peer = matches!(self.failure, Some(ChannelError::Peer(_)));
-        if let Some(Parts { transport, outbox, inbox }) = self.parts.take().map(|parts| *parts)
-            && status.is_some()
-            && !told_by_peer
-        {
-            drop(inbox);
-            transport.linger(&outbox.into_last_bytes(status), farewell).await;
-        }
+    pub(crate) fn has_sent_end(&self) -> bool {
+        self.parts.as_ref().is_some_and(|parts| parts.outbox.ended)
     }
 
     /// Moves the channel out, and leaves `error` for whoever still holds this one.
     pub(crate) fn take(&mut self, error: ChannelError) -> Self {
-        std::mem::replace(self, Self { parts: None, failure: Some(error), awaiting_answer: false })
+        std::mem::replace(self, Self { parts: None, failure: Some(error), is_silent: false })
     }
 
     /// Whether bytes are waiting for the application, and whether some are waiting for the peer.
@@ -208,23 +206,17 @@ impl Link {
         early: &[u8],
     ) -> Result<Self, ChannelError> {
         let inbox = Inbox::new(Opener::new(receiving)?, early)?;
-        let parts = Parts { transport, inbox, outbox: Outbox::new(Sealer::new(sending)?) };
-        Ok(Self { parts: Some(parts.into()), failure: None, awaiting_answer: false })
-    }
-
-    pub(crate) fn is_awaiting_answer(&self) -> bool {
-        self.awaiting_answer
+        let outbox = Outbox::new(Sealer::new(sending)?);
+        let parts = Parts { transport, inbox, outbox, has_heard_end: false, streams: None };
+        Ok(Self { parts: Some(parts.into()), failure: None, is_silent: false })
     }
 
     /// The next opened data, which stays until it is consumed. It is empty at the peer's end.
     pub(crate) fn poll_data(&mut self, cx: &mut Context<'_>) -> Poll<Result<&[u8], ChannelError>> {
-        while !self.parts()?.inbox.has_ended() {
+        while !self.parts()?.has_heard_end {
             match ready!(self.poll_record(cx))? {
-                Record::Keepalive | Record::Update => {}
-                Record::Control(ControlBody::Status(_)) if self.awaiting_answer => {
-                    self.awaiting_answer = false
-                }
-                Record::Data(_) | Record::End if !self.awaiting_answer => break,
+                Record::Keepalive => {}
+                Record::Data(_) | Record::End => break,
                 _ => return Poll::Ready(Err(self.out_of_place())),
             }
         }
@@ -241,7 +233,7 @@ impl Link {
     pub(crate) fn poll_queue_from(
         &mut self,
         cx: &mut Context<'_>,
-        source: Pin<&mut impl AsyncRead>,
+        source: Pin<&mut (impl AsyncRead + ?Sized)>,
     ) -> Result<Poll<io::Result<usize>>, ChannelError> {
         self.parts()?.outbox.poll_push_from(cx, source)
     }
@@ -254,26 +246,44 @@ impl Link {
     /// Sends the end record. TCP stays open both ways, because a failure may still follow.
     pub(crate) fn poll_end(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), ChannelError>> {
         let outbox = &mut self.parts()?.outbox;
-        if !outbox.has_ended() {
+        if !outbox.ended {
             outbox.push(record::END, &[])?;
         }
         self.poll_send(cx)
     }
 
-    /// Sends our end, and waits up to `patience` for the peer's. Data, or no end, draws `otherwise`.
-    async fn wind_down(
+    /// Queues a resumable stream's message. `poll_send` must have finished first.
+    pub(crate) fn queue(
         &mut self,
-        patience: Duration,
-        otherwise: Status,
-    ) -> Result<(), Option<Status>> {
-        let ending = async {
-            poll_fn(|cx| self.poll_end(cx)).await?;
-            poll_fn(|cx| self.poll_data(cx).map_ok(<[u8]>::is_empty)).await
-        };
-        match timeout(patience, ending).await {
-            Ok(Ok(true)) => Ok(()),
-            Ok(Err(error)) => Err(error.status()),
-            _ => Err(Some(otherwise)),
+        cx: &mut Context<'_>,
+        message: Message<'_>,
+    ) -> Result<(), ChannelError> {
+        let parts = self.parts()?;
+        match message {
+            Message::Data(mut bytes) => {
+                parts.outbox.poll_push_from(cx, Pin::new(&mut bytes)).map(drop)
+            }
+            Message::End => parts.outbox.push(record::END, &[]),
+            // It could arrive after the stream has finished, and has nothing left to say.
+            Message::Ack(_)
+                if parts.streams.as_ref().is_some_and(|streams| streams.has_sent_done) =>
+            {
+                parts.outbox.push(record::KEEPALIVE, &[])
+            }
+            Message::Ack(count) => parts.outbox.push(record::ACK, &count.to_be_bytes()),
+            Message::Done => parts.say_done(),
+        }
+    }
+
+    /// The data of the last `Record::Data`, as far as it has not been consumed.
+    pub(crate) fn data(&self) -> &[u8] {
+        self.parts.as_ref().map_or(&[], |parts| parts.inbox.data())
+    }
+
+    /// Keeps renewals going, and notices the peer's end, on a channel that nobody is reading.
+    pub(crate) fn tend(&mut self, cx: &mut Context<'_>) {
+        if let Poll::Ready(Ok([])) = self.poll_data(cx) {
+            let _ = self.poll_failure(cx);
         }
     }
 
@@ -284,14 +294,28 @@ impl Link {
     }
 
     fn poll_record(&mut self, cx: &mut Context<'_>) -> Poll<Result<Record, ChannelError>> {
+        self.poll_unless(cx, Parts::is_complete)
+    }
+
+    /// Also once the stream is complete, when TCP's end is no fault of the stream's.
+    pub(crate) fn poll_any_record(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Record, ChannelError>> {
+        self.poll_unless(cx, |_| false)
+    }
+
+    fn poll_unless(
+        &mut self,
+        cx: &mut Context<'_>,
+        is_over: fn(&Parts) -> bool,
+    ) -> Poll<Result<Record, ChannelError>> {
         let parts = self.parts()?;
-        // The peer may be waiting for our bytes before it sends any. A write error keeps for the writer.
-        let _ = parts.outbox.poll_send(cx, parts.transport.io(), Caller::Reader);
-        if parts.is_complete() {
-            // TCP's end is no error now, and nothing else can come.
+        parts.send_for_reader(cx)?;
+        if is_over(parts) {
             return Poll::Pending;
         }
-        let record = ready!(parts.inbox.poll_record(cx, parts.transport.io()));
+        let record = ready!(parts.poll_record(cx));
         Poll::Ready(record.inspect_err(|error| self.failure = Some(error.clone())))
     }
 
@@ -352,24 +376,6 @@ impl AsyncWrite for Link {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.poll_end(cx).map_err(Into::into)
-    }
-}
-
-impl Drop for Link {
-    /// Closing TCP at once could reset it and destroy bytes in flight, so an unfinished channel is
-    /// wound down in the background.
-    fn drop(&mut self) {
-        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
-        let is_complete = self.parts.as_deref().is_none_or(Parts::is_complete);
-        if is_complete && !self.examine().has_unsent {
-            return;
-        }
-        let (parts, failure) = (self.parts.take(), self.failure.take());
-        let awaiting_answer = self.awaiting_answer;
-        runtime.spawn(async move {
-            // Made in here, so that a task that never runs drops plain `Parts`.
-            Self { parts, failure, awaiting_answer }.close(HALF_CLOSE).await;
-        });
     }
 }
 

@@ -10,12 +10,17 @@ use super::buffer::{Buffer, RECORDS_PER_WRITE};
 use super::transport::Io;
 use crate::io::lock::lock;
 use crate::protocol::record::{self, ChannelError, MAX_DATA, OVERHEAD, PAYLOAD_START, Sealer};
+use crate::protocol::schedule::Secret;
 use crate::protocol::wire::{ControlBody, Status};
 
 pub struct Outbox {
     pub(super) sealer: Sealer,
     pub(super) buffer: Buffer,
-    ended: bool,
+    /// The records other than data, which can be sealed at any time and go after the buffer's.
+    tail: Vec<u8>,
+    /// The stream's end has been sealed.
+    pub(super) ended: bool,
+    pub(super) has_streams: bool,
     /// The transport has bytes of ours, or we do, that have not been flushed.
     dirty: bool,
     /// Once set, nothing more is sent. Reading goes on, to deliver what has already arrived.
@@ -35,15 +40,17 @@ impl Outbox {
         Self {
             sealer,
             buffer: Buffer::default(),
+            tail: Vec::new(),
             ended: false,
+            has_streams: false,
             dirty: false,
             failure: None,
             waiters: Arc::default(),
         }
     }
 
-    pub fn has_ended(&self) -> bool {
-        self.ended
+    pub fn tail_len(&self) -> usize {
+        self.tail.len()
     }
 
     pub fn is_sent(&self) -> bool {
@@ -51,9 +58,14 @@ impl Outbox {
     }
 
     pub fn push(&mut self, kind: u8, payload: &[u8]) -> Result<(), ChannelError> {
-        self.payload_room(payload.len())?.copy_from_slice(payload);
-        self.seal(kind, payload.len())?;
+        self.push_alone(kind, payload)?;
         self.update_if_due()
+    }
+
+    /// Seals `RENEWED`, and all that follows under a secret mixed with `fresh`.
+    pub fn renew(&mut self, fresh: &Secret) -> Result<(), ChannelError> {
+        self.push_alone(record::RENEWED, &[])?;
+        self.sealer.renew(fresh)
     }
 
     /// Reads from `source` straight into the empty buffer, and seals that as data records. The inner
@@ -61,7 +73,7 @@ impl Outbox {
     pub fn poll_push_from(
         &mut self,
         cx: &mut Context<'_>,
-        source: Pin<&mut impl AsyncRead>,
+        source: Pin<&mut (impl AsyncRead + ?Sized)>,
     ) -> Result<Poll<io::Result<usize>>, ChannelError> {
         let mut room = ReadBuf::new(self.payload_room(RECORDS_PER_WRITE * MAX_DATA)?);
         let outcome = source.poll_read(cx, &mut room).map_ok(|()| room.filled().len());
@@ -96,7 +108,7 @@ impl Outbox {
 
     /// All that is still to be sent, followed by `status`.
     pub fn into_last_bytes(mut self, status: Option<Status>) -> Vec<u8> {
-        let mut bytes = self.buffer.filled().to_vec();
+        let mut bytes = [self.buffer.filled(), &self.tail].concat();
         if let Some(status) = status {
             let payload = record::encode_control(ControlBody::Status(status));
             bytes.extend(self.sealer.seal(record::CONTROL, &payload).unwrap_or_default());
@@ -109,9 +121,11 @@ impl Outbox {
         cx: &mut Context<'_>,
         mut transport: Pin<&mut dyn Io>,
     ) -> Poll<io::Result<()>> {
-        while !self.buffer.is_empty() {
-            match ready!(transport.as_mut().poll_write(cx, self.buffer.filled()))? {
+        while !self.buffer.is_empty() || !self.tail.is_empty() {
+            let bytes = if self.buffer.is_empty() { &self.tail } else { self.buffer.filled() };
+            match ready!(transport.as_mut().poll_write(cx, bytes))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                len if self.buffer.is_empty() => self.tail = self.tail.split_off(len),
                 len => self.buffer.consume(len),
             }
         }
@@ -120,20 +134,37 @@ impl Outbox {
         Poll::Ready(Ok(()))
     }
 
+    fn push_alone(&mut self, kind: u8, payload: &[u8]) -> Result<(), ChannelError> {
+        if self.ended && (!self.has_streams || matches!(kind, record::END | record::CONTROL)) {
+            return Err(ChannelError::Closed);
+        }
+        let start = self.tail.len();
+        self.tail.reserve(OVERHEAD + payload.len());
+        self.tail.resize(start + PAYLOAD_START, 0);
+        self.tail.extend(payload);
+        self.tail.resize(start + OVERHEAD + payload.len(), 0);
+        self.dirty = true;
+        self.ended |= kind == record::END;
+        self.sealer.seal_in_place(kind, self.tail.split_at_mut(start).1)
+    }
+
     fn payload_room(&mut self, len: usize) -> Result<&mut [u8], ChannelError> {
         if self.ended {
             return Err(ChannelError::Closed);
         }
+        // Data would overtake records that were sealed before it.
+        if !self.tail.is_empty() {
+            return Err(ChannelError::Internal);
+        }
         self.buffer.room().get_mut(PAYLOAD_START..PAYLOAD_START + len).ok_or(ChannelError::Internal)
     }
 
-    fn seal(&mut self, kind: u8, payload_len: usize) -> Result<(), ChannelError> {
+    fn seal(&mut self, payload_len: usize) -> Result<(), ChannelError> {
         let record =
             self.buffer.room().get_mut(..OVERHEAD + payload_len).ok_or(ChannelError::Internal)?;
-        self.sealer.seal_in_place(kind, record)?;
+        self.sealer.seal_in_place(record::DATA, record)?;
         self.buffer.commit(OVERHEAD + payload_len);
         self.dirty = true;
-        self.ended = kind == record::END;
         Ok(())
     }
 
@@ -144,13 +175,13 @@ impl Outbox {
         for (index, piece) in pieces.clone().enumerate().skip(1).rev() {
             payloads.copy_within(piece, index * (MAX_DATA + OVERHEAD));
         }
-        pieces.into_iter().try_for_each(|piece| self.seal(record::DATA, piece.len()))?;
+        pieces.into_iter().try_for_each(|piece| self.seal(piece.len()))?;
         self.update_if_due()
     }
 
     fn update_if_due(&mut self) -> Result<(), ChannelError> {
-        if self.sealer.wants_update() && !self.ended {
-            self.push(record::UPDATE, &[])
+        if self.sealer.wants_update() && (self.has_streams || !self.ended) {
+            self.push_alone(record::UPDATE, &[])
         } else {
             Ok(())
         }

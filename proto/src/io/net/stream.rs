@@ -215,7 +215,9 @@ impl AsyncRead for Stream {
     ) -> Poll<io::Result<()>> {
         let room = buf.remaining();
         let outcome = either!(self, poll_read(cx, buf));
-        ready!(self.unless_dead(cx, false, outcome))?;
+        // The kernel reports a fault once, and would show a later reader a clean end.
+        ready!(self.unless_dead(cx, false, outcome))
+            .inspect_err(|error| self.fault = Some(error.kind()))?;
         let false_end = self.fault.filter(|_| room > 0 && buf.remaining() == room);
         Poll::Ready(false_end.map_or(Ok(()), |kind| Err(kind.into())))
     }

@@ -11,8 +11,8 @@ pub enum RelayError {
     Application(io::Error),
     #[error("{0}, and the tunnel's last bytes found no reader")]
     Stalled(Box<Self>),
-    #[error("{0}")]
-    Timeout(&'static str),
+    #[error("the tunnel was half closed and idle for too long")]
+    HalfClosed,
     #[error("{}", .0.detail)]
     Interrupted(Status),
 }

@@ -1,18 +1,20 @@
 //! The life of a tunnel: dial, answer, relay and close. Every tunnel at either end goes through here.
 
+mod carrier;
 mod error;
 mod pump;
 mod watchdog;
 
 use std::{io, pin::pin};
 
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
-pub use self::{error::RelayError, pump::Relay};
+pub use self::{carrier::Carrier, error::RelayError, pump::Relay};
 use super::link::{Farewell, Link};
 use super::net::{GLANCE, Stream};
+use super::resumable::Resumption;
 use crate::protocol::timers::{LAST_WORDS, LINGER, STALL};
-use crate::protocol::wire::{Code, Status};
+use crate::protocol::wire::{Code, ControlBody, Status};
 
 /// What has become of a request to reach a target.
 pub enum Event<'a> {
@@ -23,19 +25,28 @@ pub enum Event<'a> {
 }
 
 impl Relay<'_> {
-    /// Dials a target, answers the peer who asked for it, and relays.
+    /// Dials a target, answers the peer who asked for it, and goes on as `tunnel` does.
     pub async fn answer(
         self,
         mut channel: Link,
+        resumption: Option<Box<Resumption>>,
         dial: impl Future<Output = io::Result<Stream>>,
         interrupt: impl Future<Output = Status>,
         report: impl Fn(Event<'_>),
-    ) {
+    ) -> Option<Link> {
         let mut interrupt = pin!(interrupt);
         // A quick dial is left to finish, and the relay then finds out if the peer has gone.
         let departure = Box::pin(async {
             sleep(GLANCE).await;
-            channel.departure().await
+            loop {
+                // So that he does not take the channel for dead.
+                if channel.has_streams() {
+                    let _ = channel.send_keepalive().await;
+                }
+                if let Ok(error) = timeout(2 * GLANCE, channel.departure()).await {
+                    return error;
+                }
+            }
         });
         let dialled = tokio::select! {
             biased;
@@ -55,22 +66,28 @@ impl Relay<'_> {
         match dialled {
             Ok(target) => {
                 report(Event::Answered);
-                let _ = channel.send_ok().await;
-                self.tunnel(channel, target, interrupt, |end| report(Event::Closed(end))).await;
+                let wait = resumption.as_ref().map(|it| it.wait).unwrap_or_default();
+                let _ = channel.send(ControlBody::Status(Status::granting(wait))).await;
+                let channel = Carrier::new(channel, resumption, &[]);
+                self.tunnel(channel, target, interrupt, |end| report(Event::Closed(end))).await
             }
-            Err(status) => Box::pin(channel.fail(status)).await,
+            Err(status) => {
+                Box::pin(channel.fail(status)).await;
+                None
+            }
         }
     }
 
     /// Relays for a socket until both directions end, something fails or `interrupt` gives a
-    /// status. `report` hears the outcome at once, before the time that closing may take.
+    /// status. `report` hears the outcome at once, before the time that closing may take. It gives
+    /// the channel back if that can carry another stream.
     pub async fn tunnel(
         self,
-        mut channel: Link,
+        mut channel: Carrier,
         mut application: Stream,
         interrupt: impl Future<Output = Status>,
         report: impl FnOnce(Result<(), &RelayError>),
-    ) {
+    ) -> Option<Link> {
         application.reset_on_drop(true);
         application.set_patience(self.dead_peer_timeout);
         channel.set_patience(self.dead_peer_timeout);
@@ -83,26 +100,27 @@ impl Relay<'_> {
         report(outcome.as_ref().copied());
         if let Err(RelayError::Interrupted(status)) = outcome {
             drop(application);
-            return Box::pin(channel.fail(Some(status))).await;
+            Box::pin(channel.fail(status)).await;
+            return None;
         }
         tokio::select! {
             biased;
-            () = Box::pin(self.close(&mut channel, application, outcome)) => {}
-            _ = interrupt => {}
+            idle = Box::pin(self.close(&mut channel, application, outcome)) => idle,
+            _ = interrupt => None,
         }
     }
 
     /// Whichever side did not fail is owed all that came before the failure.
     async fn close(
         self,
-        channel: &mut Link,
+        channel: &mut Carrier,
         mut application: Stream,
         outcome: Result<(), RelayError>,
-    ) {
+    ) -> Option<Link> {
         let Err(error) = outcome else {
             application.reset_on_drop(false);
             drop(application);
-            return channel.close(self.half_close_timeout).await;
+            return channel.recycle(self.half_close_timeout).await;
         };
         let farewell = match error {
             RelayError::Application(_) => Farewell::Patient,
@@ -115,6 +133,7 @@ impl Relay<'_> {
             }
             drop(application);
         };
-        tokio::join!(reset, channel.leave(error.status(), farewell));
+        Box::pin(async { tokio::join!(reset, channel.leave(error.status(), farewell)) }).await;
+        None
     }
 }

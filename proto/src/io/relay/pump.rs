@@ -6,9 +6,9 @@ use std::{any::Any, future::poll_fn, io, pin::Pin, time::Duration};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::task::coop;
 
-use super::{error::RelayError, watchdog::Watchdog};
-use crate::io::{link::Link, net::Stream};
-use crate::protocol::timers::{ANSWER, STALL};
+use super::{carrier::Carrier, error::RelayError, watchdog::Watchdog};
+use crate::io::net::Stream;
+use crate::protocol::timers::STALL;
 
 /// The bytes that cost one unit of a task's budget, so that a worker moves on after 2 MiB.
 const BYTES_PER_UNIT: usize = 16 << 10;
@@ -26,14 +26,14 @@ impl Relay<'_> {
     /// and show the application that it failed.
     pub async fn run(
         self,
-        channel: &mut Link,
+        channel: &mut Carrier,
         application: &mut (impl AsyncRead + AsyncWrite + Unpin + Any),
     ) -> Result<(), RelayError> {
         let mut pump = Pump {
             relay: self,
+            outward: if channel.has_sent_end() { Flow::Ending } else { Flow::Open },
             channel,
             application,
-            outward: Flow::Open,
             inward: Flow::Open,
             error: None,
             aborted: false,
@@ -58,7 +58,7 @@ enum Flow {
 
 struct Pump<'a, A> {
     relay: Relay<'a>,
-    channel: &'a mut Link,
+    channel: &'a mut Carrier,
     application: &'a mut A,
     /// From the application to the peer.
     outward: Flow,
@@ -82,11 +82,17 @@ impl<A: AsyncRead + AsyncWrite + Unpin + Any> Pump<'_, A> {
                 ready!(coop::poll_proceed(cx)).made_progress();
                 self.uncharged -= BYTES_PER_UNIT;
             }
+            self.channel.tend(cx);
             let inward = self.step_inward(cx)?;
             let outward = self.step_outward(cx)?;
             let done = |flow| matches!(flow, Flow::Ended | Flow::Broken);
             if done(self.inward) && done(self.outward) {
-                return Poll::Ready(self.error.take().map_or(Ok(()), Err));
+                if let Some(error) = self.error.take() {
+                    return Poll::Ready(Err(error));
+                }
+                if self.channel.poll_finished(cx)?.is_ready() {
+                    return Poll::Ready(Ok(()));
+                }
             }
             if inward.is_pending() && outward.is_pending() {
                 ready!(self.poll_watchdog(cx))?;
@@ -218,19 +224,15 @@ impl<A: AsyncRead + AsyncWrite + Unpin + Any> Pump<'_, A> {
         }
 
         let is_half_closed = self.inward != Flow::Open || self.outward != Flow::Open;
-        let (limit, cause) = if self.error.is_some() || self.watchdog.foreseen.is_some() {
-            (Some(STALL), "")
-        } else if self.channel.is_awaiting_answer() {
-            (Some(ANSWER), "timed out waiting for the answer to the request")
+        let limit = if self.error.is_some() || self.watchdog.foreseen.is_some() {
+            Some(STALL)
         } else {
-            (
-                is_half_closed.then_some(self.relay.half_close_timeout),
-                "the tunnel was half closed and idle for too long",
-            )
+            is_half_closed.then_some(self.relay.half_close_timeout)
         };
         ready!(self.watchdog.poll_limit(cx, limit));
         let failure = self.error.take().or(self.watchdog.foreseen.take());
-        Poll::Ready(Err(failure
-            .map_or(RelayError::Timeout(cause), |failure| RelayError::Stalled(failure.into()))))
+        Poll::Ready(Err(
+            failure.map_or(RelayError::HalfClosed, |failure| RelayError::Stalled(failure.into()))
+        ))
     }
 }

@@ -11,7 +11,7 @@ use crate::protocol::frame::{self, field};
 use crate::protocol::identity::{Fingerprint, Identity, PublicIdentity};
 use crate::protocol::schedule::{Schedule, Secrets};
 use crate::protocol::wire::{
-    Challenge, Confirm, FrameBody, Introduction, Offer, Params, Suite, VERSION,
+    Challenge, Confirm, FrameBody, Introduction, Offer, Params, STREAMS, Suite, VERSION,
 };
 
 pub enum Awaiting<'a> {
@@ -31,6 +31,12 @@ impl<'a> Awaiting<'a> {
             Self::Encapsulation(state) => state.receive(frame),
             Self::Confirm(state) => state.receive(frame),
         }
+    }
+
+    /// Once she has sent flight 2, she no longer needs her suite.
+    pub fn into_owned(self) -> Option<Awaiting<'static>> {
+        let Self::Encapsulation(state) = self else { return None };
+        Some(Awaiting::Encapsulation(state))
     }
 
     pub fn stage(&self) -> Stage {
@@ -119,11 +125,12 @@ impl<'a> AwaitingIntroduction<'a> {
         let mut flight = schedule.send(FrameBody::Offer(offer));
         schedule.mix(&[&secrets]); // KEM(b) ‖ DH(a, b)
         let (identity_ciphertext, secrets) = claimed.key.encapsulate(&ephemeral)?;
-        let challenge = Challenge { identity_ciphertext };
+        let features = introduction.features & STREAMS;
+        let challenge = Challenge { identity_ciphertext, features };
         flight.extend(schedule.seal("challenge", challenge.encode_to_vec())?);
 
         let (client, server) = (claimed.fingerprint(), identity.public().fingerprint());
-        let claim = Claim { client, server, publisher: introduction.publisher };
+        let claim = Claim { client, server, publisher: introduction.publisher, features };
         let proof = Some(ExpectedProof { secrets, claim });
         let state = AwaitingEncapsulation { schedule, set, private, proof };
         Ok(Step::waiting(flight, Awaiting::Encapsulation(state)))
@@ -158,6 +165,7 @@ struct Claim {
     client: Fingerprint,
     server: Fingerprint,
     publisher: u64,
+    features: u32,
 }
 
 impl AwaitingEncapsulation {
@@ -189,8 +197,10 @@ impl AwaitingConfirm {
         let Secrets { alice_traffic: sending, bob_traffic: receiving, exporter, session_id: id } =
             self.schedule.finish();
         let (peer, server) = self.claim.map(|claim| (claim.client, claim.server)).unzip();
-        let publisher = self.claim.map_or(0, |claim| claim.publisher);
-        let session = Session { sending, receiving, exporter, id, peer, server, publisher };
+        let (publisher, features) =
+            self.claim.map_or((0, 0), |claim| (claim.publisher, claim.features));
+        let session =
+            Session { sending, receiving, exporter, id, peer, server, publisher, features };
         Ok(Step { flight: Vec::new(), next: Next::Finished(session) })
     }
 }

@@ -1,5 +1,7 @@
 //! Bob sends flight 1, takes flight 2, and sends flight 3.
 
+use std::sync::Arc;
+
 use prost::Message;
 use tercet_core::PublicKey;
 
@@ -14,15 +16,15 @@ use crate::protocol::wire::{
     Challenge, Confirm, Encapsulation, FrameBody, Hello, Introduction, Offer, Suite, VERSION,
 };
 
-pub enum Awaiting<'a> {
-    Offer(AwaitingOffer<'a>),
-    Challenge(AwaitingChallenge<'a>),
+pub enum Awaiting {
+    Offer(AwaitingOffer),
+    Challenge(AwaitingChallenge),
 }
 
-type Outcome<'a> = Result<Step<Awaiting<'a>>, HandshakeError>;
+type Outcome = Result<Step<Awaiting>, HandshakeError>;
 
-impl<'a> Awaiting<'a> {
-    pub fn receive(self, frame: &[u8]) -> Outcome<'a> {
+impl Awaiting {
+    pub fn receive(self, frame: &[u8]) -> Outcome {
         match self {
             Self::Offer(state) => state.receive(frame),
             Self::Challenge(state) => state.receive(frame),
@@ -34,7 +36,7 @@ impl<'a> Awaiting<'a> {
     }
 }
 
-pub fn start(suite: &BobSuite, publisher: u64) -> Outcome<'_> {
+pub fn start(suite: &BobSuite, publisher: u64, features: u32) -> Outcome {
     let BobSuite::Hybrid { identity, server, psk } = suite else {
         let mut schedule = Schedule::new(None);
         let hello = Hello { version: VERSION, suite: Suite::PaperOnly.into(), ..Hello::default() };
@@ -54,26 +56,29 @@ pub fn start(suite: &BobSuite, publisher: u64) -> Outcome<'_> {
         identity_ciphertext,
     }));
     schedule.mix(&[&secrets]); // KEM(A) ‖ DH(b, A)
-    let introduction = Introduction { public_key: identity.public().bytes.to_vec(), publisher };
+    let public_key = identity.public().bytes.to_vec();
+    let introduction = Introduction { public_key, publisher, features };
     flight.extend(schedule.seal("introduction", introduction.encode_to_vec())?);
 
-    let keys = Some(BobKeys { identity, server: server.fingerprint(), ephemeral });
+    let (identity, server) = (Arc::clone(identity), server.fingerprint());
+    let keys = Some(BobKeys { identity, server, ephemeral, features });
     Ok(Step::waiting(flight, Awaiting::Offer(AwaitingOffer { schedule, keys })))
 }
 
-pub struct AwaitingOffer<'a> {
+pub struct AwaitingOffer {
     schedule: Schedule,
-    keys: Option<BobKeys<'a>>,
+    keys: Option<BobKeys>,
 }
 
-struct BobKeys<'a> {
-    identity: &'a Identity,
+struct BobKeys {
+    identity: Arc<Identity>,
     server: Fingerprint,
     ephemeral: HybridSecret,
+    features: u32,
 }
 
-impl<'a> AwaitingOffer<'a> {
-    fn receive(self, frame: &[u8]) -> Outcome<'a> {
+impl AwaitingOffer {
+    fn receive(self, frame: &[u8]) -> Outcome {
         let offer = match frame::decode(frame)? {
             FrameBody::Offer(offer) => offer,
             FrameBody::Refusal(refusal) => return Err(HandshakeError::Refused(refusal.reason())),
@@ -81,46 +86,54 @@ impl<'a> AwaitingOffer<'a> {
         };
         let mut schedule = self.schedule;
         schedule.absorb(frame);
-        let Some(BobKeys { identity, server, ephemeral }) = self.keys else {
+        let Some(BobKeys { identity, server, ephemeral, features }) = self.keys else {
             field::<0>("x25519", &offer.x25519)?;
             field::<0>("mlkem_ciphertext", &offer.mlkem_ciphertext)?;
-            return confirm(schedule, &offer, &[], None);
+            return confirm(schedule, &offer, &[], None, 0);
         };
 
         let alice_dh = field("x25519", &offer.x25519)?;
         let ciphertext = field("mlkem_ciphertext", &offer.mlkem_ciphertext)?;
         schedule.mix(&[&ephemeral.decapsulate(&ciphertext, &alice_dh)?]); // KEM(b) ‖ DH(a, b)
-        let state = AwaitingChallenge { schedule, identity, server, alice_dh, offer };
+        let state = AwaitingChallenge { schedule, identity, server, alice_dh, offer, features };
         Ok(Step::waiting(Vec::new(), Awaiting::Challenge(state)))
     }
 }
 
-pub struct AwaitingChallenge<'a> {
+pub struct AwaitingChallenge {
     schedule: Schedule,
-    identity: &'a Identity,
+    identity: Arc<Identity>,
     server: Fingerprint,
     alice_dh: DhKey,
     offer: Offer,
+    features: u32,
 }
 
-impl<'a> AwaitingChallenge<'a> {
-    fn receive(self, frame: &[u8]) -> Outcome<'a> {
+impl AwaitingChallenge {
+    fn receive(self, frame: &[u8]) -> Outcome {
         let Self { mut schedule, identity, .. } = self;
         // This proves Alice. Only after it does Bob touch P or his secret identity.
         let challenge: Challenge = schedule.open("challenge", frame)?;
         let ciphertext = field("identity_ciphertext", &challenge.identity_ciphertext)?;
         let proof = identity.secret.decapsulate(&ciphertext, &self.alice_dh)?;
-        confirm(schedule, &self.offer, &proof, Some(self.server))
+        confirm(
+            schedule,
+            &self.offer,
+            &proof,
+            Some(self.server),
+            self.features & challenge.features,
+        )
     }
 }
 
 /// Flight 3. `proof` is KEM(B) ‖ DH(a, B), or empty in the paper-only suite.
-fn confirm<'a>(
+fn confirm(
     mut schedule: Schedule,
     offer: &Offer,
     proof: &[u8],
     peer: Option<Fingerprint>,
-) -> Outcome<'a> {
+    features: u32,
+) -> Outcome {
     let set = offer.params().set().ok_or(HandshakeError::UnknownParams)?;
     let public = PublicKey::from_bytes(set.params(), &offer.public_matrix);
     let public = public.or(Err(HandshakeError::BadField("public_matrix")))?;
@@ -132,6 +145,7 @@ fn confirm<'a>(
 
     let Secrets { bob_traffic: sending, alice_traffic: receiving, exporter, session_id: id } =
         schedule.finish();
-    let session = Session { sending, receiving, exporter, id, peer, server: peer, publisher: 0 };
+    let session =
+        Session { sending, receiving, exporter, id, peer, server: peer, publisher: 0, features };
     Ok(Step { flight, next: Next::Finished(session) })
 }

@@ -20,7 +20,7 @@ pub type Next<'a> = step::Next<Handshake<'a>>;
 /// One end of a handshake, waiting for a frame.
 pub enum Handshake<'a> {
     Alice(Box<alice::Awaiting<'a>>),
-    Bob(Box<bob::Awaiting<'a>>),
+    Bob(Box<bob::Awaiting>),
 }
 
 impl<'a> Handshake<'a> {
@@ -28,13 +28,23 @@ impl<'a> Handshake<'a> {
         alice::start(suite, set).map(|state| Self::Alice(state.into()))
     }
 
-    pub fn bob(suite: &'a BobSuite) -> Result<Step<'a>, HandshakeError> {
-        Self::publisher(suite, 0)
+    pub fn bob(suite: &BobSuite) -> Result<Step<'a>, HandshakeError> {
+        Self::bob_with(suite, 0, 0)
     }
 
-    /// Bob, with the number by which Alice tells one publisher's channels from another's.
-    pub fn publisher(suite: &'a BobSuite, number: u64) -> Result<Step<'a>, HandshakeError> {
-        Ok(bob::start(suite, number)?.map(|state| Self::Bob(state.into())))
+    /// Bob, with the other fields of his `Introduction`.
+    pub fn bob_with(
+        suite: &BobSuite,
+        publisher: u64,
+        features: u32,
+    ) -> Result<Step<'a>, HandshakeError> {
+        Ok(bob::start(suite, publisher, features)?.map(|state| Self::Bob(state.into())))
+    }
+
+    /// Alice, once she has sent flight 2, and so borrows nothing.
+    pub fn into_owned(self) -> Option<Handshake<'static>> {
+        let Self::Alice(state) = self else { return None };
+        state.into_owned().map(|state| Handshake::Alice(state.into()))
     }
 
     /// Takes one whole frame, with its length.

@@ -27,6 +27,8 @@ pub struct Session {
     pub server: Option<Fingerprint>,
     /// At Alice's end, what Bob gave in his `Introduction`.
     pub publisher: u64,
+    /// Those that both ends agreed to.
+    pub features: u32,
 }
 
 impl<State> Step<State> {

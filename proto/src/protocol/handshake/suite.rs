@@ -1,12 +1,14 @@
 //! What each end brings to a handshake.
 
+use std::sync::Arc;
+
 use sha2::{Digest, Sha256};
 
 use crate::protocol::identity::{Fingerprint, Identity, Psk, PublicIdentity};
 
 #[derive(Debug, Clone)]
 pub enum BobSuite {
-    Hybrid { identity: Box<Identity>, server: PublicIdentity, psk: Option<Psk> },
+    Hybrid { identity: Arc<Identity>, server: PublicIdentity, psk: Option<Psk> },
     InsecurePaperOnly,
 }
 
@@ -19,6 +21,14 @@ pub enum AliceSuite {
 /// Stands for the secrets of Alice's that a handshake was made under, without holding them.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Terms([u8; 32]);
+
+impl BobSuite {
+    /// His own fingerprint and Alice's.
+    pub fn parties(&self) -> Option<[Fingerprint; 2]> {
+        let Self::Hybrid { identity, server, .. } = self else { return None };
+        Some([identity.public().fingerprint(), server.fingerprint()])
+    }
+}
 
 impl AliceSuite {
     /// The terms of a handshake with the identity `server`, if she holds it.

@@ -1,0 +1,297 @@
+//! `Connect`, on an idle channel if there is one, with the application's first bytes behind it.
+//!
+//! Those bytes must reach the target once at most. They are sent again only after the daemon has
+//! refused them, or has promised on another channel never to deliver them.
+
+use std::task::{Context, Poll};
+use std::{future::poll_fn, mem::MaybeUninit, pin::Pin, pin::pin, sync::Arc, time::Duration};
+
+use tercet_proto::internal::timers::{ANSWER, HALF_CLOSE, LATELY, SURPLUS};
+use tercet_proto::internal::wire::{Code, Connect, ControlBody, Status};
+use tercet_proto::internal::{channel, link::Link, record::ChannelError, stream::Id};
+use tercet_proto::{Channel, Name};
+use tokio::io::{AsyncRead, AsyncWrite, Empty, ReadBuf};
+use tokio::time::{Instant, sleep, timeout};
+use tracing::debug;
+
+use crate::client::{Client, give_up};
+use crate::error::{Asked, Error, ErrorKind};
+use crate::shelf::{Fate, Warm};
+
+/// The least time for which an idle channel may stay silent before another is tried.
+const MIN_PATIENCE: Duration = Duration::from_secs(1);
+/// A handshake may have been slow only for a lookup, or for the wait for its turn.
+const MAX_PATIENCE: Duration = Duration::from_secs(10);
+/// How much longer it may, if the other cannot take its place.
+const LAST_CHANCE: Duration = Duration::from_secs(5);
+const MAX_EARLY: usize = 64 << 10;
+
+pub struct Request<'a, A> {
+    client: &'a Client,
+    service: &'a Name,
+    /// How long its stream should wait to be resumed.
+    resume: Duration,
+    /// `None` once it has ended or failed. A failure is left for the relay to meet again.
+    application: Option<&'a mut A>,
+    early: Early,
+}
+
+#[derive(Default, Clone)]
+struct Early {
+    bytes: Vec<u8>,
+    has_ended: bool,
+}
+
+pub struct Connected {
+    pub channel: Link,
+    /// The wait that the daemon has granted.
+    pub resume: Duration,
+    /// What has been taken from the application, and sent.
+    pub early: Vec<u8>,
+    /// The daemon may have begun the stream, but its answer was lost with the channel.
+    pub is_lost: bool,
+}
+
+/// The daemon's OK, or the channel's failure, or `None` if it was silent.
+type Answer = Result<Status, Option<ChannelError>>;
+
+impl<'a, A: AsyncRead + Unpin> Request<'a, A> {
+    pub fn new(
+        client: &'a Client,
+        service: &'a Name,
+        resume: Duration,
+        application: Option<&'a mut A>,
+    ) -> Self {
+        Self { client, service, resume, application, early: Early::default() }
+    }
+
+    pub async fn send(mut self) -> Result<Connected, Error> {
+        if let Some(Warm { channel, used }) = self.client.shelf.take() {
+            let is_fresh =
+                channel.has_streams() && channel.heard_at().is_some_and(|at| at.elapsed() < LATELY);
+            let patience = (4 * self.client.opening_time()).clamp(MIN_PATIENCE, MAX_PATIENCE);
+            match self.attempt(channel, is_fresh, patience, true).await {
+                Err((error, true))
+                    if !matches!(error.kind(), ErrorKind::Forbidden | ErrorKind::Unreachable) =>
+                {
+                    debug!(%error, "a warm channel was stale");
+                }
+                outcome => {
+                    let _ = used.send(());
+                    return outcome.map_err(|(error, _)| error);
+                }
+            }
+        }
+        let channel = Box::pin(self.client.open_for_streams()).await?;
+        self.attempt(channel, true, ANSWER, false).await.map_err(|(error, _)| error)
+    }
+
+    /// An error comes with whether the request is safe to repeat.
+    async fn attempt(
+        &mut self,
+        mut channel: Link,
+        sends_early: bool,
+        patience: Duration,
+        was_idle: bool,
+    ) -> Result<Connected, (Error, bool)> {
+        self.ask(&mut channel, None).await;
+        let failure = match self.answer(&mut channel, sends_early, patience).await {
+            Ok(ok) => return Ok(self.connected(channel, &ok)),
+            Err(failure) => failure,
+        };
+        let error = self.explain(&failure);
+        if was_idle && !matches!(error.kind(), ErrorKind::Forbidden | ErrorKind::Unreachable) {
+            // The others are older, and would each keep an application waiting.
+            while let Some(stale) = self.client.shelf.take() {
+                tokio::spawn(stale.channel.fail(Some(Status::new(Code::Expired, ""))));
+            }
+        }
+        // An OK comes before any delivery, so a status in its place shows that there was none.
+        let is_safe = self.early.bytes.is_empty() || is_refusal(&failure);
+        // A stream that has begun would wait to be resumed, even one that has had no data.
+        let is_in_doubt = !is_safe || !self.resume.is_zero() && !is_refusal(&failure);
+        match channel.stream_id().filter(|_| is_in_doubt && (was_idle || failure.is_some())) {
+            Some(id) => Box::pin(self.recover(channel, id, failure)).await,
+            None => {
+                give_up(channel, failure).await;
+                Err((error, is_safe))
+            }
+        }
+    }
+
+    /// Asks on a fresh channel too. The daemon lets only one of the two requests through.
+    async fn recover(
+        &mut self,
+        mut first: Link,
+        id: Id,
+        failure: Option<ChannelError>,
+    ) -> Result<Connected, (Error, bool)> {
+        let Self { client, service, resume, .. } = *self;
+        let mut twin =
+            Request::<A> { client, service, resume, application: None, early: self.early.clone() };
+        let second = async {
+            let mut channel = client.open_for_streams().await.or(Err(None))?;
+            if !channel.has_streams() {
+                return Err(None);
+            }
+            twin.ask(&mut channel, Some(id)).await;
+            twin.answer(&mut channel, false, ANSWER).await.map(|ok| (channel, ok))
+        };
+        let is_empty = self.early.bytes.is_empty();
+        let is_decisive = |failure: &Option<ChannelError>| match code_of(failure) {
+            Some(Code::Failed) if !resume.is_zero() => true,
+            code => {
+                is_empty || !matches!(code, None | Some(Code::Failed | Code::Unknown | Code::Busy))
+            }
+        };
+        let late_answer = async {
+            match failure {
+                None => self.answer(&mut first, false, LAST_CHANCE).await,
+                known => Err(known),
+            }
+        };
+        let (answer, second_failure) = {
+            let (mut late_answer, mut second) = (pin!(late_answer), pin!(second));
+            tokio::select! {
+                answer = &mut late_answer => match answer {
+                    Ok(_) => (answer, Err(None)),
+                    Err(_) => (answer, second.await),
+                },
+                outcome = &mut second => match outcome {
+                    Err(ref failure) if !is_decisive(failure) => (late_answer.await, outcome),
+                    _ => (Err(None), outcome),
+                },
+            }
+        };
+        let (failure, second_failure) = match (answer, second_failure) {
+            (Ok(ok), _) => return Ok(self.connected(first, &ok)),
+            (_, Ok((second, ok))) => return Ok(self.connected(second, &ok)),
+            (Err(failure), Err(second_failure)) => (failure, second_failure),
+        };
+        let code = code_of(&second_failure);
+        if code == Some(Code::Failed) && !is_refusal(&failure) && !resume.is_zero() {
+            return Ok(Connected {
+                is_lost: true,
+                ..self.connected(first, &Status::granting(resume))
+            });
+        }
+        let is_safe = is_empty || is_refusal(&failure) && code.is_some();
+        let error = match code {
+            None | Some(Code::Failed | Code::Unknown) => self.explain(&failure),
+            Some(_) => self.explain(&second_failure),
+        };
+        give_up(first, failure).await;
+        Err((error, is_safe))
+    }
+
+    /// If this fails, the next read says why.
+    async fn ask(&self, channel: &mut Link, replaces: Option<Id>) {
+        let resume_ms = if channel.has_streams() { self.resume.as_millis() as u64 } else { 0 };
+        let connect = Connect {
+            service: self.service.to_string(),
+            resume_ms,
+            replaces: replaces.map(Id::to_wire),
+        };
+        let _ = channel.request(ControlBody::Connect(connect)).await;
+        // The channel is empty, so it takes all of this at once.
+        let mut cx = Context::from_waker(std::task::Waker::noop());
+        if !self.early.bytes.is_empty() {
+            let _ = Pin::new(&mut *channel).poll_write(&mut cx, &self.early.bytes);
+        }
+        if self.early.has_ended {
+            let _ = Pin::new(channel).poll_shutdown(&mut cx);
+        }
+    }
+
+    /// `patience` is for silence. A daemon whose target is slow sends keepalives.
+    async fn answer(
+        &mut self,
+        channel: &mut Link,
+        sends_early: bool,
+        patience: Duration,
+    ) -> Answer {
+        let mut silence = pin!(sleep(patience));
+        let answer = poll_fn(|cx| {
+            while let Poll::Ready(heard) = channel.poll_control(cx)? {
+                match heard {
+                    Some(ControlBody::Status(ok)) => return Poll::Ready(Ok(ok)),
+                    Some(_) => return Poll::Ready(Err(Some(ChannelError::OUT_OF_PLACE))),
+                    None => silence.as_mut().reset(Instant::now() + patience),
+                }
+            }
+            while sends_early && self.pass_on(cx, Pin::new(channel)).is_some() {}
+            silence.as_mut().poll(cx).map(|()| Err(None))
+        });
+        timeout(ANSWER, answer).await.unwrap_or(Err(None))
+    }
+
+    /// Sends what the application has ready, and keeps a copy. `None` if there is no more for now.
+    fn pass_on(&mut self, cx: &mut Context<'_>, mut channel: Pin<&mut Link>) -> Option<()> {
+        let application =
+            self.application.as_mut().filter(|_| self.early.bytes.len() < MAX_EARLY)?;
+        let Poll::Ready(Ok(())) = channel.as_mut().poll_flush(cx) else { return None };
+        let mut scratch = [MaybeUninit::uninit(); 16 << 10];
+        let mut scratch = ReadBuf::uninit(&mut scratch);
+        let Poll::Ready(read) = Pin::new(application).poll_read(cx, &mut scratch) else {
+            return None;
+        };
+        if scratch.filled().is_empty() {
+            (self.application, self.early.has_ended) = (None, read.is_ok());
+            let _ = read.map(|()| channel.poll_shutdown(cx));
+        } else {
+            self.early.bytes.extend(scratch.filled());
+            let _ = channel.poll_write(cx, scratch.filled());
+        }
+        Some(())
+    }
+
+    fn connected(&mut self, channel: Link, ok: &Status) -> Connected {
+        let resume = if channel.has_streams() {
+            self.resume.min(Duration::from_millis(ok.resume_ms))
+        } else {
+            Duration::ZERO
+        };
+        Connected { channel, resume, early: std::mem::take(&mut self.early.bytes), is_lost: false }
+    }
+
+    fn explain(&self, failure: &Option<ChannelError>) -> Error {
+        let explain = self.client.explain();
+        failure.as_ref().map_or_else(
+            || explain.no_answer(),
+            |error| explain.channel(error, Asked::Connect(self.service)),
+        )
+    }
+}
+
+fn is_refusal(failure: &Option<ChannelError>) -> bool {
+    code_of(failure).is_some()
+}
+
+fn code_of(failure: &Option<ChannelError>) -> Option<Code> {
+    if let Some(ChannelError::Peer(status)) = failure { Some(status.code()) } else { None }
+}
+
+impl Client {
+    /// Opens a channel to one of the daemon's services, and returns once the daemon has reached it.
+    ///
+    /// Once both ends have finished with it, its connection waits 15 s to carry the next.
+    ///
+    /// # Errors
+    /// If the daemon cannot be reached, refuses, or cannot reach the service.
+    pub async fn connect(&self, service: &str) -> Result<Channel, Error> {
+        let service = service.parse().map_err(Error::invalid_input)?;
+        let connected = Request::<Empty>::new(self, &service, Duration::ZERO, None).send().await?;
+        let ((channel, mut loan), shelf) =
+            (channel::lend(connected.channel), Arc::clone(&self.shelf));
+        tokio::spawn(async move {
+            loan.released().await;
+            let mut link = loan.recall("");
+            if link.recycle(HALF_CLOSE).await
+                && let Fate::Unused(link) = shelf.hold(link, sleep(SURPLUS)).await
+            {
+                link.fail(Some(Status::new(Code::Expired, ""))).await;
+            }
+        });
+        Ok(channel)
+    }
+}

@@ -1,0 +1,39 @@
+//! The daemon's part in a client's renewals.
+
+use std::sync::Arc;
+
+use tercet_proto::Name;
+use tercet_proto::internal::link::{Keyholder, Renewed};
+use tercet_proto::internal::{error::HandshakeError, handshake::Step, renewal};
+use tracing::{debug, warn};
+
+use crate::{journal::Lines, shared::Shared};
+
+pub struct Keys {
+    pub shared: Arc<Shared>,
+    pub client: Name,
+    pub session: String,
+}
+
+impl Keyholder for Keys {
+    fn start(&self, flight: &[u8]) -> Result<Step<'static>, HandshakeError> {
+        let policy = self.shared.life.policy();
+        renewal::answer(&policy.suite, policy.set, flight)
+    }
+
+    fn report(&self, outcome: &Renewed) {
+        let Self { shared, client, session } = self;
+        shared.metrics.renewal(match outcome {
+            Renewed::Ok => "ok",
+            Renewed::Failed(_) => "failed",
+            Renewed::Late => "late",
+        });
+        if !matches!(outcome, Renewed::Ok)
+            && shared.journal.allow(Lines::ClientFailures, client).is_some()
+        {
+            warn!(%client, %session, "{outcome}");
+        } else {
+            debug!(%client, %session, "{outcome}");
+        }
+    }
+}

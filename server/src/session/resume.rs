@@ -1,0 +1,70 @@
+//! Streams that wait for their client to come back, and `Resume`, with which he does.
+
+use std::{sync::Arc, time::Duration};
+
+use tercet_proto::Name;
+use tercet_proto::internal::resumable::{Resumption, Search};
+use tercet_proto::internal::wire::{Code, Status};
+use tercet_proto::internal::{drain::Phase, link::Link, record::ChannelError, stream::Id};
+use tokio::time::{Instant, sleep_until};
+use tracing::info;
+
+use super::caller::Caller;
+use crate::journal::{Lines, Request};
+
+/// The wait that a client gets for the one that he asked.
+pub fn grant(caller: &Caller, asked: Duration) -> Duration {
+    asked.min(caller.shared.life.policy().max_resume)
+}
+
+/// Lets the caller's next stream be resumed, if `wait` is long enough to be sent.
+pub fn allow(caller: &Caller, service: &Name, wait: Duration) -> Option<Box<Resumption>> {
+    let arrivals = Some(caller.page.as_ref().filter(|_| wait.as_millis() > 0)?.expect_arrivals());
+    let (shared, client, service) = (Arc::clone(&caller.shared), caller.name(), service.clone());
+    let session = caller.session.clone();
+    let search = move |cause: &ChannelError| -> Search {
+        if shared.journal.allow(Lines::ClientNotes, &client).is_some() {
+            info!(%client, %service, %session, %cause, "tunnel waiting to be resumed");
+        }
+        let (shared, since) = (Arc::clone(&shared), Instant::now());
+        Box::pin(async move {
+            let (_waiting, mut reloads) = (shared.metrics.waiting_stream(), shared.life.reloads());
+            let cause = loop {
+                let max_resume = reloads.borrow_and_update().max_resume;
+                tokio::select! {
+                    _ = reloads.changed() => {}
+                    // Nobody can connect any more.
+                    () = shared.life.drain.reached(Phase::Draining) => break "the daemon is shutting down",
+                    () = sleep_until(since + max_resume) => break "it has waited for --max-resume",
+                }
+            };
+            Err(ChannelError::Unresumed(cause.into()))
+        })
+    };
+    Some(Resumption { wait, arrivals, search: Box::new(search) }.into())
+}
+
+/// Hands the channel to its stream, which has kept its own slot and goes on checking the list.
+pub async fn serve(caller: &Caller, mut channel: Link, id: Id, attempt: u64) {
+    let request = Request::of("resume");
+    let unknown = || Err(Status::new(Code::Invalid, "streams were not agreed"));
+    match caller.page.as_ref().map_or_else(unknown, |page| page.find(id)) {
+        Ok(stream) => {
+            channel.drop_silently(true);
+            // If the stream cannot take it, he finds the channel cut, and asks again.
+            if let Ok(place) = stream.try_reserve()
+                && channel.send_ok().await.is_ok()
+            {
+                caller.shared.metrics.resumptions.inc();
+                caller.log(request, Code::Ok, None);
+                place.send((attempt, channel));
+            }
+        }
+        Err(status) => {
+            if status.code() != Code::Finished {
+                caller.log_refusal(request, &status);
+            }
+            channel.fail(Some(status)).await;
+        }
+    }
+}
