@@ -13,11 +13,12 @@ use tokio::task::JoinSet;
 
 use crate::{
     report::{Report, Samples, Target},
-    tunnel::{Kind, start},
+    tunnel::{Kind, release, start},
 };
 
 pub fn idle_memory(report: &mut Report) {
-    let kinds = [Kind::Tercet(""), Kind::Spiped, Kind::Stunnel];
+    let mut kinds = vec![Kind::Tercet(""), Kind::Spiped, Kind::Stunnel];
+    kinds.extend(release().map(|_| Kind::Release));
     let samples = report.interleave(3, kinds.len(), |contender| {
         cost_of_each(kinds[contender], report.amount(800)).0
     });
@@ -116,10 +117,13 @@ fn connect_many(site: &Site, address: &str, count: usize) -> Duration {
     let started = Instant::now();
     runtime.block_on(async {
         let work = |_| {
-            let client = client.clone();
+            let (client, address) = (client.clone(), address.to_owned());
             async move {
                 for _ in 0..count / 16 {
-                    let mut channel = client.connect("sink").await.unwrap();
+                    // `connect` would reuse the channel.
+                    let socket = tokio::net::TcpStream::connect(&address).await.unwrap();
+                    socket.set_nodelay(true).unwrap();
+                    let mut channel = client.connect_over(socket, "sink").await.unwrap();
                     channel.shutdown().await.unwrap();
                     channel.read_to_end(&mut Vec::new()).await.unwrap();
                 }

@@ -94,7 +94,11 @@ impl<'a, A: AsyncRead + Unpin> Request<'a, A> {
         patience: Duration,
         was_idle: bool,
     ) -> Result<Connected, (Error, bool)> {
-        self.ask(&mut channel, None).await;
+        if sends_early {
+            // So that they can share a packet with the request.
+            poll_fn(|cx| Poll::Ready(self.poll_application(cx))).await;
+        }
+        self.ask(&mut channel, None);
         let failure = match self.answer(&mut channel, sends_early, patience).await {
             Ok(ok) => return Ok(self.connected(channel, &ok)),
             Err(failure) => failure,
@@ -134,7 +138,7 @@ impl<'a, A: AsyncRead + Unpin> Request<'a, A> {
             if !channel.has_streams() {
                 return Err(None);
             }
-            twin.ask(&mut channel, Some(id)).await;
+            twin.ask(&mut channel, Some(id));
             twin.answer(&mut channel, false, ANSWER).await.map(|ok| (channel, ok))
         };
         let is_empty = self.early.bytes.is_empty();
@@ -184,23 +188,19 @@ impl<'a, A: AsyncRead + Unpin> Request<'a, A> {
         Err((error, is_safe))
     }
 
-    /// If this fails, the next read says why.
-    async fn ask(&self, channel: &mut Link, replaces: Option<Id>) {
+    /// Queues the request, with the bytes that an earlier one carried. `answer` meets any failure.
+    fn ask(&self, channel: &mut Link, replaces: Option<Id>) {
         let resume_ms = if channel.has_streams() { self.resume.as_millis() as u64 } else { 0 };
         let connect = Connect {
             service: self.service.to_string(),
             resume_ms,
             replaces: replaces.map(Id::to_wire),
         };
-        let _ = channel.request(ControlBody::Connect(connect)).await;
-        // The channel is empty, so it takes all of this at once.
-        let mut cx = Context::from_waker(std::task::Waker::noop());
-        if !self.early.bytes.is_empty() {
-            let _ = Pin::new(&mut *channel).poll_write(&mut cx, &self.early.bytes);
-        }
-        if self.early.has_ended {
-            let _ = Pin::new(channel).poll_shutdown(&mut cx);
-        }
+        let _ = channel.send_with(
+            ControlBody::Connect(connect),
+            &self.early.bytes,
+            self.early.has_ended,
+        );
     }
 
     /// `patience` is for silence. A daemon whose target is slow sends keepalives.
@@ -225,22 +225,31 @@ impl<'a, A: AsyncRead + Unpin> Request<'a, A> {
         timeout(ANSWER, answer).await.unwrap_or(Err(None))
     }
 
-    /// Sends what the application has ready, and keeps a copy. `None` if there is no more for now.
+    /// Sends what the application has ready. `None` if there is no more for now.
     fn pass_on(&mut self, cx: &mut Context<'_>, mut channel: Pin<&mut Link>) -> Option<()> {
+        let Poll::Ready(Ok(())) = channel.as_mut().poll_flush(cx) else { return None };
+        let sent = self.early.bytes.len();
+        self.poll_application(cx)?;
+        if self.early.has_ended {
+            let _ = channel.poll_shutdown(cx);
+        } else if let Some(more @ [_, ..]) = self.early.bytes.get(sent..) {
+            let _ = channel.poll_write(cx, more);
+        }
+        Some(())
+    }
+
+    /// Adds one read of the application's to `early`, if there is one to be had.
+    fn poll_application(&mut self, cx: &mut Context<'_>) -> Option<()> {
         let application =
             self.application.as_mut().filter(|_| self.early.bytes.len() < MAX_EARLY)?;
-        let Poll::Ready(Ok(())) = channel.as_mut().poll_flush(cx) else { return None };
         let mut scratch = [MaybeUninit::uninit(); 16 << 10];
         let mut scratch = ReadBuf::uninit(&mut scratch);
         let Poll::Ready(read) = Pin::new(application).poll_read(cx, &mut scratch) else {
             return None;
         };
+        self.early.bytes.extend(scratch.filled());
         if scratch.filled().is_empty() {
             (self.application, self.early.has_ended) = (None, read.is_ok());
-            let _ = read.map(|()| channel.poll_shutdown(cx));
-        } else {
-            self.early.bytes.extend(scratch.filled());
-            let _ = channel.poll_write(cx, scratch.filled());
         }
         Some(())
     }

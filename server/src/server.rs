@@ -70,7 +70,7 @@ impl Server {
     }
 
     pub(crate) async fn serve_visitors(&self, service: Name, listener: Listener) {
-        self.accept(listener, move |shared, stream, from| {
+        self.accept(listener, move |shared, mut stream, from| {
             stream.reset_on_drop(true);
             visit::serve(shared, service, stream, from)
         })

@@ -2,13 +2,14 @@
 
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
-use std::{io, pin::Pin, time::Duration};
+use std::{io, pin::Pin, pin::pin, time::Duration};
 
 use tercet_proto::internal::net::{GLANCE, Listener, Stream};
 use tercet_proto::internal::timers::IDLE_RETIREMENT;
 use tercet_proto::internal::{drain::Phase, link::Link, lock::lock};
 use tokio::io::{AsyncRead, ReadBuf};
 use tokio::time::sleep;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::pool::{self, Health};
 use super::{context::Tunnels, resume, stock::Counted};
@@ -24,23 +25,29 @@ pub async fn run(tunnels: Arc<Tunnels>, mut listener: Listener) {
         (warm_up(&tunnels, &health, &mut counted).await, counted)
     });
     listener.reset_on_drop(true);
-    loop {
-        let application = listener.accept(|| {}).await;
-        tunnels.drain.open.spawn(serve(Arc::clone(&tunnels), application));
-    }
+    // On a worker, so that each connection starts on the thread that has accepted it.
+    let _accepting = AbortOnDropHandle::new(tokio::spawn(async move {
+        loop {
+            let application = listener.accept(|| {}).await;
+            tunnels.drain.open.spawn(serve(Arc::clone(&tunnels), application.into()));
+        }
+    }));
+    std::future::pending().await
 }
 
 /// Connects without waiting for the application, since the server may be the first to speak.
-async fn serve(tunnels: Arc<Tunnels>, mut application: Stream) {
+async fn serve(tunnels: Arc<Tunnels>, mut application: Box<Stream>) {
     let (client, Tunnels { service, resume, drain, relay, .. }) = (tunnels.client(), &*tunnels);
     application.reset_on_drop(true);
+    application.expect_data();
     let channel = match Box::pin(connect(&tunnels, &client, &mut application)).await {
         Some(Ok(connected)) => resume::carrier(&client, *resume, connected),
         Some(Err(error)) => return tunnels.warn(&error),
         None => return,
     };
     let report = |end: Result<(), &_>| tunnels.log_end(end, Asked::Connect(service));
-    let Some(channel) = relay.tunnel(channel, application, tunnels.interruption(), report).await
+    let Some(channel) =
+        relay.tunnel(channel, application, pin!(tunnels.interruption()), report).await
     else {
         return;
     };

@@ -138,7 +138,7 @@ async fn receive(
             channel,
             resumption,
             Box::pin(target.dial(&visitor)),
-            tunnels.interruption(),
+            pin!(tunnels.interruption()),
             report,
         )
         .await

@@ -124,7 +124,7 @@ impl Resumable {
             while let Poll::Ready(Ok(())) = link.poll_send(cx)
                 && let Some(message) = self.stream.send(now, MAX_PIECE)
             {
-                link.queue(cx, message)?;
+                link.queue(message)?;
             }
             while !self.stream.is_finished()
                 && let Poll::Ready(record) = link.poll_any_record(cx)?

@@ -124,7 +124,9 @@ impl Write for BestEffort {
         Ok(line.len())
     }
 
+    /// The queue is empty. A pause lets lines gather, where each would otherwise wake this thread.
     fn flush(&mut self) -> io::Result<()> {
+        std::thread::sleep(std::time::Duration::from_millis(2));
         Ok(())
     }
 }

@@ -3,6 +3,7 @@
 use std::{
     future::pending,
     io::ErrorKind,
+    pin::pin,
     sync::atomic::{AtomicU64, Ordering},
     time::Duration,
 };
@@ -36,9 +37,10 @@ async fn sockets() -> (TcpStream, Stream) {
 /// The peer's channel, and the outcome of a tunnel to it from `relayed`.
 fn tunnel(relayed: Stream) -> (Link, oneshot::Receiver<bool>) {
     let ((near, peer), (report, outcome)) = (channels(1 << 16), oneshot::channel());
-    tokio::spawn(RELAY.tunnel(near.into(), relayed, pending(), |outcome| {
-        report.send(outcome.is_ok()).unwrap_or(())
-    }));
+    tokio::spawn(async {
+        let report = |outcome: Result<(), &_>| report.send(outcome.is_ok()).unwrap_or(());
+        RELAY.tunnel(near.into(), relayed.into(), pin!(pending()), report).await
+    });
     (peer, outcome)
 }
 
@@ -152,12 +154,10 @@ async fn field_5_a_finished_reply_stays_whole_when_its_sender_leaves_mid_upload(
 #[tokio::test]
 async fn an_interruption_resets_the_application_and_tells_the_peer() {
     let ((mut application, relayed), (near, mut peer)) = (sockets().await, channels(1000));
-    tokio::spawn(RELAY.tunnel(
-        near.into(),
-        relayed,
-        async { Status::new(Code::Forbidden, "revoked") },
-        |_| {},
-    ));
+    tokio::spawn(async {
+        let revoked = pin!(async { Status::new(Code::Forbidden, "revoked") });
+        RELAY.tunnel(near.into(), relayed.into(), revoked, |_| {}).await
+    });
     assert_eq!(application.read_u8().await.unwrap_err().kind(), ErrorKind::ConnectionReset);
     assert!(peer.read_u8().await.unwrap_err().to_string().contains("forbidden: revoked"));
 }

@@ -1,6 +1,6 @@
 //! `Connect`: a channel to a service that the operator named.
 
-use std::{io, time::Duration};
+use std::{io, pin::pin, sync::Arc, time::Duration};
 
 use tercet_proto::Name;
 use tercet_proto::internal::net::{self, Endpoint, Stream, proxy_header};
@@ -15,27 +15,26 @@ use crate::policy::Purpose;
 use crate::policy::destinations::{Handler, Service};
 
 pub async fn serve(caller: &Caller, channel: Link, name: Name, resume: Duration) -> Option<Link> {
-    let request = Request { service: Some(&name), ..Request::of("connect") };
-    let service = caller.shared.life.policy().services.get(&name).cloned();
-    if let Some(Service::Handler(handler)) = service {
+    let request = || Request { service: Some(&name), ..Request::of("connect") };
+    if let Some(handler) = handler(caller, &name) {
         return Box::pin(lend(caller, channel, &name, handler)).await;
     }
     let report = |event: Event<'_>| match event {
-        Event::Interrupted(status) => caller.log_refusal(request, status),
+        Event::Interrupted(status) => caller.log_refusal(request(), status),
         // The address is the operator's business, and stays out of the answer.
         Event::Unreachable(error) => {
             let endpoint = target(caller, &name).map(|(endpoint, _)| endpoint.to_string());
             let cause = format!("{}: {error}", endpoint.unwrap_or_default());
-            caller.log(request, Code::Unreachable, Some(&cause));
+            caller.log(request(), Code::Unreachable, Some(&cause));
         }
         Event::Answered => {
             caller.mark_as_tunnel();
-            caller.log(request, Code::Ok, None);
+            caller.log(request(), Code::Ok, None);
         }
         Event::Closed(outcome) => caller.log_end(&name, outcome, false),
     };
     let (meter, purpose) = (caller.meter(&name), Purpose::Connect(name.clone()));
-    let interruption = caller.interruption(&purpose, Phase::Stopped);
+    let interruption = pin!(caller.interruption(&purpose, Phase::Stopped));
     let resumption = resume::allow(caller, &name, resume::grant(caller, resume));
     caller
         .relay(&meter)
@@ -97,6 +96,13 @@ async fn dial(caller: &Caller, name: &Name) -> io::Result<Stream> {
             caller.begin_stream().await;
             return Ok(stream);
         }
+    }
+}
+
+fn handler(caller: &Caller, name: &Name) -> Option<Handler> {
+    match caller.shared.life.policy().services.get(name)? {
+        Service::Handler(handler) => Some(Arc::clone(handler)),
+        Service::Target { .. } => None,
     }
 }
 

@@ -1,7 +1,7 @@
 //! `Publish`: a channel that a client parks, until a visitor takes it.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-use std::{future::poll_fn, time::Duration};
+use std::{future::poll_fn, pin::pin, time::Duration};
 
 use tercet_proto::Name;
 use tercet_proto::internal::relay::Carrier;
@@ -27,7 +27,7 @@ pub async fn serve(
         let (purpose, wait) =
             (Purpose::Visit(service.clone(), claim.from.whence()), resume::grant(caller, resume));
         let visitor = introduce(caller, &mut channel, &service, &purpose, claim, wait).await?;
-        Ok((visitor, purpose, wait))
+        Ok((Box::new(visitor), purpose, wait))
     };
     match Box::pin(find_visitor).await {
         Ok((visitor, purpose, wait)) => {
@@ -35,7 +35,7 @@ pub async fn serve(
             caller.begin_stream().await;
             caller.mark_as_tunnel();
             let meter = caller.meter(&service);
-            let interruption = caller.interruption(&purpose, Phase::Stopped);
+            let interruption = pin!(caller.interruption(&purpose, Phase::Stopped));
             let report = |outcome: Result<(), &_>| caller.log_end(&service, outcome, true);
             caller.relay(&meter).tunnel(channel, visitor, interruption, report).await
         }

@@ -6,7 +6,9 @@ use crate::protocol::record::MAX_RECORD;
 
 /// The full records that go to the kernel in one system call.
 pub const RECORDS_PER_WRITE: usize = 8;
-const CAPACITY: usize = RECORDS_PER_WRITE * MAX_RECORD;
+/// The most that is worth copying, to save a write or to give a buffer back.
+pub const SMALL: usize = 4096;
+const CAPACITY: usize = SMALL + RECORDS_PER_WRITE * MAX_RECORD;
 const SPARES_PER_THREAD: usize = 4;
 
 thread_local! {
@@ -36,9 +38,13 @@ impl Buffer {
 
     /// The room after the filled bytes. What is written there counts once it is committed.
     pub fn room(&mut self) -> &mut [u8] {
-        if self.storage.is_empty() {
+        if self.storage.len() < CAPACITY {
             let spare = SPARES.try_with(|spares| spares.borrow_mut().pop()).ok().flatten();
-            self.storage = spare.unwrap_or_else(|| vec![0; CAPACITY].into());
+            let small = std::mem::replace(
+                &mut self.storage,
+                spare.unwrap_or_else(|| vec![0; CAPACITY].into()),
+            );
+            self.storage.split_at_mut(small.len()).0.copy_from_slice(&small);
         } else if self.start > 0 && CAPACITY - self.end < MAX_RECORD {
             self.storage.copy_within(self.start..self.end, 0);
             (self.start, self.end) = (0, self.end - self.start);
@@ -57,6 +63,15 @@ impl Buffer {
         self.release_if_empty();
     }
 
+    /// Gives back the borrowed buffer, if the bytes that must wait in it are few.
+    pub fn shrink(&mut self) {
+        if (1..=SMALL).contains(&self.filled().len()) {
+            let storage: Box<[u8]> = self.filled().into();
+            self.consume(storage.len());
+            *self = Self { start: 0, end: storage.len(), storage };
+        }
+    }
+
     #[cfg(test)]
     pub fn holds_memory(&self) -> bool {
         !self.storage.is_empty()
@@ -67,7 +82,7 @@ impl Buffer {
             let Self { storage, .. } = std::mem::take(self);
             let _ = SPARES.try_with(|spares| {
                 let mut spares = spares.borrow_mut();
-                if spares.len() < SPARES_PER_THREAD {
+                if spares.len() < SPARES_PER_THREAD && storage.len() == CAPACITY {
                     spares.push(storage);
                 }
             });

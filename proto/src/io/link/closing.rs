@@ -111,7 +111,10 @@ impl Link {
     }
 
     fn poll_turn_over(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), ChannelError>> {
-        self.parts()?.say_done()?;
+        let parts = self.parts()?;
+        // Alice has nothing to do until Bob's next request.
+        let is_awaited = !parts.renewer().is_some_and(|it| it.is_bobs());
+        parts.say_done(is_awaited)?;
         ready!(self.poll_send(cx))?;
         while !self.parts()?.turn_over() {
             if !matches!(ready!(self.poll_any_record(cx))?, Record::Keepalive | Record::Done) {

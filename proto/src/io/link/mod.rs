@@ -17,6 +17,7 @@ use tokio::time::Instant;
 pub(crate) use self::buffer::{Buffer, RECORDS_PER_WRITE};
 use self::inbox::Inbox;
 pub use self::inbox::{EMPTY_RECORDS_PER_SECOND, FREE_EMPTY_RECORDS};
+pub use self::outbox::UNHURRIED;
 use self::outbox::{Caller, Outbox};
 use self::parts::{Parts, Streams};
 use self::renewer::Renewer;
@@ -60,6 +61,30 @@ impl Link {
             Err(ChannelError::Transport(_)) => Ok(()),
             outcome => outcome,
         }
+    }
+
+    /// Queues a request on an idle channel, with some data and perhaps the end. The next read sends them.
+    pub fn send_with(
+        &mut self,
+        request: ControlBody,
+        data: &[u8],
+        ends: bool,
+    ) -> Result<(), ChannelError> {
+        let outbox = &mut self.parts()?.outbox;
+        outbox.push(record::CONTROL, &record::encode_control(request))?;
+        outbox.push_data(data)?;
+        if ends { outbox.push(record::END, &[]) } else { Ok(()) }
+    }
+
+    /// Sends an OK. If the peer's data has come already he is not waiting for it, so it may go with the reply.
+    pub async fn accept(&mut self, ok: Status) -> Result<(), ChannelError> {
+        let parts = self.parts()?;
+        if parts.streams.is_some() && !parts.inbox.buffer.is_empty() {
+            return parts
+                .outbox
+                .push_unhurried(record::CONTROL, &record::encode_control(ControlBody::Status(ok)));
+        }
+        self.send(ControlBody::Status(ok)).await
     }
 
     /// Waits for the peer's OK.
@@ -252,17 +277,21 @@ impl Link {
         self.poll_send(cx)
     }
 
+    /// Like `poll_end`, for an end that finishes the stream here.
+    pub(crate) fn poll_last_end(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), ChannelError>> {
+        let parts = self.parts()?;
+        if !parts.outbox.ended && parts.streams.is_some() {
+            parts.outbox.push(record::END, &[])?;
+            parts.say_done(true)?;
+        }
+        self.poll_end(cx)
+    }
+
     /// Queues a resumable stream's message. `poll_send` must have finished first.
-    pub(crate) fn queue(
-        &mut self,
-        cx: &mut Context<'_>,
-        message: Message<'_>,
-    ) -> Result<(), ChannelError> {
+    pub(crate) fn queue(&mut self, message: Message<'_>) -> Result<(), ChannelError> {
         let parts = self.parts()?;
         match message {
-            Message::Data(mut bytes) => {
-                parts.outbox.poll_push_from(cx, Pin::new(&mut bytes)).map(drop)
-            }
+            Message::Data(bytes) => parts.outbox.push_data(bytes),
             Message::End => parts.outbox.push(record::END, &[]),
             // It could arrive after the stream has finished, and has nothing left to say.
             Message::Ack(_)
@@ -271,7 +300,7 @@ impl Link {
                 parts.outbox.push(record::KEEPALIVE, &[])
             }
             Message::Ack(count) => parts.outbox.push(record::ACK, &count.to_be_bytes()),
-            Message::Done => parts.say_done(),
+            Message::Done => parts.say_done(true),
         }
     }
 

@@ -2,22 +2,28 @@
 
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Wake, Waker, ready};
-use std::{io, pin::Pin};
+use std::{io, pin::Pin, time::Duration};
 
 use tokio::io::{AsyncRead, ReadBuf};
+use tokio::time::{Sleep, sleep};
 
-use super::buffer::{Buffer, RECORDS_PER_WRITE};
+use super::buffer::{Buffer, RECORDS_PER_WRITE, SMALL};
 use super::transport::Io;
 use crate::io::lock::lock;
 use crate::protocol::record::{self, ChannelError, MAX_DATA, OVERHEAD, PAYLOAD_START, Sealer};
 use crate::protocol::schedule::Secret;
 use crate::protocol::wire::{ControlBody, Status};
 
+/// How long a record that nobody is waiting for may wait to share a packet with the next.
+pub const UNHURRIED: Duration = Duration::from_millis(20);
+
 pub struct Outbox {
     pub(super) sealer: Sealer,
     pub(super) buffer: Buffer,
-    /// The records other than data, which can be sealed at any time and go after the buffer's.
+    /// Records that were sealed outside the buffer, as they can be at any time. They go after the buffer's.
     tail: Vec<u8>,
+    /// While the tail is only waiting for company, its timer and the data heard meanwhile.
+    unhurried: Option<(Pin<Box<Sleep>>, usize)>,
     /// The stream's end has been sealed.
     pub(super) ended: bool,
     pub(super) has_streams: bool,
@@ -41,6 +47,7 @@ impl Outbox {
             sealer,
             buffer: Buffer::default(),
             tail: Vec::new(),
+            unhurried: None,
             ended: false,
             has_streams: false,
             dirty: false,
@@ -62,6 +69,34 @@ impl Outbox {
         self.update_if_due()
     }
 
+    /// Seals up to a buffer's worth of data. It goes in the tail if much is waiting there.
+    pub fn push_data(&mut self, mut data: &[u8]) -> Result<(), ChannelError> {
+        if self.tail.len() > SMALL || data.len() <= SMALL {
+            return data.chunks(MAX_DATA).try_for_each(|piece| self.push(record::DATA, piece));
+        }
+        self.poll_push_from(&mut Context::from_waker(Waker::noop()), Pin::new(&mut data)).map(drop)
+    }
+
+    /// Like `push`, for a record that can go with the next.
+    pub fn push_unhurried(&mut self, kind: u8, payload: &[u8]) -> Result<(), ChannelError> {
+        let can_wait = !self.dirty;
+        self.push(kind, payload)?;
+        if can_wait && self.tail.len() <= SMALL {
+            (self.dirty, self.unhurried) = (false, Some((Box::pin(sleep(UNHURRIED)), 0)));
+        }
+        Ok(())
+    }
+
+    /// A peer who sends much may be about to wait for what we are holding back.
+    pub fn note_heard(&mut self, len: usize) {
+        if let Some((_, heard)) = &mut self.unhurried {
+            *heard += len;
+            if *heard > SMALL {
+                self.hurry();
+            }
+        }
+    }
+
     /// Seals `RENEWED`, and all that follows under a secret mixed with `fresh`.
     pub fn renew(&mut self, fresh: &Secret) -> Result<(), ChannelError> {
         self.push_alone(record::RENEWED, &[])?;
@@ -75,10 +110,15 @@ impl Outbox {
         cx: &mut Context<'_>,
         source: Pin<&mut (impl AsyncRead + ?Sized)>,
     ) -> Result<Poll<io::Result<usize>>, ChannelError> {
-        let mut room = ReadBuf::new(self.payload_room(RECORDS_PER_WRITE * MAX_DATA)?);
+        let mut room = ReadBuf::new(self.payload_room()?);
         let outcome = source.poll_read(cx, &mut room).map_ok(|()| room.filled().len());
         match outcome {
-            Poll::Ready(Ok(len @ 1..)) => self.seal_data(len)?,
+            Poll::Ready(Ok(len @ 1..)) => {
+                let first = std::mem::take(&mut self.tail);
+                self.buffer.room().split_at_mut(first.len()).0.copy_from_slice(&first);
+                self.buffer.commit(first.len());
+                self.seal_data(len)?;
+            }
             _ => self.buffer.commit(0),
         }
         Ok(outcome)
@@ -93,6 +133,9 @@ impl Outbox {
     ) -> Poll<Result<(), ChannelError>> {
         // The halves of a split channel both get here, and a transport keeps only one waker. A reader
         // signs up even with nothing to send, in case a later write leaves bytes behind.
+        if self.unhurried.as_mut().is_some_and(|(timer, _)| timer.as_mut().poll(cx).is_ready()) {
+            self.hurry();
+        }
         let must_send = self.dirty && self.failure.is_none();
         if must_send || matches!(caller, Caller::Reader) {
             self.waiters.register(caller, cx.waker());
@@ -135,7 +178,9 @@ impl Outbox {
     }
 
     fn push_alone(&mut self, kind: u8, payload: &[u8]) -> Result<(), ChannelError> {
-        if self.ended && (!self.has_streams || matches!(kind, record::END | record::CONTROL)) {
+        if self.ended
+            && (!self.has_streams || matches!(kind, record::DATA | record::END | record::CONTROL))
+        {
             return Err(ChannelError::Closed);
         }
         let start = self.tail.len();
@@ -143,20 +188,23 @@ impl Outbox {
         self.tail.resize(start + PAYLOAD_START, 0);
         self.tail.extend(payload);
         self.tail.resize(start + OVERHEAD + payload.len(), 0);
-        self.dirty = true;
+        self.hurry();
         self.ended |= kind == record::END;
         self.sealer.seal_in_place(kind, self.tail.split_at_mut(start).1)
     }
 
-    fn payload_room(&mut self, len: usize) -> Result<&mut [u8], ChannelError> {
+    fn hurry(&mut self) {
+        (self.dirty, self.unhurried) = (true, None);
+    }
+
+    /// It leaves room in front for the tail, which was sealed first.
+    fn payload_room(&mut self) -> Result<&mut [u8], ChannelError> {
         if self.ended {
             return Err(ChannelError::Closed);
         }
-        // Data would overtake records that were sealed before it.
-        if !self.tail.is_empty() {
-            return Err(ChannelError::Internal);
-        }
-        self.buffer.room().get_mut(PAYLOAD_START..PAYLOAD_START + len).ok_or(ChannelError::Internal)
+        let start = self.tail.len() + PAYLOAD_START;
+        let room = self.buffer.room().get_mut(start..start + RECORDS_PER_WRITE * MAX_DATA);
+        room.filter(|_| self.tail.len() <= SMALL).ok_or(ChannelError::Internal)
     }
 
     fn seal(&mut self, payload_len: usize) -> Result<(), ChannelError> {
@@ -164,7 +212,7 @@ impl Outbox {
             self.buffer.room().get_mut(..OVERHEAD + payload_len).ok_or(ChannelError::Internal)?;
         self.sealer.seal_in_place(record::DATA, record)?;
         self.buffer.commit(OVERHEAD + payload_len);
-        self.dirty = true;
+        self.hurry();
         Ok(())
     }
 

@@ -49,6 +49,9 @@ impl Parts {
     pub fn poll_record(&mut self, cx: &mut Context<'_>) -> Poll<Result<Record, ChannelError>> {
         let record = ready!(self.inbox.poll_record(cx, self.transport.io()))?;
         match (&record, self.streams.as_deref_mut()) {
+            (Record::Data(len), _) => self.outbox.note_heard(*len),
+            // What has come behind a request must wait for a dial.
+            (Record::Control(_), _) => self.inbox.buffer.shrink(),
             (Record::End, _) => self.has_heard_end = true,
             (Record::Done, Some(streams)) if self.outbox.ended && !streams.has_heard_done => {
                 streams.has_heard_done = true
@@ -71,12 +74,13 @@ impl Parts {
     }
 
     /// Queues `DONE`, unless that has been done.
-    pub fn say_done(&mut self) -> Result<(), ChannelError> {
+    pub fn say_done(&mut self, is_awaited: bool) -> Result<(), ChannelError> {
         let streams = self.streams.as_mut().ok_or(ChannelError::Closed)?;
         if std::mem::replace(&mut streams.has_sent_done, true) {
             return Ok(());
         }
-        self.outbox.push(record::DONE, &[])
+        let push = if is_awaited { Outbox::push } else { Outbox::push_unhurried };
+        push(&mut self.outbox, record::DONE, &[])
     }
 
     /// Makes the channel idle, if both ends are done with its stream.

@@ -49,6 +49,10 @@ impl Renewer {
         Self { renewal, keys, every, timer: after(every) }
     }
 
+    pub fn is_bobs(&self) -> bool {
+        self.every.is_some()
+    }
+
     pub fn is_under_way(&self) -> bool {
         self.renewal.is_under_way()
     }

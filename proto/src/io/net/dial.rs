@@ -93,8 +93,9 @@ async fn connect(address: SocketAddr) -> io::Result<Stream> {
     let stream = TcpStream::from_std(socket.into())?;
     stream.writable().await?;
     // With nothing listening, the kernel can pick that very port for our end, and join it to itself.
-    if stream.peer_addr().is_ok_and(|remote| stream.local_addr().is_ok_and(|local| local == remote))
-    {
+    if stream.local_addr().is_ok_and(|local| {
+        local.port() == address.port() && stream.peer_addr().is_ok_and(|remote| local == remote)
+    }) {
         return Err(Errno::CONNREFUSED.into());
     }
     // This takes the socket's error only if no data stands before it.

@@ -37,7 +37,7 @@ pub fn facts(stream: &TcpStream) -> Option<Facts> {
 
 /// Has a full window probed at least this often. Before Linux 6.15 it stays at two minutes.
 #[cfg(target_os = "linux")]
-pub fn limit_backoff(stream: &TcpStream, limit: Duration) {
+pub fn limit_backoff(stream: &impl std::os::fd::AsFd, limit: Duration) {
     let limit = limit.as_millis().clamp(1000, 120_000) as u32;
     let _ = nix::sys::socket::setsockopt(stream, options::RtoMax, &limit);
 }
@@ -60,7 +60,7 @@ pub fn facts(_: &TcpStream) -> Option<Facts> {
 }
 
 #[cfg(not(target_os = "linux"))]
-pub fn limit_backoff(_: &TcpStream, _: Duration) {}
+pub fn limit_backoff(_: &impl std::os::fd::AsFd, _: Duration) {}
 
 /// Socket options that no crate names, declared through nix's macros.
 #[cfg(target_os = "linux")]

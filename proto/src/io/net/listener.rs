@@ -25,7 +25,8 @@ pub struct Listener {
 }
 
 enum Bound {
-    Tcp(TcpListener),
+    /// With whether we made it, and so gave it the options that its connections need.
+    Tcp(TcpListener, bool),
     Unix(UnixListener, Option<SocketFile>),
 }
 
@@ -53,7 +54,8 @@ impl Listener {
 
     pub fn adopt_tcp(&mut self, socket: std::net::TcpListener) -> io::Result<()> {
         socket.set_nonblocking(true)?;
-        TcpListener::from_std(socket).map(|socket| self.sockets.push(Bound::Tcp(socket).into()))
+        TcpListener::from_std(socket)
+            .map(|socket| self.sockets.push(Bound::Tcp(socket, false).into()))
     }
 
     pub fn adopt_unix(&mut self, socket: std::os::unix::net::UnixListener) -> io::Result<()> {
@@ -109,8 +111,9 @@ impl Listener {
         for _ in 0..self.sockets.len() {
             self.sockets.rotate_left(1);
             let accepted = match self.sockets.last().map(AsRef::as_ref) {
-                Some(Bound::Tcp(socket)) => {
-                    socket.poll_accept(cx).map_ok(|(stream, remote)| Stream::tcp(stream, remote))
+                Some(Bound::Tcp(socket, is_prepared)) => {
+                    let wrap = if *is_prepared { Stream::accepted } else { Stream::tcp };
+                    socket.poll_accept(cx).map_ok(|(stream, remote)| wrap(stream, remote))
                 }
                 Some(Bound::Unix(socket, _file)) => {
                     socket.poll_accept(cx).map_ok(|(stream, _)| Stream::unix(stream))
@@ -164,7 +167,7 @@ impl Listener {
         let share = |on| in_the_way.iter().try_for_each(|socket| socket.set_reuse_port(on));
         let bound = share(true).and_then(|()| listen_tcp(at, only_v6, !in_the_way.is_empty()));
         let socket = share(false).and(bound)?;
-        socket.local_addr().map(|address| (Bound::Tcp(socket).into(), address))
+        socket.local_addr().map(|address| (Bound::Tcp(socket, true).into(), address))
     }
 
     fn bind_unix(&self, path: &Path, mode: u32) -> io::Result<Arc<Bound>> {
@@ -186,12 +189,12 @@ impl Listener {
 
 impl Bound {
     fn as_tcp(&self) -> Option<&TcpListener> {
-        if let Self::Tcp(socket) = self { Some(socket) } else { None }
+        if let Self::Tcp(socket, _) = self { Some(socket) } else { None }
     }
 
     fn endpoint(&self) -> Option<Endpoint> {
         match self {
-            Self::Tcp(socket) => socket.local_addr().ok().map(Endpoint::from),
+            Self::Tcp(socket, _) => socket.local_addr().ok().map(Endpoint::from),
             Self::Unix(socket, _) => {
                 Some(Endpoint::Unix(socket.local_addr().ok()?.as_pathname()?.into()))
             }
@@ -201,7 +204,7 @@ impl Bound {
 
 impl From<TcpListener> for Listener {
     fn from(socket: TcpListener) -> Self {
-        Self { sockets: vec![Bound::Tcp(socket).into()], ..Self::default() }
+        Self { sockets: vec![Bound::Tcp(socket, false).into()], ..Self::default() }
     }
 }
 
@@ -224,6 +227,7 @@ fn listen_tcp(address: SocketAddr, only_v6: bool, shares: bool) -> io::Result<Tc
     if address.is_ipv6() {
         socket.set_only_v6(only_v6)?;
     }
+    Stream::prepare(&socket);
     socket.set_reuse_port(shares)?;
     socket.bind(&address.into())?;
     socket.listen(BACKLOG)?;

@@ -4,7 +4,7 @@
 //! reader who has only paused. Nothing here needs the peer's program to help.
 
 use std::task::{Context, Poll, ready};
-use std::{pin::Pin, time::Duration};
+use std::{os::fd::AsFd, pin::Pin, time::Duration};
 
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
@@ -27,7 +27,11 @@ pub struct Liveness {
 }
 
 impl Liveness {
-    pub fn set_patience(&mut self, stream: &TcpStream, patience: Duration) {
+    pub fn inherited(patience: Duration) -> Self {
+        Self { patience, ..Self::default() }
+    }
+
+    pub fn set_patience(&mut self, stream: &impl AsFd, patience: Duration) {
         if self.patience == patience {
             return;
         }

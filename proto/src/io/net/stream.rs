@@ -1,6 +1,6 @@
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Read};
 use std::task::{Context, Poll, ready};
-use std::{future::pending, net::SocketAddr, pin::Pin, time::Duration};
+use std::{future::pending, net::SocketAddr, os::fd::AsFd, pin::Pin, time::Duration};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use socket2::SockRef;
@@ -13,6 +13,9 @@ use crate::protocol::timers::DEAD_PEER;
 
 /// How often a socket is looked at while nothing that it does would wake us.
 pub const GLANCE: Duration = Duration::from_millis(250);
+
+/// So few bytes leave at once, whether or not anyone reads them.
+const ANY_WINDOW: usize = 1024;
 
 /// A connected socket. No read or write waits on a dead path for longer than its patience.
 #[derive(Debug)]
@@ -28,6 +31,10 @@ pub struct Stream {
     is_nudged: bool,
     /// While it sips, the bound that its window had before.
     wide_window: Option<u32>,
+    /// As it was last set, if it has been.
+    resets: Option<bool>,
+    written: usize,
+    expects_data: bool,
 }
 
 #[derive(Debug)]
@@ -68,6 +75,20 @@ impl Stream {
         stream
     }
 
+    /// Like `tcp`, for a socket that has inherited those options from a listener that was `prepare`d.
+    pub(super) fn accepted(socket: TcpStream, remote: SocketAddr) -> Self {
+        Self {
+            liveness: Liveness::inherited(DEAD_PEER),
+            ..Self::new(Socket::Tcp(socket), Some(remote))
+        }
+    }
+
+    /// Setting these for each connection would take a tenth of its time.
+    pub(super) fn prepare(listener: &impl AsFd) {
+        let _ = SockRef::from(listener).set_tcp_nodelay(true);
+        Liveness::default().set_patience(listener, DEAD_PEER);
+    }
+
     pub fn unix(socket: UnixStream) -> Self {
         Self::new(Socket::Unix(socket), None)
     }
@@ -94,10 +115,15 @@ impl Stream {
 
     /// Makes closing this socket a reset, even if the process is killed. An unfinished stream then
     /// cannot pass for a whole one. Unix sockets have no reset.
-    pub fn reset_on_drop(&self, reset: bool) {
-        if self.remote.is_some() {
+    pub fn reset_on_drop(&mut self, reset: bool) {
+        if self.remote.is_some() && self.resets.replace(reset) != Some(reset) {
             let _ = self.raw().set_linger(reset.then_some(Duration::ZERO));
         }
+    }
+
+    /// Has the next read ask the kernel, since tokio knows nothing yet of a new socket.
+    pub fn expect_data(&mut self) {
+        self.expects_data = true;
     }
 
     /// For a slow reader. The kernel reopens a full window only when a sixteenth of its buffer is
@@ -159,7 +185,7 @@ impl Stream {
             }
             let discard = async {
                 let mut scratch = vec![0; 16 << 10];
-                while let Ok(1..) = self.read(&mut scratch).await {}
+                while let Ok(1..) = AsyncReadExt::read(self, &mut scratch).await {}
                 pending::<()>().await;
             };
             let _ = timeout(pause, discard).await;
@@ -184,6 +210,9 @@ impl Stream {
             acknowledged: [0; 2],
             is_nudged: false,
             wide_window: None,
+            resets: None,
+            written: 0,
+            expects_data: false,
         }
     }
 
@@ -214,7 +243,13 @@ impl AsyncRead for Stream {
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let room = buf.remaining();
-        let outcome = either!(self, poll_read(cx, buf));
+        let mut outcome = either!(self, poll_read(cx, buf));
+        if std::mem::take(&mut self.expects_data) && outcome.is_pending() {
+            match (&*self.raw()).read(buf.initialize_unfilled_to(room.min(4096))) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                read => outcome = Poll::Ready(read.map(|len| buf.advance(len))),
+            }
+        }
         // The kernel reports a fault once, and would show a later reader a clean end.
         ready!(self.unless_dead(cx, false, outcome))
             .inspect_err(|error| self.fault = Some(error.kind()))?;
@@ -239,6 +274,9 @@ impl AsyncWrite for Stream {
                 sent => outcome = Poll::Ready(sent),
             }
         }
+        if let Poll::Ready(Ok(len)) = outcome {
+            self.written = self.written.saturating_add(len);
+        }
         self.unless_dead(cx, true, outcome)
     }
 
@@ -248,7 +286,9 @@ impl AsyncWrite for Stream {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         // Once the socket is closed, the kernel would not wait long for a paused reader.
-        if let Socket::Tcp(socket) = &self.socket {
+        if let Socket::Tcp(socket) = &self.socket
+            && self.written > ANY_WINDOW
+        {
             let sent = poll_all_sent(socket, cx);
             ready!(self.unless_dead(cx, true, sent))?;
         }

@@ -102,8 +102,13 @@ impl Carrier {
         either!(self, link => link.poll_queue_from(cx, source), stream => Ok(stream.poll_queue_from(cx, source)))
     }
 
-    pub(super) fn poll_end(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), ChannelError>> {
-        either!(self, link => link.poll_end(cx), stream => {
+    /// `is_last` is whether the other direction has ended cleanly.
+    pub(super) fn poll_end(
+        &mut self,
+        cx: &mut Context<'_>,
+        is_last: bool,
+    ) -> Poll<Result<(), ChannelError>> {
+        either!(self, link => if is_last { link.poll_last_end(cx) } else { link.poll_end(cx) }, stream => {
             stream.end();
             Poll::Ready(Ok(()))
         })

@@ -5,7 +5,7 @@ mod error;
 mod pump;
 mod watchdog;
 
-use std::{io, pin::pin};
+use std::{io, pin::Pin};
 
 use tokio::time::{sleep, timeout};
 
@@ -14,7 +14,7 @@ use super::link::{Farewell, Link};
 use super::net::{GLANCE, Stream};
 use super::resumable::Resumption;
 use crate::protocol::timers::{LAST_WORDS, LINGER, STALL};
-use crate::protocol::wire::{Code, ControlBody, Status};
+use crate::protocol::wire::{Code, Status};
 
 /// What has become of a request to reach a target.
 pub enum Event<'a> {
@@ -27,16 +27,28 @@ pub enum Event<'a> {
 impl Relay<'_> {
     /// Dials a target, answers the peer who asked for it, and goes on as `tunnel` does.
     pub async fn answer(
-        self,
+        &self,
+        channel: Link,
+        resumption: Option<Box<Resumption>>,
+        dial: impl Future<Output = io::Result<Stream>>,
+        mut interrupt: Pin<&mut impl Future<Output = Status>>,
+        report: impl Fn(Event<'_>),
+    ) -> Option<Link> {
+        // Boxed, so that a tunnel does not keep its memory.
+        let reach = Box::pin(Self::reach(channel, resumption, dial, interrupt.as_mut(), &report));
+        let (channel, target) = reach.await?;
+        self.tunnel(channel, target, interrupt, |end| report(Event::Closed(end))).await
+    }
+
+    async fn reach(
         mut channel: Link,
         resumption: Option<Box<Resumption>>,
         dial: impl Future<Output = io::Result<Stream>>,
-        interrupt: impl Future<Output = Status>,
-        report: impl Fn(Event<'_>),
-    ) -> Option<Link> {
-        let mut interrupt = pin!(interrupt);
+        interrupt: Pin<&mut impl Future<Output = Status>>,
+        report: &impl Fn(Event<'_>),
+    ) -> Option<(Carrier, Box<Stream>)> {
         // A quick dial is left to finish, and the relay then finds out if the peer has gone.
-        let departure = Box::pin(async {
+        let departure = async {
             sleep(GLANCE).await;
             loop {
                 // So that he does not take the channel for dead.
@@ -47,10 +59,10 @@ impl Relay<'_> {
                     return error;
                 }
             }
-        });
+        };
         let dialled = tokio::select! {
             biased;
-            status = &mut interrupt => {
+            status = interrupt => {
                 report(Event::Interrupted(&status));
                 Err(Some(status))
             }
@@ -67,9 +79,8 @@ impl Relay<'_> {
             Ok(target) => {
                 report(Event::Answered);
                 let wait = resumption.as_ref().map(|it| it.wait).unwrap_or_default();
-                let _ = channel.send(ControlBody::Status(Status::granting(wait))).await;
-                let channel = Carrier::new(channel, resumption, &[]);
-                self.tunnel(channel, target, interrupt, |end| report(Event::Closed(end))).await
+                let _ = channel.accept(Status::granting(wait)).await;
+                Some((Carrier::new(channel, resumption, &[]), target.into()))
             }
             Err(status) => {
                 Box::pin(channel.fail(status)).await;
@@ -82,20 +93,19 @@ impl Relay<'_> {
     /// status. `report` hears the outcome at once, before the time that closing may take. It gives
     /// the channel back if that can carry another stream.
     pub async fn tunnel(
-        self,
+        &self,
         mut channel: Carrier,
-        mut application: Stream,
-        interrupt: impl Future<Output = Status>,
+        mut application: Box<Stream>,
+        mut interrupt: Pin<&mut impl Future<Output = Status>>,
         report: impl FnOnce(Result<(), &RelayError>),
     ) -> Option<Link> {
         application.reset_on_drop(true);
         application.set_patience(self.dead_peer_timeout);
         channel.set_patience(self.dead_peer_timeout);
-        let mut interrupt = pin!(interrupt);
         let outcome = tokio::select! {
             biased;
             status = &mut interrupt => Err(RelayError::Interrupted(status)),
-            outcome = self.run(&mut channel, &mut application) => outcome,
+            outcome = self.run(&mut channel, &mut *application) => outcome,
         };
         report(outcome.as_ref().copied());
         if let Err(RelayError::Interrupted(status)) = outcome {
@@ -114,7 +124,7 @@ impl Relay<'_> {
     async fn close(
         self,
         channel: &mut Carrier,
-        mut application: Stream,
+        mut application: Box<Stream>,
         outcome: Result<(), RelayError>,
     ) -> Option<Link> {
         let Err(error) = outcome else {

@@ -152,7 +152,8 @@ impl<A: AsyncRead + AsyncWrite + Unpin + Any> Pump<'_, A> {
                 ready!(self.channel.poll_send(cx))?;
                 return Poll::Ready(self.error.take().map_or(Ok(()), Err));
             }
-            Flow::Ending => ready!(self.channel.poll_end(cx)).map(|()| self.outward = Flow::Ended),
+            Flow::Ending => ready!(self.channel.poll_end(cx, self.inward == Flow::Ended))
+                .map(|()| self.outward = Flow::Ended),
             Flow::Ended => return Poll::Pending,
             Flow::Broken => {
                 let mut scratch = [0; 4096];
