@@ -34,7 +34,7 @@ impl Server {
     pub async fn serve_connection(&self, transport: impl AsyncRead + AsyncWrite + Send + 'static) {
         let serve = session::serve(
             Arc::clone(&self.0),
-            Opening::new(Transport::other(transport)).into(),
+            Opening::new(Transport::other(transport)),
             Origin::default(),
         );
         self.0.life.drain.open.track_future(serve).await;
@@ -64,7 +64,7 @@ impl Server {
     pub(crate) async fn serve_clients(&self, listener: Listener) {
         self.accept(listener, |shared, mut stream, from| {
             stream.set_patience(shared.life.policy().dead_peer_timeout);
-            session::serve(shared, Opening::new(Transport::Socket(stream)).into(), from)
+            session::serve(shared, Opening::new(Transport::Socket(stream)), from)
         })
         .await;
     }

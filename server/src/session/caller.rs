@@ -137,7 +137,7 @@ impl Caller {
         let life = &self.shared.life;
         let shutdown = async {
             match last_phase {
-                Phase::Draining => life.drain.overtakes(self.born + REQUEST_GRACE).await,
+                Phase::Draining => Box::pin(life.drain.overtakes(self.born + REQUEST_GRACE)).await,
                 _ => life.drain.reached(last_phase).await,
             }
         };

@@ -23,9 +23,13 @@ use self::{caller::Caller, request::Wanted};
 use crate::{journal::Request, limits::slots::Use, origin::Origin, shared::Shared};
 
 /// The stages that a tunnel has left behind are boxed, so that it does not keep their memory.
-pub async fn serve(shared: Arc<Shared>, opening: Box<Opening>, from: Origin) {
-    let Some(admitted) = Box::pin(admit(&shared, *opening, from)).await else { return };
-    let _open = shared.metrics.open_channel();
+pub fn serve(shared: Arc<Shared>, opening: Opening, from: Origin) -> impl Future<Output = ()> {
+    run(Box::pin(async move { admit(&shared, opening, from).await }))
+}
+
+async fn run(admission: Pin<Box<impl Future<Output = Option<Box<Admitted>>>>>) {
+    let Some(admitted) = admission.await else { return };
+    let _open = admitted.caller.shared.metrics.open_channel();
     // Its slot is another's by now, so it may not linger over its descriptors.
     let eviction = admitted.caller.slot.eviction();
     let overstay = async {
@@ -40,7 +44,7 @@ pub async fn serve(shared: Arc<Shared>, opening: Box<Opening>, from: Origin) {
 }
 
 async fn carry_out(admitted: Box<Admitted>) {
-    let Admitted { caller, mut channel, exporter, mut wanted } = *admitted;
+    let Admitted { caller, mut channel, exporter, mut wanted } = *{ admitted };
     let mut exporter = Some(exporter);
     loop {
         let late = || Status::new(Code::Expired, "no request came in time");

@@ -101,7 +101,7 @@ async fn connect(address: SocketAddr) -> io::Result<Stream> {
     // This takes the socket's error only if no data stands before it.
     match SockRef::from(&stream).peek(&mut [MaybeUninit::uninit()]) {
         Err(error) if error.kind() != io::ErrorKind::WouldBlock => Err(error),
-        _ => Ok(Stream::tcp(stream, address)),
+        _ => Ok(Stream::tcp(stream, address).already_resetting()),
     }
 }
 

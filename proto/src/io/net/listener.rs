@@ -216,9 +216,11 @@ impl FromIterator<Self> for Listener {
 }
 
 pub(super) fn nonblocking_socket(domain: Domain) -> io::Result<Socket> {
-    let socket = Socket::new(domain, Type::STREAM, None)?;
-    socket.set_nonblocking(true)?;
-    Ok(socket)
+    #[cfg(target_os = "linux")]
+    return Socket::new(domain, Type::STREAM.nonblocking(), None);
+    #[cfg(not(target_os = "linux"))]
+    Socket::new(domain, Type::STREAM, None)
+        .and_then(|socket| socket.set_nonblocking(true).map(|()| socket))
 }
 
 fn listen_tcp(address: SocketAddr, only_v6: bool, shares: bool) -> io::Result<TcpListener> {

@@ -121,6 +121,10 @@ impl Stream {
         }
     }
 
+    pub(super) fn already_resetting(self) -> Self {
+        Self { resets: Some(true), ..self }
+    }
+
     /// Has the next read ask the kernel, since tokio knows nothing yet of a new socket.
     pub fn expect_data(&mut self) {
         self.expects_data = true;
