@@ -33,6 +33,8 @@ struct Soak {
     site: Site,
     daemon: Listening,
     forward: Listening,
+    /// It reuses no channel.
+    cold: Listening,
     visitors: String,
     streams: AtomicU64,
     bytes: AtomicU64,
@@ -58,8 +60,9 @@ fn main() {
         site.publish(&daemon.address, &format!("web --target {} --warm 8", echo.address));
     let (forward, visitors) =
         (site.forward(&daemon.address, "echo --warm 2"), daemon.published("web"));
+    let cold = site.forward(&daemon.address, "echo --warm 0");
     let [streams, bytes, keys, kills, reloads] = [0; 5].map(AtomicU64::new);
-    let soak = Soak { site, daemon, forward, visitors, streams, bytes, keys, kills, reloads };
+    let soak = Soak { site, daemon, forward, cold, visitors, streams, bytes, keys, kills, reloads };
 
     soak.churn_until(handshakes / 20);
     let baseline = soak.at_rest("baseline");
@@ -122,7 +125,7 @@ impl Soak {
         };
         let jobs: [&(dyn Fn(u64) + Sync); 7] = [
             &|round| stream(&self.forward.address, 4 * round),
-            &|round| stream(&self.forward.address, 4 * round + 1),
+            &|round| stream(&self.cold.address, 4 * round + 1),
             &|round| stream(&self.visitors, 4 * round + 2),
             &|round| stream(&self.visitors, 4 * round + 3),
             &|round| key(&format!("label{}", round % 100)),
@@ -136,8 +139,9 @@ impl Soak {
         thread::scope(|scope| {
             let done = &done;
             let workers = jobs.map(|job| {
-                scope
-                    .spawn(move || (0..handshakes).take_while(|_| !done.load(SeqCst)).for_each(job))
+                scope.spawn(move || {
+                    (0..100 * handshakes).take_while(|_| !done.load(SeqCst)).for_each(job)
+                })
             });
             // A worker ends early only by failing.
             while self.daemon.metric(HANDSHAKES) < handshakes

@@ -125,7 +125,8 @@ fn pipe_succeeds_wherever_its_first_channel_is_cut() {
 }
 
 #[test]
-fn a_silent_path_is_noticed_and_a_paused_reader_is_not_taken_for_one() {
+#[ignore = "waits on real timers"]
+fn field_a_silent_path_is_noticed_and_a_paused_reader_is_not_taken_for_one() {
     let [silent, paused] = [(); 2].map(|()| Journey::new("", "1m"));
     let data = noise(40 << 20, 1);
     thread::scope(|scope| {

@@ -56,7 +56,8 @@ fn nothing_of_one_stream_reaches_the_next_however_it_ends() {
 }
 
 #[test]
-fn the_pool_grows_to_its_concurrency_and_shrinks_back() {
+#[ignore = "waits on real timers"]
+fn field_the_pool_grows_to_its_concurrency_and_shrinks_back() {
     let Setup { site, daemon, echo } = setup("--publish web=127.0.0.1:0");
     site.authorize("publish=web");
     assert!(daemon.reload());
@@ -167,7 +168,8 @@ fn first_bytes_that_were_lost_are_sent_again() {
 }
 
 #[test]
-fn first_bytes_that_were_delivered_are_not() {
+#[ignore = "waits on real timers"]
+fn field_first_bytes_that_were_delivered_are_not() {
     let setup = setup("");
     let (payer, _forward, _middlebox) = pay_after(&setup, "", Middlebox::swallow_answers);
     setup.daemon.wait_for("may have reached its target");
@@ -185,7 +187,8 @@ fn with_resume_a_lost_answer_loses_nothing() {
 }
 
 #[test]
-fn another_daemon_cannot_vouch_for_them() {
+#[ignore = "waits on real timers"]
+fn field_another_daemon_cannot_vouch_for_them() {
     let setup = setup("");
     let other = setup.site.daemon(&format!("--service echo={}", setup.echo.address));
     let (payer, _forward, _middlebox) = pay_after(&setup, "", |middlebox| {
