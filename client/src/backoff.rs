@@ -18,6 +18,11 @@ impl Backoff {
         Self::new(Duration::from_millis(100), Duration::from_secs(10))
     }
 
+    /// For a tunnel whose applications are waiting.
+    pub fn for_resuming() -> Self {
+        Self::new(Duration::from_millis(20), Duration::from_secs(2))
+    }
+
     pub fn next_delay(&mut self) -> Duration {
         let delay = self.ceiling.mul_f64(rand::random_range(0.5..=1.0));
         self.ceiling = self.cap.min(2 * self.ceiling);

@@ -4,7 +4,10 @@
 //! refused them, or has promised on another channel never to deliver them.
 
 use std::task::{Context, Poll};
-use std::{future::poll_fn, mem::MaybeUninit, pin::Pin, pin::pin, sync::Arc, time::Duration};
+use std::{
+    future::pending, future::poll_fn, mem::MaybeUninit, pin::Pin, pin::pin, sync::Arc,
+    time::Duration,
+};
 
 use tercet_proto::internal::timers::{ANSWER, HALF_CLOSE, LATELY, SURPLUS};
 use tercet_proto::internal::wire::{Code, Connect, ControlBody, Status};
@@ -14,6 +17,7 @@ use tokio::io::{AsyncRead, AsyncWrite, Empty, ReadBuf};
 use tokio::time::{Instant, sleep, timeout};
 use tracing::debug;
 
+use crate::backoff::Backoff;
 use crate::client::{Client, give_up};
 use crate::error::{Asked, Error, ErrorKind};
 use crate::shelf::{Fate, Warm};
@@ -24,6 +28,8 @@ const MIN_PATIENCE: Duration = Duration::from_secs(1);
 const MAX_PATIENCE: Duration = Duration::from_secs(10);
 /// How much longer it may, if the other cannot take its place.
 const LAST_CHANCE: Duration = Duration::from_secs(5);
+/// Behind a balancer, the daemon that does not know a channel may not be the one that had it.
+pub const DAEMONS_TRIED: usize = 8;
 const MAX_EARLY: usize = 64 << 10;
 
 pub struct Request<'a, A> {
@@ -131,16 +137,8 @@ impl<'a, A: AsyncRead + Unpin> Request<'a, A> {
         failure: Option<ChannelError>,
     ) -> Result<Connected, (Error, bool)> {
         let Self { client, service, resume, .. } = *self;
-        let mut twin =
+        let twin =
             Request::<A> { client, service, resume, application: None, early: self.early.clone() };
-        let second = async {
-            let mut channel = client.open_for_streams().await.or(Err(None))?;
-            if !channel.has_streams() {
-                return Err(None);
-            }
-            twin.ask(&mut channel, Some(id));
-            twin.answer(&mut channel, false, ANSWER).await.map(|ok| (channel, ok))
-        };
         let is_empty = self.early.bytes.is_empty();
         let is_decisive = |failure: &Option<ChannelError>| match code_of(failure) {
             Some(Code::Failed) if !resume.is_zero() => true,
@@ -148,21 +146,23 @@ impl<'a, A: AsyncRead + Unpin> Request<'a, A> {
                 is_empty || !matches!(code, None | Some(Code::Failed | Code::Unknown | Code::Busy))
             }
         };
-        let late_answer = async {
-            match failure {
-                None => self.answer(&mut first, false, LAST_CHANCE).await,
-                known => Err(known),
-            }
-        };
         let (answer, second_failure) = {
-            let (mut late_answer, mut second) = (pin!(late_answer), pin!(second));
+            let mut late_answer = pin!(async {
+                match failure {
+                    None => first.answer().await.map_err(Some),
+                    known => Err(known),
+                }
+            });
+            let mut second = pin!(twin.replace(id));
             tokio::select! {
                 answer = &mut late_answer => match answer {
                     Ok(_) => (answer, Err(None)),
                     Err(_) => (answer, second.await),
                 },
                 outcome = &mut second => match outcome {
-                    Err(ref failure) if !is_decisive(failure) => (late_answer.await, outcome),
+                    Err(ref failure) if !is_decisive(failure) => {
+                        (timeout(LAST_CHANCE, late_answer).await.unwrap_or(Err(None)), outcome)
+                    }
                     _ => (Err(None), outcome),
                 },
             }
@@ -186,6 +186,31 @@ impl<'a, A: AsyncRead + Unpin> Request<'a, A> {
         };
         give_up(first, failure).await;
         Err((error, is_safe))
+    }
+
+    /// It asks again only after a sure refusal, since a request that is lost may have taken effect.
+    async fn replace(mut self, id: Id) -> Result<(Link, Status), Option<ChannelError>> {
+        let (started, mut backoff, mut tries) = (Instant::now(), Backoff::for_resuming(), 0);
+        loop {
+            let mut channel = match self.client.open_for_streams().await {
+                Ok(channel) if channel.has_streams() => channel,
+                // The stream may have begun, and be waiting for us.
+                Err(_) if started.elapsed() < self.resume => {
+                    sleep(backoff.next_delay()).await;
+                    continue;
+                }
+                _ => return Err(None),
+            };
+            self.ask(&mut channel, Some(id));
+            tries += 1;
+            match self.answer(&mut channel, false, ANSWER).await {
+                Err(failure)
+                    if code_of(&failure) == Some(Code::Unknown)
+                        && tries < DAEMONS_TRIED
+                        && !self.early.bytes.is_empty() => {}
+                answer => return answer.map(|ok| (channel, ok)),
+            }
+        }
     }
 
     /// Queues the request, with the bytes that an earlier one carried. `answer` meets any failure.
@@ -295,7 +320,7 @@ impl Client {
         tokio::spawn(async move {
             loan.released().await;
             let mut link = loan.recall("");
-            if link.recycle(HALF_CLOSE).await
+            if link.recycle(HALF_CLOSE, pending()).await
                 && let Fate::Unused(link) = shelf.hold(link, sleep(SURPLUS)).await
             {
                 link.fail(Some(Status::new(Code::Expired, ""))).await;

@@ -4,8 +4,10 @@ use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
 use std::{fmt, future::poll_fn};
 
-use tercet_proto::internal::{link::Link, lock::lock, record::ChannelError};
-use tokio::sync::oneshot;
+use tercet_proto::internal::{
+    link::Link, lock::lock, record::ChannelError, timers::IDLE_RETIREMENT,
+};
+use tokio::{sync::oneshot, time::timeout};
 
 #[derive(Default)]
 pub struct Shelf(Mutex<Vec<Arc<Place>>>);
@@ -41,8 +43,13 @@ impl Shelf {
         }
     }
 
-    /// Offers a channel until it is taken, it fails or its `lifetime` ends.
+    /// Offers a channel until it is taken, it fails or its `lifetime` ends. None is offered for long
+    /// after its handshake, however busy, or a balancer could never move a client's load.
     pub async fn hold(&self, channel: Link, lifetime: impl Future<Output = ()>) -> Fate {
+        let left = IDLE_RETIREMENT.saturating_sub(channel.age());
+        if left.is_zero() {
+            return Fate::Unused(channel);
+        }
         let (used, mut was_used) = oneshot::channel();
         let held = Held(self, Arc::new(Mutex::new(Some(Warm { channel, used }))));
         lock(&self.0).push(Arc::clone(&held.1));
@@ -54,7 +61,7 @@ impl Shelf {
             answer = &mut was_used => return Fate::Taken { was_answered: answer.is_ok() },
             // Dropping a failed channel reports its failure.
             error = failure => return Fate::Failed(error),
-            () = lifetime => {}
+            _ = timeout(left, lifetime) => {}
         }
         let left = lock(&held.1).take();
         left.map_or(Fate::Taken { was_answered: false }, |warm| Fate::Unused(warm.channel))

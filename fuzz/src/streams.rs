@@ -76,7 +76,7 @@ pub fn streams(data: &[u8]) {
         let relay = Relay { half_close_timeout: HOUR, dead_peer_timeout: HOUR, meter: None };
         let outcome = relay.run(&mut carrier, &mut application).await;
         if outcome.is_ok() {
-            carrier.recycle(HOUR).await;
+            carrier.recycle(HOUR, std::future::pending()).await;
         }
         outcome
     });

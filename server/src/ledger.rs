@@ -80,8 +80,9 @@ impl Page {
         })
     }
 
-    pub fn end(&self, is_clean: bool) {
-        self.own(|open| open.progress.is_finished = is_clean);
+    /// A stream that fails instead may still need a channel for its last bytes.
+    pub fn finish(&self) {
+        self.own(|open| open.progress.is_finished = true);
         self.set_arrivals(None);
     }
 
@@ -118,7 +119,7 @@ impl Page {
             let Progress { begun, is_finished, .. } = *book.progress(id)?;
             match (begun.checked_sub(1) == Some(id.number), is_finished, arrivals) {
                 (true, true, _) => Err(Status::new(Code::Finished, "")),
-                (true, false, Some(arrivals)) => Ok(arrivals),
+                (true, false, Some(arrivals)) if !arrivals.is_closed() => Ok(arrivals),
                 _ => Err(Status::new(
                     Code::Failed,
                     "the daemon has cut that stream, or its time ran out",
@@ -236,7 +237,9 @@ mod tests {
             let [old, new] = pages(&ledger);
             let _arrivals = old.expect_arrivals();
             assert!(old.begin() && ledger.has_resumable(None));
-            old.end(is_clean);
+            if is_clean {
+                old.finish();
+            }
             drop(old);
             assert_eq!(
                 (new.find(first(0)).unwrap_err().code(), ledger.has_resumable(None)),

@@ -136,7 +136,7 @@ pub struct TunnelArguments {
     /// Cut a tunnel that has one direction closed after it has been idle this long
     #[arg(long, value_name = "DURATION", default_value = shown(timers::HALF_CLOSE), value_parser = parse_nonzero_duration)]
     pub half_close_timeout: Duration,
-    /// Let a tunnel survive a cut path or a change of address, for an outage of up to this long [default: never]
+    /// Let a tunnel survive a cut path or a change of address, for an outage of up to this long [default: 0, which is off]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, conflicts_with = "insecure_paper_only")]
     pub resume: Option<Duration>,
     /// Give each channel the secrets of a fresh handshake this often

@@ -5,7 +5,6 @@ use std::task::{Context, Poll};
 use std::{io, pin::Pin, pin::pin, time::Duration};
 
 use tercet_proto::internal::net::{GLANCE, Listener, Stream};
-use tercet_proto::internal::timers::IDLE_RETIREMENT;
 use tercet_proto::internal::{drain::Phase, link::Link, lock::lock};
 use tokio::io::{AsyncRead, ReadBuf};
 use tokio::time::sleep;
@@ -47,7 +46,7 @@ async fn serve(tunnels: Arc<Tunnels>, mut application: Box<Stream>) {
     };
     let report = |end: Result<(), &_>| tunnels.log_end(end, Asked::Connect(service));
     let Some(channel) =
-        relay.tunnel(channel, application, pin!(tunnels.interruption()), report).await
+        relay.tunnel(channel, application, pin!(tunnels.interruption()), drain, report).await
     else {
         return;
     };
@@ -125,7 +124,6 @@ async fn shelve(
     let lifetime = async {
         tokio::select! {
             () = probation => {}
-            () = sleep(IDLE_RETIREMENT) => {}
             () = tunnels.outdated(client) => {}
         }
     };

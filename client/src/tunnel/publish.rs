@@ -139,6 +139,7 @@ async fn receive(
             resumption,
             Box::pin(target.dial(&visitor)),
             pin!(tunnels.interruption()),
+            &tunnels.drain,
             report,
         )
         .await

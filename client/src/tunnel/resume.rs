@@ -11,13 +11,13 @@ use tercet_proto::internal::{throttle::Throttle, timers::SILENCE};
 use tokio::time::{sleep, timeout};
 use tracing::{debug, info, warn};
 
-use crate::{backoff::Backoff, client::Client, connect::Connected};
+use crate::connect::{Connected, DAEMONS_TRIED};
+use crate::{backoff::Backoff, client::Client, error::ErrorKind};
 
-/// Behind a balancer, the daemon that says no may not be the one that has the stream.
-const MAX_DENIALS: usize = 4;
-
-/// All the tunnels are lost together.
-static NEWS: LazyLock<Throttle> = LazyLock::new(Throttle::default);
+// All the tunnels are lost together, and come back together.
+static LOSSES: LazyLock<Throttle> = LazyLock::new(Throttle::default);
+static RETURNS: LazyLock<Throttle> = LazyLock::new(Throttle::default);
+static OBSTACLES: LazyLock<Throttle> = LazyLock::new(Throttle::default);
 
 /// `asked` is the wait that the user wanted.
 pub fn carrier(client: &Client, asked: Duration, connected: Connected) -> Carrier {
@@ -41,7 +41,7 @@ pub fn allow(
     let id = channel.stream_id().filter(|_| !wait.is_zero())?;
     let (client, attempts) = (client.clone(), Arc::new(AtomicU64::new(1)));
     let search = move |cause: &ChannelError| -> Search {
-        if let Some(suppressed) = NEWS.allow() {
+        if let Some(suppressed) = LOSSES.allow() {
             warn!(
                 suppressed,
                 "lost the daemon at {}: {cause}; resuming for up to {wait:?}",
@@ -68,26 +68,36 @@ pub fn warn_if_less(channel: &Link, asked: Duration, granted: Duration) {
 
 /// It goes on until the stream's time runs out, since only the daemon's own word can be believed.
 async fn search(client: Client, id: Id, attempts: Arc<AtomicU64>) -> Result<Arrival, ChannelError> {
-    let (mut backoff, mut denials) =
-        (Backoff::new(Duration::from_millis(50), Duration::from_secs(2)), 0);
+    let (mut backoff, mut denials) = (Backoff::for_resuming(), 0);
+    let mut has_warned = false;
     loop {
         let attempt = attempts.fetch_add(1, Ordering::Relaxed);
         match client.for_same_parties().open_for_streams().await {
             Ok(channel) => match ask(channel, id, attempt).await {
                 Ok(channel) => {
-                    NEWS.allow().inspect(|_| info!("resumed a tunnel"));
+                    RETURNS.allow().inspect(|_| info!("resumed a tunnel"));
                     return Ok((attempt, channel));
                 }
                 Err(ChannelError::Peer(status)) => match status.code() {
-                    Code::Unknown => denials += 1,
+                    Code::Unknown => {
+                        denials += 1;
+                        backoff.reset();
+                    }
                     Code::Busy | Code::Expired => {}
                     _ => return Err(ChannelError::Peer(status)),
                 },
                 Err(error) => debug!(%error, "cannot resume yet"),
             },
+            // No outage explains this one.
+            Err(error)
+                if error.kind() == ErrorKind::Handshake
+                    && !std::mem::replace(&mut has_warned, true) =>
+            {
+                OBSTACLES.allow().inspect(|_| warn!("cannot resume yet: {error}"));
+            }
             Err(error) => debug!(%error, "cannot resume yet"),
         }
-        if denials == MAX_DENIALS {
+        if denials == DAEMONS_TRIED {
             let cause = "the daemon does not know it, and may have restarted";
             return Err(ChannelError::Unresumed(cause.into()));
         }

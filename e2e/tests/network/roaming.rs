@@ -53,6 +53,17 @@ fn field_ssh_and_a_gigabyte_of_scp_outlive_a_minutes_outage_and_a_new_address() 
 }
 
 #[test]
+#[ignore = "needs root and iproute2"]
+fn field_a_resumable_tunnels_last_bytes_outlast_a_slow_link() {
+    let route = Route::with("", "--resume 5m");
+    let (tunnel, data) = (route.open(Towards::Application), noise(2_500_000, 1));
+    route.hub.slow_down(&route.host, "400kbit");
+    tunnel.sender.send_and_reset(&data);
+    tunnel.reader.expect(&data);
+    tunnel.reader.assert_reset_by(after(seconds(10)));
+}
+
+#[test]
 #[ignore = "needs root, iproute2 and nftables"]
 fn field_a_full_tunnel_that_waits_holds_little_and_then_loses_nothing() {
     let route = Route::with("", "--resume 5m");

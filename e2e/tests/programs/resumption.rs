@@ -213,3 +213,32 @@ fn a_pipe_that_is_hung_up_on_leaves_nothing_waiting() {
     assert_eq!(pipe.wait().code(), Some(129));
     daemon.wait_for("the client was stopped");
 }
+
+#[test]
+fn a_targets_last_words_wait_for_the_client_to_come_back() {
+    let (journey, mut heard) = (Journey::new("", "1h"), Vec::new());
+    journey.go_away();
+    (&journey.target).write_all(b"last words").unwrap();
+    socket2::SockRef::from(&journey.target).set_linger(Some(std::time::Duration::ZERO)).unwrap();
+    drop(journey.target);
+    journey.daemon.wait_for("tunnel aborted");
+    journey.middlebox.redirect(&journey.daemon.address);
+    assert!((&journey.application).read_to_end(&mut heard).is_err() && heard == b"last words");
+}
+
+#[test]
+fn an_outage_between_a_request_and_its_answer_loses_nothing() {
+    let (Setup { site, daemon, echo }, nobody) = (setup(""), DeadPort::default());
+    let middlebox = Middlebox::to(&daemon.address);
+    let forward = site.forward(&middlebox.service.address, "echo --warm 1 --resume 1h");
+    forward.wait_for("connected to");
+    middlebox.swallow_answers();
+    middlebox.redirect(&nobody.address);
+    let application = connect(&forward.address).unwrap();
+    wait_until("it has begun", || echo.connections() == 1);
+    middlebox.cut_connections();
+    wait_until("it has called in vain", || middlebox.service.connections() > 3);
+    middlebox.redirect(&daemon.address);
+    ping(&application).unwrap();
+    assert_eq!(echo.connections(), 1);
+}

@@ -2,12 +2,13 @@
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpStream};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use socket2::SockRef;
 use tercet_e2e::*;
 use tercet_proto::Identity;
-use tercet_proto::internal::record::{DATA, KEEPALIVE, Record};
+use tercet_proto::internal::record::{DATA, END, KEEPALIVE, Record};
 use tercet_proto::internal::wire::Code;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
@@ -210,4 +211,66 @@ fn a_server_that_speaks_first_is_heard_on_a_used_channel() {
         assert_eq!(io::read_to_string(connect(&forward.address).unwrap()).unwrap(), "hello");
     }
     assert!(handshakes(&daemon) < 25);
+}
+
+#[test]
+fn behind_a_balancer_the_daemon_that_can_vouch_is_looked_for() {
+    let setup = setup("");
+    let other = setup.site.daemon(&format!("--service echo={}", setup.echo.address));
+    let daemons = [&setup.daemon, &other].map(|daemon| Middlebox::to(&daemon.address));
+    let (calls, addresses) =
+        (AtomicUsize::new(0), daemons.each_ref().map(|it| it.service.address.clone()));
+    let balancer = Service::start(move |client| {
+        let daemon = connect(&addresses[calls.fetch_add(1, Ordering::SeqCst) % 2])?;
+        std::thread::scope(|scope| {
+            scope.spawn(|| io::copy(&mut &client, &mut &daemon));
+            io::copy(&mut &daemon, &mut &client).and(client.shutdown(Shutdown::Both))
+        })
+    });
+    let forward = setup.site.forward(&balancer.address, "echo --warm 1");
+    forward.wait_for("connected to");
+    daemons[0].forget_connections();
+    assert_eq!(exchange(&forward.address, b"pay once").unwrap(), b"pay once");
+    assert_eq!((setup.echo.connections(), other.count("outcome=unknown")), (1, 1));
+}
+
+#[test]
+#[ignore = "waits on real timers"]
+fn field_an_answer_that_comes_late_is_still_taken() {
+    let setup = setup("");
+    let (payer, _forward, _middlebox) =
+        pay_after(&setup, "", |_| setup.daemon.signal(Signal::STOP));
+    std::thread::sleep(Duration::from_secs(8));
+    setup.daemon.signal(Signal::CONT);
+    assert_eq!(io::read_to_string(payer).unwrap(), "pay once");
+    assert_eq!(setup.daemon.metric(RECEIVED), 8);
+}
+
+#[test]
+fn used_channels_shut_nobody_out_of_a_full_daemon() {
+    for (listed, asker) in
+        [(&[("bob", "bob")][..], "bob"), (&[("bob", "bob"), ("eve", "eve")], "eve")]
+    {
+        let Setup { site, daemon, echo: _echo } = setup("--max-connections 8");
+        site.authorize_all(listed);
+        assert!(daemon.reload());
+        let forward = site.forward(&daemon.address, "echo --warm 1");
+        let other = site.forward(&daemon.address, &format!("echo --warm 0 --identity {asker}"));
+        for tunnel in [(); 8].map(|()| open_tunnel(&forward.address)) {
+            tunnel.shutdown(Shutdown::Write).and(io::read_to_string(&tunnel)).unwrap();
+        }
+        let _held = [(); 7].map(|()| open_tunnel(&other.address));
+    }
+}
+
+#[test]
+fn a_drain_does_not_wait_for_a_reader_whose_bytes_have_all_been_sent() {
+    let Setup { site, mut daemon, echo: _echo } = setup("--drain-timeout 1h");
+    // A client who never says that he is done.
+    let mut bob = Peer::with_streams(&site, "bob", &daemon.address);
+    assert_eq!(bob.connect("echo").send(END, b"").answer(), Code::Ok);
+    assert_eq!(bob.receive(), Ok(Record::End));
+    daemon.signal(Signal::TERM);
+    assert!(daemon.wait().success());
+    assert_eq!(bob.failure(), Code::Expired);
 }

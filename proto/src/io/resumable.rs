@@ -78,22 +78,29 @@ impl Resumable {
         Some((link, !self.has_moved_channel))
     }
 
-    /// Fails the stream. An application's last bytes are worth waiting for a channel.
+    /// Fails the stream. An application's last bytes go first, on any channel, for as long as they move.
     pub(crate) async fn leave(&mut self, status: Option<Status>, farewell: Farewell) {
-        if farewell == Farewell::Patient {
-            let sent = poll_fn(|cx| {
-                self.tend(cx);
-                if self.failure.is_some() || self.stream.is_sent() {
-                    Poll::Ready(())
-                } else {
-                    Poll::Pending
-                }
-            });
-            let _ = timeout(STALL, sent).await;
-        }
-        self.search = None;
+        while farewell == Farewell::Patient
+            && timeout(STALL, poll_fn(|cx| self.poll_delivered(cx))).await.is_err()
+            && self.examine().has_moved
+        {}
+        (self.search, self.resumption.arrivals) = (None, None);
         if let Some(mut link) = self.link.take() {
             link.leave(status, farewell).await;
+        }
+    }
+
+    /// Discards what comes meanwhile, since the peer may be waiting in the same way.
+    fn poll_delivered(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        self.tend(cx);
+        while let Some([_, ..]) = self.stream.read() {
+            self.stream.take(WINDOW);
+            self.tend(cx);
+        }
+        if self.failure.is_some() || self.stream.is_delivered() {
+            Poll::Ready(())
+        } else {
+            Poll::Pending
         }
     }
 

@@ -157,9 +157,11 @@ impl Stream {
         self.acknowledged
     }
 
-    /// Whether all that was written has been given to the present channel.
-    pub fn is_sent(&self) -> bool {
-        matches!(&self.path, Path::Channel(channel) if channel.sent == Some(self.unacknowledged.len()))
+    /// Whether the peer's application has taken all that was written, and any end is on its way.
+    pub fn is_delivered(&self) -> bool {
+        let has_told = |channel: &Progress| channel.has_sent_end == self.has_ended;
+        self.unacknowledged.is_empty()
+            && matches!(&self.path, Path::Channel(channel) if has_told(channel))
     }
 
     // The channel's side.
@@ -171,8 +173,9 @@ impl Stream {
             return None;
         }
         let step = self.terms.window.div_ceil(8) as u64;
-        if channel.told.is_none_or(|(told, at)| self.taken - told >= step || now >= at + HEARTBEAT)
-        {
+        if channel.told.is_none_or(|(told, at)| {
+            self.taken - told >= step || now >= at + pause_after(told, self.taken)
+        }) {
             channel.told = Some((self.taken, now));
             return Some(Message::Ack(self.taken));
         }
@@ -264,7 +267,9 @@ impl Stream {
             Path::Channel(channel) if now >= channel.heard_at + SILENCE => Verdict::Silent,
             Path::Channel(Progress { heard_at, told, .. }) => {
                 // One that is overdue is waiting for the channel, and not for the clock.
-                let heartbeat = told.map(|(_, at)| at + HEARTBEAT).filter(|due| *due > now);
+                let heartbeat = told
+                    .map(|(told, at)| at + pause_after(told, self.taken))
+                    .filter(|due| *due > now);
                 Verdict::FineUntil(heartbeat.unwrap_or(Duration::MAX).min(*heard_at + SILENCE))
             }
         }
@@ -283,6 +288,11 @@ impl Stream {
     pub fn held(&self) -> [usize; 2] {
         [self.unacknowledged.capacity(), self.unread.capacity()]
     }
+}
+
+/// News is told soon, since a peer whose application has failed is waiting for it.
+fn pause_after(told: u64, taken: u64) -> Duration {
+    if told == taken { HEARTBEAT } else { HEARTBEAT / 20 }
 }
 
 /// Grows by powers of two, and so never past the window.

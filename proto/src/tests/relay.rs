@@ -17,6 +17,7 @@ use tokio::{
 
 use super::{channels, noise};
 use crate::internal::{
+    drain::Drain,
     link::Link,
     net::Stream,
     relay::{Carrier, Relay, RelayError},
@@ -39,7 +40,7 @@ fn tunnel(relayed: Stream) -> (Link, oneshot::Receiver<bool>) {
     let ((near, peer), (report, outcome)) = (channels(1 << 16), oneshot::channel());
     tokio::spawn(async {
         let report = |outcome: Result<(), &_>| report.send(outcome.is_ok()).unwrap_or(());
-        RELAY.tunnel(near.into(), relayed.into(), pin!(pending()), report).await
+        RELAY.tunnel(near.into(), relayed.into(), pin!(pending()), &Drain::default(), report).await
     });
     (peer, outcome)
 }
@@ -156,7 +157,7 @@ async fn an_interruption_resets_the_application_and_tells_the_peer() {
     let ((mut application, relayed), (near, mut peer)) = (sockets().await, channels(1000));
     tokio::spawn(async {
         let revoked = pin!(async { Status::new(Code::Forbidden, "revoked") });
-        RELAY.tunnel(near.into(), relayed.into(), revoked, |_| {}).await
+        RELAY.tunnel(near.into(), relayed.into(), revoked, &Drain::default(), |_| {}).await
     });
     assert_eq!(application.read_u8().await.unwrap_err().kind(), ErrorKind::ConnectionReset);
     assert!(peer.read_u8().await.unwrap_err().to_string().contains("forbidden: revoked"));

@@ -1,6 +1,6 @@
 //! What a channel gains with the feature `STREAMS`: its records, and one stream after another.
 
-use std::time::Duration;
+use std::{future::pending, time::Duration};
 
 use serde_json::Value;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -55,7 +55,7 @@ async fn each_stream_has_keys_of_its_own() {
         let mut heard = Vec::new();
         end.write_u8(number).await.and(end.shutdown().await).unwrap();
         end.read_to_end(&mut heard).await.unwrap();
-        assert!(heard == [number] && end.recycle(HOUR).await);
+        assert!(heard == [number] && end.recycle(HOUR, pending()).await);
         (end.stream_id().unwrap().number, end.sealer().keys.counter)
     };
     for number in 1..=3 {
@@ -69,7 +69,7 @@ async fn a_channel_is_not_idle_while_its_stream_may_yet_fail() {
     let (mut bob, mut alice) = pair();
     bob.shutdown().await.and(alice.shutdown().await).unwrap();
     assert_eq!(bob.read(&mut [0]).await.unwrap(), 0);
-    let mut recycling = Box::pin(bob.recycle(HOUR));
+    let mut recycling = Box::pin(bob.recycle(HOUR, pending()));
     assert!(timeout(HOUR / 2, &mut recycling).await.is_err());
     tokio::spawn(alice.fail(Some(Status::new(Code::Failed, "late"))));
     assert!(!recycling.await);

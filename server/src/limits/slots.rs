@@ -36,6 +36,8 @@ pub enum Use {
     Parked(u64),
     Visitor(Source),
     Working,
+    /// Its stream has ended here, and it will be idle once the client has said the same.
+    Finishing,
     /// Its hook has begun, and cutting it could leave the two ends with different keys.
     Storing,
 }
@@ -71,6 +73,8 @@ struct Held {
     /// When it was put to that use, in order.
     since: u64,
     is_tunnel: bool,
+    /// It has outlived a stream. Nobody asked for it to be kept, so anyone may have its slot.
+    is_reused: bool,
     eviction: Eviction,
 }
 
@@ -106,7 +110,11 @@ impl Slots {
     pub fn is_closed(&self, listed_keys: usize) -> bool {
         let table = lock(&self.0);
         let nobody_yields = || listed_keys < 2 || table.by_client.values().all(|held| *held < 2);
-        table.held.len() >= table.cap && table.by_source.is_empty() && nobody_yields()
+        table.held.len() >= table.cap
+            && table.by_source.is_empty()
+            && nobody_yields()
+            && !table.held.values().any(|held| held.usage == Use::Finishing)
+            && table.surplus(None).is_none()
     }
 
     /// The visitors that a source may keep, while visitors from these sources wait.
@@ -116,6 +124,10 @@ impl Slots {
             .iter()
             .map(|source| count(&table.by_source, source) + 1)
             .fold(FEW_VISITORS, usize::min)
+    }
+
+    pub fn has_finishing(&self) -> bool {
+        lock(&self.0).held.values().any(|held| held.usage == Use::Finishing)
     }
 
     pub fn is_over(&self, client: &Name, per_client: usize) -> bool {
@@ -143,7 +155,10 @@ impl Slot {
         let evicted = victim.and_then(|number| table.remove(number));
         let usage = if need == Need::Request { Use::Working } else { Use::Idle(Instant::now()) };
         let (client, eviction, since) = (client.clone(), self.eviction(), table.next());
-        table.insert(self.number, Held { client, usage, since, is_tunnel: false, eviction });
+        table.insert(
+            self.number,
+            Held { client, usage, since, is_tunnel: false, is_reused: false, eviction },
+        );
         Ok(evicted.map(|held| held.eviction.bring()).is_some())
     }
 
@@ -160,6 +175,13 @@ impl Slot {
 
     pub fn set_use(&self, usage: Use) {
         self.change(|held, now| (held.usage, held.since) = (usage, now));
+    }
+
+    /// Makes it idle after a stream.
+    pub fn rest(&self) {
+        self.change(|held, now| {
+            (held.usage, held.since, held.is_reused) = (Use::Idle(Instant::now()), now, true)
+        });
     }
 
     pub fn set_tunnel(&self, is_tunnel: bool) {
@@ -239,7 +261,8 @@ impl Table {
                 })
             }
         };
-        victim.map(Some).ok_or(full)
+        let surplus = (need != Need::Spare).then(|| self.surplus(only_own)).flatten();
+        surplus.or(victim).map(Some).ok_or(full)
     }
 
     /// The oldest channel that is idle, or parked and not its publisher's last.
@@ -252,6 +275,24 @@ impl Table {
             Use::Parked(publisher) => oldest_parked.insert(publisher, *number),
             _ => None,
         })
+    }
+
+    /// The reused channel that has been spare for longest.
+    fn surplus(&self, of: Option<&Name>) -> Option<u64> {
+        let mut parked = HashMap::<u64, usize>::new();
+        for held in self.held.values() {
+            if let Use::Parked(publisher) = held.usage {
+                *parked.entry(publisher).or_default() += 1;
+            }
+        }
+        let is_spare = |usage| match usage {
+            Use::Parked(publisher) => count(&parked, &publisher) > 1,
+            other => matches!(other, Use::Idle(_)),
+        };
+        let spares = self.held.iter().filter(|(_, held)| {
+            held.is_reused && is_spare(held.usage) && of.is_none_or(|client| held.client == *client)
+        });
+        spares.min_by_key(|(_, held)| held.since).map(|(number, _)| *number)
     }
 
     /// The newest visitor from the busiest source, if that has more than `spared`.
@@ -273,7 +314,9 @@ impl Table {
             .iter()
             .filter(|(_, held)| **held > own + 1)
             .max_by_key(|(_, held)| **held)?;
-        let worth = |usage| (usage == Use::Working, matches!(usage, Use::Visitor(_)));
+        let worth = |usage| {
+            (matches!(usage, Use::Working | Use::Finishing), matches!(usage, Use::Visitor(_)))
+        };
         let held = self
             .held
             .iter()

@@ -5,9 +5,11 @@ use std::sync::{Arc, atomic::Ordering};
 use tercet_proto::internal::handshake::{Handshake, Session};
 use tercet_proto::internal::opening::{Opened, Opening};
 use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{error::HandshakeError, link::Link, timers::ARRIVAL_GRACE};
+use tercet_proto::internal::{
+    error::HandshakeError, link::Link, link::UNHURRIED, timers::ARRIVAL_GRACE,
+};
 use tercet_proto::internal::{lock::lock, schedule::Exporter};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tracing::{field::display, warn};
 
 use super::caller::{Caller, Proof};
@@ -169,6 +171,15 @@ async fn find_slot(
     let Err(full) = caller.slot.take(&caller.name(), Need::Spare, per_client()) else {
         return Ok(None);
     };
+    // A channel that is finishing is about to be spare.
+    for _ in 0..10 {
+        if caller.slot.could_take(&caller.name(), per_client())
+            || !shared.limits.slots.has_finishing()
+        {
+            break;
+        }
+        sleep(UNHURRIED / 2).await;
+    }
     let may_resume =
         caller.page.is_some() && shared.ledger.has_resumable(caller.proof.peer.as_ref());
     if !may_resume && !caller.slot.could_take(&caller.name(), per_client()) {

@@ -123,7 +123,7 @@ impl Caller {
     /// Makes the channel idle after a stream, unless its client now holds too many.
     pub fn rest(&self) -> Result<(), Status> {
         self.is_under_way.store(false, Ordering::Relaxed);
-        self.slot.set_use(Use::Idle(Instant::now()));
+        self.slot.rest();
         if self.shared.limits.slots.is_over(&self.name(), self.shared.life.policy().max_per_client)
         {
             return Err(Status::new(Code::Expired, "this client is over --max-per-client"));
@@ -185,7 +185,10 @@ impl Caller {
 
     pub fn log_end(&self, service: &Name, outcome: Result<(), &RelayError>, sparingly: bool) {
         self.slot.set_tunnel(false);
-        self.page.as_ref().inspect(|page| page.end(outcome.is_ok()));
+        if let (Ok(()), Some(page)) = (outcome, &self.page) {
+            page.finish();
+            self.slot.set_use(Use::Finishing);
+        }
         let (client, session) = (self.name(), &self.session);
         let Err(cause) = outcome else {
             return debug!(%client, %service, %session, "tunnel closed");

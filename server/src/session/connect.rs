@@ -3,10 +3,10 @@
 use std::{io, pin::pin, sync::Arc, time::Duration};
 
 use tercet_proto::Name;
-use tercet_proto::internal::net::{self, Endpoint, Stream, proxy_header};
+use tercet_proto::internal::net::{self, Endpoint, GLANCE, Stream, proxy_header};
 use tercet_proto::internal::wire::Code;
 use tercet_proto::internal::{channel, drain::Phase, link::Link, relay::Event, timers::HALF_CLOSE};
-use tokio::io::AsyncWriteExt;
+use tokio::{io::AsyncWriteExt, time::Instant};
 use tracing::info;
 
 use super::{caller::Caller, resume};
@@ -38,7 +38,14 @@ pub async fn serve(caller: &Caller, channel: Link, name: Name, resume: Duration)
     let resumption = resume::allow(caller, &name, resume::grant(caller, resume));
     caller
         .relay(&meter)
-        .answer(channel, resumption, Box::pin(dial(caller, &name)), interruption, report)
+        .answer(
+            channel,
+            resumption,
+            Box::pin(dial(caller, &name)),
+            interruption,
+            &caller.shared.life.drain,
+            report,
+        )
         .await
 }
 
@@ -69,7 +76,16 @@ async fn lend(caller: &Caller, mut link: Link, name: &Name, handler: Handler) ->
     let mut link = loan.recall(handled.as_ref().err().map_or("", |status| &status.detail));
     let is_idle = match handled {
         Ok(()) => {
-            caller.unless_interrupted(&purpose, Phase::Stopped, link.recycle(HALF_CLOSE)).await
+            caller
+                .unless_interrupted(
+                    &purpose,
+                    Phase::Stopped,
+                    link.recycle(
+                        HALF_CLOSE,
+                        caller.shared.life.drain.overtakes(Instant::now() + GLANCE),
+                    ),
+                )
+                .await
         }
         Err(status) => Err(status),
     };

@@ -37,7 +37,10 @@ pub async fn serve(
             let meter = caller.meter(&service);
             let interruption = pin!(caller.interruption(&purpose, Phase::Stopped));
             let report = |outcome: Result<(), &_>| caller.log_end(&service, outcome, true);
-            caller.relay(&meter).tunnel(channel, visitor, interruption, report).await
+            caller
+                .relay(&meter)
+                .tunnel(channel, visitor, interruption, &caller.shared.life.drain, report)
+                .await
         }
         Err(status) => {
             Box::pin(channel.fail(status)).await;

@@ -35,16 +35,30 @@ impl Link {
         }
     }
 
-    /// Like `close`, but keeps the channel, and says so, if it can carry another stream.
-    pub async fn recycle(&mut self, patience: Duration) -> bool {
+    /// Like `close`, but keeps the channel, and says so, if it can carry another stream. Once it is
+    /// `unwanted`, it no longer waits for the peer's application.
+    pub async fn recycle(
+        &mut self,
+        patience: Duration,
+        unwanted: impl Future<Output = ()>,
+    ) -> bool {
         if !self.end_stream(patience).await {
             return false;
         }
-        let is_idle = self.has_streams() && self.exchange_done(patience).await;
-        if !is_idle {
-            Box::pin(self.let_go(patience)).await;
+        if self.has_streams() {
+            tokio::select! {
+                biased;
+                is_idle = self.exchange_done(patience) => if is_idle { return true },
+                () = unwanted => {}
+            }
+            // He may take our done for leave to send a request.
+            self.parts
+                .iter_mut()
+                .for_each(|parts| parts.outbox.push_failure(Status::new(Code::Expired, "")));
+            let _ = timeout(LINGER, poll_fn(|cx| self.poll_send(cx))).await;
         }
-        is_idle
+        Box::pin(self.let_go(patience)).await;
+        false
     }
 
     /// Fails the channel. With a status, it sends that and lingers; with none, it just closes.

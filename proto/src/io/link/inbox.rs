@@ -23,7 +23,7 @@ pub struct Inbox {
     spent: usize,
     /// What came after that data.
     held: Option<Result<Record, ChannelError>>,
-    opened_at: Instant,
+    pub(super) opened_at: Instant,
     /// When bytes last came, if any have since the handshake.
     pub(super) heard_at: Option<Instant>,
     data_records: u64,

@@ -157,6 +157,10 @@ impl Link {
             .map(|streams| Id { session: streams.session, number: streams.count })
     }
 
+    pub fn age(&self) -> Duration {
+        self.parts.as_ref().map_or(Duration::MAX, |parts| parts.inbox.opened_at.elapsed())
+    }
+
     /// When the peer last sent anything, if he has since the handshake.
     pub fn heard_at(&self) -> Option<Instant> {
         self.parts.as_ref()?.inbox.heard_at

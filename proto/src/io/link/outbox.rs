@@ -149,14 +149,17 @@ impl Outbox {
         Poll::Ready(self.failure.clone().map_or(Ok(()), Err))
     }
 
+    /// Queues the last record, which may come even after the end.
+    pub fn push_failure(&mut self, status: Status) {
+        let payload = record::encode_control(ControlBody::Status(status));
+        self.tail.extend(self.sealer.seal(record::CONTROL, &payload).unwrap_or_default());
+        self.hurry();
+    }
+
     /// All that is still to be sent, followed by `status`.
     pub fn into_last_bytes(mut self, status: Option<Status>) -> Vec<u8> {
-        let mut bytes = [self.buffer.filled(), &self.tail].concat();
-        if let Some(status) = status {
-            let payload = record::encode_control(ControlBody::Status(status));
-            bytes.extend(self.sealer.seal(record::CONTROL, &payload).unwrap_or_default());
-        }
-        bytes
+        status.into_iter().for_each(|status| self.push_failure(status));
+        [self.buffer.filled(), &self.tail].concat()
     }
 
     fn poll_write_all(

@@ -6,14 +6,15 @@ use std::{fmt, pin::Pin, time::Duration};
 use tokio::task::coop;
 use tokio::time::{Sleep, sleep};
 
-use super::outbox::Outbox;
+use super::{buffer::SMALL, outbox::Outbox};
 use crate::protocol::record::{self, ChannelError, Opener};
 use crate::protocol::renewal::{self, Parties, Reaction, Renewal};
 use crate::protocol::timers::RENEWAL_PATIENCE;
 use crate::protocol::{error::HandshakeError, handshake::Step};
 
-/// An honest Bob has read the answer to one flight before he sends another.
-const MAX_UNSENT: usize = 4096;
+/// An honest Bob has read the answer to one flight before he sends another. A little data may be
+/// waiting in the same place.
+const MAX_UNSENT: usize = 4 * SMALL;
 /// Of a task's budget of 128, so that no peer can keep a worker busy with flights.
 const FLIGHT_COST: usize = 32;
 /// Keeps a very short `--renew-every` from repeating a failure as fast.

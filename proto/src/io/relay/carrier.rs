@@ -37,9 +37,13 @@ impl Carrier {
     }
 
     /// After a clean end, gives the channel if it can carry another stream.
-    pub async fn recycle(&mut self, patience: Duration) -> Option<Link> {
+    pub async fn recycle(
+        &mut self,
+        patience: Duration,
+        unwanted: impl Future<Output = ()>,
+    ) -> Option<Link> {
         let (mut link, is_first) = self.take_link()?;
-        if !link.recycle(patience).await {
+        if !link.recycle(patience, unwanted).await {
             return None;
         }
         if !is_first {

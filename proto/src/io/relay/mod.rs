@@ -7,9 +7,10 @@ mod watchdog;
 
 use std::{io, pin::Pin};
 
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 pub use self::{carrier::Carrier, error::RelayError, pump::Relay};
+use super::drain::Drain;
 use super::link::{Farewell, Link};
 use super::net::{GLANCE, Stream};
 use super::resumable::Resumption;
@@ -32,12 +33,13 @@ impl Relay<'_> {
         resumption: Option<Box<Resumption>>,
         dial: impl Future<Output = io::Result<Stream>>,
         mut interrupt: Pin<&mut impl Future<Output = Status>>,
+        drain: &Drain,
         report: impl Fn(Event<'_>),
     ) -> Option<Link> {
         // Boxed, so that a tunnel does not keep its memory.
         let reach = Box::pin(Self::reach(channel, resumption, dial, interrupt.as_mut(), &report));
         let (channel, target) = reach.await?;
-        self.tunnel(channel, target, interrupt, |end| report(Event::Closed(end))).await
+        self.tunnel(channel, target, interrupt, drain, |end| report(Event::Closed(end))).await
     }
 
     async fn reach(
@@ -97,6 +99,7 @@ impl Relay<'_> {
         mut channel: Carrier,
         mut application: Box<Stream>,
         mut interrupt: Pin<&mut impl Future<Output = Status>>,
+        drain: &Drain,
         report: impl FnOnce(Result<(), &RelayError>),
     ) -> Option<Link> {
         application.reset_on_drop(true);
@@ -115,7 +118,7 @@ impl Relay<'_> {
         }
         tokio::select! {
             biased;
-            idle = Box::pin(self.close(&mut channel, application, outcome)) => idle,
+            idle = Box::pin(self.close(&mut channel, application, outcome, drain)) => idle,
             _ = interrupt => None,
         }
     }
@@ -126,11 +129,14 @@ impl Relay<'_> {
         channel: &mut Carrier,
         mut application: Box<Stream>,
         outcome: Result<(), RelayError>,
+        drain: &Drain,
     ) -> Option<Link> {
         let Err(error) = outcome else {
             application.reset_on_drop(false);
             drop(application);
-            return channel.recycle(self.half_close_timeout).await;
+            return channel
+                .recycle(self.half_close_timeout, drain.overtakes(Instant::now() + GLANCE))
+                .await;
         };
         let farewell = match error {
             RelayError::Application(_) => Farewell::Patient,
