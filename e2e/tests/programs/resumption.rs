@@ -164,6 +164,8 @@ fn when_the_time_runs_out_both_applications_are_reset() {
         let journey = Journey::new(flags, resume);
         journey.go_away();
         journey.assert_both_reset();
+        // The log keeps its order.
+        journey.forward.wait_for("a connection failed");
         assert_eq!(journey.forward.count("--max-resume"), usize::from(!flags.is_empty()));
     }
 }

@@ -231,7 +231,8 @@ fn behind_a_balancer_the_daemon_that_can_vouch_is_looked_for() {
     forward.wait_for("connected to");
     daemons[0].forget_connections();
     assert_eq!(exchange(&forward.address, b"pay once").unwrap(), b"pay once");
-    assert_eq!((setup.echo.connections(), other.count("outcome=unknown")), (1, 1));
+    other.wait_for("outcome=unknown");
+    assert_eq!(setup.echo.connections(), 1);
 }
 
 #[test]

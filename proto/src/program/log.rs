@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 use std::sync::LazyLock;
+use std::time::{Duration, Instant};
 
 use tracing::{Level, Metadata};
 use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuard};
@@ -30,7 +31,7 @@ pub enum Style {
 /// Starts logging, at the level in `RUST_LOG`. Dropping the guard writes out what is queued.
 pub fn start(style: Style) -> WorkerGuard {
     let queue = NonBlockingBuilder::default().buffered_lines_limit(QUEUED_LINES).thread_name("log");
-    let (writer, guard) = queue.finish(BestEffort);
+    let (writer, guard) = queue.finish(BestEffort { spell: (Instant::now(), 0) });
     let (filter, mistakes) =
         filter(&std::env::var_os("RUST_LOG").unwrap_or_default().to_string_lossy());
     let log = tracing_subscriber::fmt()
@@ -116,17 +117,25 @@ impl Write for Queue {
 }
 
 /// Standard error, whose failures are nobody's concern.
-struct BestEffort;
+struct BestEffort {
+    /// When this spell began, and its lines so far.
+    spell: (Instant, u32),
+}
 
 impl Write for BestEffort {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         let _ = io::stderr().write_all(line);
+        self.spell.1 = self.spell.1.saturating_add(1);
         Ok(line.len())
     }
 
-    /// The queue is empty. A pause lets lines gather, where each would otherwise wake this thread.
+    /// The queue is empty. In a rush, a pause lets lines gather, where each would wake this thread.
     fn flush(&mut self) -> io::Result<()> {
-        std::thread::sleep(std::time::Duration::from_millis(2));
+        if self.spell.0.elapsed() > Duration::from_secs(1) {
+            self.spell = (Instant::now(), 0);
+        } else if self.spell.1 > 100 {
+            std::thread::sleep(Duration::from_millis(2));
+        }
         Ok(())
     }
 }
