@@ -6,7 +6,9 @@ use crate::protocol::record::MAX_RECORD;
 
 /// The full records that go to the kernel in one system call.
 pub const RECORDS_PER_WRITE: usize = 8;
-/// The most that is worth copying, to save a write or to give a buffer back.
+/// With more bytes than this, a buffer is kept. It covers all that Bob sends before an answer.
+const WORTH_KEEPING: usize = 96 << 10;
+/// The most that is worth copying to save a write.
 pub const SMALL: usize = 4096;
 const CAPACITY: usize = SMALL + RECORDS_PER_WRITE * MAX_RECORD;
 const SPARES_PER_THREAD: usize = 4;
@@ -65,7 +67,7 @@ impl Buffer {
 
     /// Gives back the borrowed buffer, if the bytes that must wait in it are few.
     pub fn shrink(&mut self) {
-        if (1..=SMALL).contains(&self.filled().len()) {
+        if (1..=WORTH_KEEPING).contains(&self.filled().len()) {
             let storage: Box<[u8]> = self.filled().into();
             self.consume(storage.len());
             *self = Self { start: 0, end: storage.len(), storage };
