@@ -235,19 +235,19 @@ impl<'a, A: AsyncRead + Unpin> Request<'a, A> {
         sends_early: bool,
         patience: Duration,
     ) -> Answer {
-        let mut silence = pin!(sleep(patience));
-        let answer = poll_fn(|cx| {
+        let (deadline, mut silence) = (Instant::now() + ANSWER, pin!(sleep(patience)));
+        poll_fn(|cx| {
             while let Poll::Ready(heard) = channel.poll_control(cx)? {
                 match heard {
                     Some(ControlBody::Status(ok)) => return Poll::Ready(Ok(ok)),
                     Some(_) => return Poll::Ready(Err(Some(ChannelError::OUT_OF_PLACE))),
-                    None => silence.as_mut().reset(Instant::now() + patience),
+                    None => silence.as_mut().reset(deadline.min(Instant::now() + patience)),
                 }
             }
             while sends_early && self.pass_on(cx, Pin::new(channel)).is_some() {}
             silence.as_mut().poll(cx).map(|()| Err(None))
-        });
-        timeout(ANSWER, answer).await.unwrap_or(Err(None))
+        })
+        .await
     }
 
     /// Sends what the application has ready. `None` if there is no more for now.

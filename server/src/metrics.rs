@@ -18,6 +18,8 @@ pub(crate) struct Metrics {
     open_handshakes: Gauge,
     open_channels: Gauge,
     bytes: Family<[(&'static str, String); 2], Counter>,
+    /// The same counters, which each connection would otherwise build labels to find.
+    by_service: Mutex<HashMap<Name, [Counter; 2]>>,
     pub keys_exported: Counter,
     refusals: ByWord,
     renewals: ByWord,
@@ -95,6 +97,7 @@ impl Metrics {
             ),
             registry,
             accounts: Mutex::default(),
+            by_service: Mutex::default(),
         };
         metrics.last_reload_successful.set(1);
         // A series that starts at zero can be alerted on from its first increase.
@@ -162,12 +165,14 @@ impl Metrics {
 
     /// The counters of bytes to the client and from him.
     pub fn bytes(&self, service: &Name) -> [Counter; 2] {
-        ["to_client", "from_client"].map(|direction| {
+        let counter = |direction: &str| {
             self.bytes.get_or_create_owned(&[
                 ("service", service.to_string()),
                 ("direction", direction.into()),
             ])
-        })
+        };
+        let new = || ["to_client", "from_client"].map(counter);
+        lock(&self.by_service).entry(service.clone()).or_insert_with(new).clone()
     }
 
     pub fn account(&self, client: &Name) -> Arc<Account> {

@@ -174,14 +174,16 @@ impl Slot {
     }
 
     pub fn set_use(&self, usage: Use) {
-        self.change(|held, now| (held.usage, held.since) = (usage, now));
+        lock(&self.table).set_use(self.number, usage);
     }
 
     /// Makes it idle after a stream.
     pub fn rest(&self) {
-        self.change(|held, now| {
-            (held.usage, held.since, held.is_reused) = (Use::Idle(Instant::now()), now, true)
-        });
+        let mut table = lock(&self.table);
+        table
+            .set_use(self.number, Use::Idle(Instant::now()))
+            .into_iter()
+            .for_each(|held| held.is_reused = true);
     }
 
     pub fn set_tunnel(&self, is_tunnel: bool) {
@@ -189,19 +191,14 @@ impl Slot {
     }
 
     pub fn rename(&self, client: &Name) {
-        self.change(|held, _| held.client = client.clone());
+        let mut table = lock(&self.table);
+        if let Some(held) = table.remove(self.number) {
+            table.insert(self.number, Held { client: client.clone(), ..held });
+        }
     }
 
     pub fn eviction(&self) -> Eviction {
         self.eviction.clone()
-    }
-
-    fn change(&self, change: impl FnOnce(&mut Held, u64)) {
-        let mut table = lock(&self.table);
-        if let Some(mut held) = table.remove(self.number) {
-            change(&mut held, table.next());
-            table.insert(self.number, held);
-        }
     }
 }
 
@@ -323,6 +320,18 @@ impl Table {
             .filter(|(_, held)| held.client == *client && held.usage != Use::Storing);
         held.min_by_key(|(_, held)| (worth(held.usage), Reverse(held.since)))
             .map(|(number, _)| *number)
+    }
+
+    fn set_use(&mut self, number: u64, usage: Use) -> Option<&mut Held> {
+        let (now, held) = (self.next(), self.held.get_mut(&number)?);
+        if let Use::Visitor(source) = &held.usage {
+            count_down(&mut self.by_source, source);
+        }
+        if let Use::Visitor(source) = usage {
+            *self.by_source.entry(source).or_default() += 1;
+        }
+        (held.usage, held.since) = (usage, now);
+        Some(held)
     }
 
     fn insert(&mut self, number: u64, held: Held) {

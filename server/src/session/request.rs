@@ -5,8 +5,10 @@ use std::time::Duration;
 use tercet_proto::Name;
 use tercet_proto::internal::wire::{Code, Connect, ControlBody, Publish, Resume, Status};
 use tercet_proto::internal::{drain::Phase, key::KeyRequest, link::Link};
-use tercet_proto::internal::{record::ChannelError, stream::Id, timers::IDLE_KEEPALIVE};
-use tokio::time::timeout;
+use tercet_proto::internal::{
+    record::ChannelError, stream::Id, timers::IDLE_EXPIRY, timers::IDLE_KEEPALIVE,
+};
+use tokio::time::{Instant, timeout_at};
 use tracing::debug;
 
 use super::caller::Caller;
@@ -31,9 +33,9 @@ pub async fn receive(
     limit: Duration,
     late: impl FnOnce() -> Status,
 ) -> Result<Box<Wanted>, Option<Status>> {
-    let wait = timeout(limit, listen(caller, channel));
+    let wait = listen(caller, channel, limit);
     let received = caller.unless_interrupted(&Purpose::Idle, Phase::Draining, wait).await?;
-    let body = received.map_err(|_| late())?.map_err(|error| {
+    let body = received.ok_or_else(late)?.map_err(|error| {
         match error.status() {
             Some(status) if status.code() == Code::Invalid => {
                 caller.log(Request::of("request"), Code::Invalid, Some(&error))
@@ -82,17 +84,25 @@ pub async fn receive(
 }
 
 /// Keepalives tell the client that the channel is alive, and so fit for data before the answer.
-async fn listen(caller: &Caller, channel: &mut Link) -> Result<ControlBody, ChannelError> {
-    let Some(Id { number, .. }) = channel.stream_id().filter(|_| caller.slot.is_held()) else {
-        return channel.receive().await;
+async fn listen(
+    caller: &Caller,
+    channel: &mut Link,
+    limit: Duration,
+) -> Option<Result<ControlBody, ChannelError>> {
+    let now = Instant::now();
+    let deadline = now.checked_add(limit).unwrap_or(now + IDLE_EXPIRY);
+    let mut due = match channel.stream_id() {
+        Some(Id { number: 1.., .. }) => now + IDLE_KEEPALIVE,
+        Some(_) if caller.slot.is_held() => now,
+        _ => deadline,
     };
-    let mut quiet = if number == 0 { Duration::ZERO } else { IDLE_KEEPALIVE };
     loop {
-        if let Ok(received) = timeout(quiet, channel.receive()).await {
-            return received;
+        match timeout_at(due.min(deadline), channel.receive()).await {
+            Ok(received) => return Some(received),
+            Err(_) if due >= deadline => return None,
+            // If this fails, the next read says why.
+            Err(_) => drop(timeout_at(deadline, channel.send_keepalive()).await),
         }
-        // If this fails, the next read says why.
-        let _ = channel.send_keepalive().await;
-        quiet = IDLE_KEEPALIVE;
+        due = Instant::now() + IDLE_KEEPALIVE;
     }
 }
