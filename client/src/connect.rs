@@ -113,7 +113,7 @@ impl<'a, A: AsyncRead + Unpin> Request<'a, A> {
         if was_idle && !matches!(error.kind(), ErrorKind::Forbidden | ErrorKind::Unreachable) {
             // The others are older, and would each keep an application waiting.
             while let Some(stale) = self.client.shelf.take() {
-                tokio::spawn(stale.channel.fail(Some(Status::new(Code::Expired, ""))));
+                tokio::spawn(stale.channel.retire());
             }
         }
         // An OK comes before any delivery, so a status in its place shows that there was none.
@@ -323,7 +323,7 @@ impl Client {
             if link.recycle(HALF_CLOSE, pending()).await
                 && let Fate::Unused(link) = shelf.hold(link, sleep(SURPLUS)).await
             {
-                link.fail(Some(Status::new(Code::Expired, ""))).await;
+                link.retire().await;
             }
         });
         Ok(channel)

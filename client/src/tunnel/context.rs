@@ -10,7 +10,7 @@ use tercet_proto::internal::{link::Link, throttle::Throttle};
 use tokio::sync::{Notify, watch};
 use tracing::{debug, warn};
 
-use super::stock::Stock;
+use super::stock::{Counted, Stock};
 use crate::client::Client;
 use crate::error::{Asked, Error};
 
@@ -84,9 +84,25 @@ impl Tunnels {
         }
     }
 
-    /// Gives up a channel that is carrying nothing.
+    /// Has a used channel `wait` for the next connection, unless no more should be kept. If the daemon
+    /// has gone meanwhile, the attempt to replace it says so.
+    pub fn restock<F>(
+        self: &Arc<Self>,
+        channel: Link,
+        wait: impl FnOnce(Arc<Self>, Link, Counted) -> F,
+    ) where
+        F: Future<Output = Result<(), Error>> + Send + 'static,
+    {
+        match self.stock.add() {
+            Some(counted) => {
+                drop(self.drain.waiting.spawn(wait(Arc::clone(self), channel, counted)))
+            }
+            None => self.retire(channel),
+        }
+    }
+
     pub fn retire(&self, channel: Link) {
-        self.drain.waiting.spawn(channel.fail(Some(Status::new(Code::Expired, ""))));
+        self.drain.waiting.spawn(channel.retire());
     }
 
     pub fn warn(&self, error: &Error) {

@@ -50,10 +50,8 @@ async fn serve(tunnels: Arc<Tunnels>, mut application: Box<Stream>) {
     else {
         return;
     };
-    let Some(mut counted) = tunnels.stock.add() else { return tunnels.retire(channel) };
-    drain.waiting.clone().spawn(async move {
-        // If the daemon has gone, the attempt to replace this channel says so.
-        let _ = shelve(&tunnels, &client, channel, &mut counted, None).await;
+    tunnels.restock(channel, |tunnels, channel, mut counted| async move {
+        shelve(&tunnels, &client, channel, &mut counted, None).await
     });
 }
 

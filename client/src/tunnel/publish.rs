@@ -103,11 +103,8 @@ fn spawn_tunnel(
         let Some(channel) = receive(&tunnels, &client, channel, &target, visitor).await else {
             return;
         };
-        let Some(mut counted) = tunnels.stock.add() else { return tunnels.retire(channel) };
-        tunnels.drain.waiting.clone().spawn(async move {
-            // If the daemon has gone, the attempt to replace this channel says so.
-            let _ = park(&tunnels, client, target, Some(channel), &Health::default(), &mut counted)
-                .await;
+        tunnels.restock(channel, |tunnels, channel, mut counted| async move {
+            park(&tunnels, client, target, Some(channel), &Health::default(), &mut counted).await
         });
     });
 }

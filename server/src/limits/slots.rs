@@ -113,7 +113,7 @@ impl Slots {
         table.held.len() >= table.cap
             && table.by_source.is_empty()
             && nobody_yields()
-            && !table.held.values().any(|held| held.usage == Use::Finishing)
+            && !table.has_finishing()
             && table.surplus(None).is_none()
     }
 
@@ -127,7 +127,7 @@ impl Slots {
     }
 
     pub fn has_finishing(&self) -> bool {
-        lock(&self.0).held.values().any(|held| held.usage == Use::Finishing)
+        lock(&self.0).has_finishing()
     }
 
     pub fn is_over(&self, client: &Name, per_client: usize) -> bool {
@@ -224,6 +224,10 @@ impl Table {
         self.next_number
     }
 
+    fn has_finishing(&self) -> bool {
+        self.held.values().any(|held| held.usage == Use::Finishing)
+    }
+
     fn fullness(&self, client: &Name, per_client: usize) -> Option<Full> {
         if count(&self.by_client, client) >= per_client {
             return Some(Full::Client);
@@ -239,6 +243,11 @@ impl Table {
         let (own, visitors) =
             (count(&self.by_client, client), self.by_source.values().sum::<usize>());
         let only_own = (full == Full::Client).then_some(client);
+        if need != Need::Spare
+            && let Some(surplus) = self.surplus(only_own)
+        {
+            return Ok(Some(surplus));
+        }
         let victim = match (need, full) {
             (Need::Spare, _) => None,
             (Need::Request, Full::Client) => {
@@ -258,8 +267,7 @@ impl Table {
                 })
             }
         };
-        let surplus = (need != Need::Spare).then(|| self.surplus(only_own)).flatten();
-        surplus.or(victim).map(Some).ok_or(full)
+        victim.map(Some).ok_or(full)
     }
 
     /// The oldest channel that is idle, or parked and not its publisher's last.

@@ -66,6 +66,11 @@ impl Link {
         self.leave(status, Farewell::Within(LINGER)).await;
     }
 
+    /// Gives up a channel that is carrying nothing.
+    pub async fn retire(self) {
+        self.fail(Some(Status::new(Code::Expired, ""))).await;
+    }
+
     pub async fn leave(&mut self, status: Option<Status>, farewell: Farewell) {
         let told_by_peer = matches!(self.failure, Some(ChannelError::Peer(_)));
         if let Some(Parts { transport, outbox, inbox, .. }) = self.parts.take().map(|parts| *parts)

@@ -262,7 +262,7 @@ impl Link {
     pub(crate) fn poll_queue_from(
         &mut self,
         cx: &mut Context<'_>,
-        source: Pin<&mut (impl AsyncRead + ?Sized)>,
+        source: Pin<&mut impl AsyncRead>,
     ) -> Result<Poll<io::Result<usize>>, ChannelError> {
         self.parts()?.outbox.poll_push_from(cx, source)
     }

@@ -108,7 +108,7 @@ impl Outbox {
     pub fn poll_push_from(
         &mut self,
         cx: &mut Context<'_>,
-        source: Pin<&mut (impl AsyncRead + ?Sized)>,
+        source: Pin<&mut impl AsyncRead>,
     ) -> Result<Poll<io::Result<usize>>, ChannelError> {
         let mut room = ReadBuf::new(self.payload_room()?);
         let outcome = source.poll_read(cx, &mut room).map_ok(|()| room.filled().len());

@@ -10,7 +10,7 @@ use crate::io::net::Health;
 use crate::io::resumable::{Resumable, Resumption};
 use crate::protocol::record::ChannelError;
 use crate::protocol::timers::LINGER;
-use crate::protocol::wire::{Code, Status};
+use crate::protocol::wire::Status;
 
 pub enum Carrier {
     Plain(Link),
@@ -48,7 +48,7 @@ impl Carrier {
         }
         if !is_first {
             // Whatever looked after its handshake has gone.
-            Box::pin(link.fail(Some(Status::new(Code::Expired, "")))).await;
+            Box::pin(link.retire()).await;
             return None;
         }
         Some(link)
