@@ -13,7 +13,7 @@ use tercet_proto::internal::settings::{
 use tercet_proto::internal::{
     invitation, key::parse_label, net::Endpoint, wire::MAX_PARKED_PER_CLIENT,
 };
-use tercet_proto::internal::{log, sandbox};
+use tercet_proto::internal::{log, sandbox, secret};
 use tercet_proto::{Name, internal::timers};
 
 use crate::tunnel::keeping::Format;
@@ -272,7 +272,17 @@ pub fn parse_proxy(text: &str) -> Result<Way, InvalidProxy> {
 /// Errors repeat arguments, so a secret in the wrong place is refused before it can reach one.
 pub fn parse(words: &[OsString]) -> Result<Command, clap::Error> {
     let parsed = Arguments::try_parse_from(words).map(|arguments| arguments.command);
-    let own = if let Ok(Command::Join(join)) = &parsed { &join.invitation[..] } else { &[] };
+    let own = match &parsed {
+        Ok(Command::Join(join)) => &join.invitation[..],
+        // The mistake is in another word, which clap's own error names.
+        Err(usage)
+            if words.get(1).is_some_and(|it| it == "join")
+                && !secret::is_in(&usage.to_string()) =>
+        {
+            words
+        }
+        _ => &[],
+    };
     if invitation::is_among(words.iter().filter(|word| !own.contains(word)).map(AsRef::as_ref)) {
         let cause = "an invitation goes only in `tercet join INVITATION [--as NAME]`; other commands take that NAME\n";
         return Err(clap::Error::raw(ErrorKind::InvalidValue, cause));

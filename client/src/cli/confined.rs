@@ -13,7 +13,8 @@ use tokio::runtime::Builder;
 use super::arguments::TunnelArguments;
 use super::spec::{Job, Loaded, unix_path};
 use super::{calling::Calling, serve, servers, sockets::Sockets};
-use crate::tunnel::pipe;
+use crate::tunnel::pipe::{self, Ending};
+use crate::tunnel::stdio::Surroundings;
 
 pub fn run_job(job: Job, mode: Mode) -> ExitCode {
     let files = Files::default();
@@ -46,22 +47,25 @@ pub fn run_pipe(tunnel: TunnelArguments, mode: Mode) -> ExitCode {
     let prepare = move || {
         signals::ignored_at_start();
         let calling = Calling::for_tunnel(&arguments)?;
-        let mut allowance = allowance_for(&calling, &arguments.daemon.server, false);
-        // It takes the place of stdout, once that has ended.
-        allowance.writes.push("/dev/null".into());
-        Ok((calling.client(&Files::default())?, allowance))
+        let allowance = allowance_for(&calling, &arguments.daemon.server, false);
+        Ok(((calling.client(&Files::default())?, Surroundings::new()?), allowance))
     };
-    run(Style::Brief, mode, prepare, move |client| {
+    run(Style::Brief, mode, prepare, move |(client, surroundings)| {
         let runtime = Builder::new_current_thread().enable_all().build()?;
         let outcome = runtime.block_on(pipe::run(
             &client,
             &tunnel.service,
             tunnel.relay(),
             tunnel.resume.unwrap_or_default(),
+            surroundings,
         ));
         // A thread may be blocked on stdin for ever.
         runtime.shutdown_background();
-        outcome
+        if let Ending::Signalled(signal) = outcome? {
+            // As the signal would have, without a word.
+            std::process::exit(128 + signal.as_raw_value());
+        }
+        Ok(())
     })
 }
 
@@ -69,7 +73,7 @@ pub fn run_pipe(tunnel: TunnelArguments, mode: Mode) -> ExitCode {
 pub fn exit_code(outcome: Result<()>) -> ExitCode {
     match outcome.map_err(anyhow::Error::downcast::<clap::Error>) {
         Ok(()) => ExitCode::SUCCESS,
-        Err(Ok(usage)) => usage.exit(),
+        Err(Ok(usage)) => process::exit_with_usage(&usage),
         Err(Err(error)) => process::report("tercet", &error),
     }
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use tercet_proto::internal::staged::{create_private_folder, folder_of, is_same_file};
-use tercet_proto::internal::{keygen, name, net::Endpoint, text::Files};
+use tercet_proto::internal::{keygen, name, net::Endpoint, text, text::Files};
 use tercet_proto::{Identity, Invitation, Name};
 use zeroize::Zeroizing;
 
@@ -82,6 +82,7 @@ fn read_invitation() -> Result<Invitation> {
 
 fn load_or_make(path: &Path) -> Result<Identity> {
     if path.symlink_metadata().is_err() {
+        text::check_is_path(path)?;
         create_private_folder(folder_of(path))
             .with_context(|| format!("cannot make {}", path.display()))?;
         match keygen::create_identity(path, keygen::local_name(None)) {

@@ -40,8 +40,8 @@ pub fn command() -> clap::Command {
 pub fn main() -> ExitCode {
     init::hold_signals();
     process::forbid_core_dumps();
-    let command =
-        arguments::parse(&Vec::from_iter(std::env::args_os())).unwrap_or_else(|usage| usage.exit());
+    let command = arguments::parse(&Vec::from_iter(std::env::args_os()))
+        .unwrap_or_else(|usage| process::exit_with_usage(&usage));
     let unconfined = |main: Box<dyn FnOnce() -> ExitCode + Send>| {
         init::supervise("tercet", || {}, |()| {}, |()| main())
     };

@@ -3,6 +3,7 @@
 use std::{env, path::PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use tercet_proto::internal::text::check_is_path;
 
 pub fn config_folder() -> Result<PathBuf> {
     let config = path_from("XDG_CONFIG_HOME").filter(|path| path.is_absolute());
@@ -13,7 +14,11 @@ pub fn config_folder() -> Result<PathBuf> {
 }
 
 pub fn default_identity() -> Result<PathBuf> {
-    path_from("TERCET_IDENTITY").map_or_else(|| Ok(config_folder()?.join("identity")), Ok)
+    let Some(path) = path_from("TERCET_IDENTITY") else {
+        return Ok(config_folder()?.join("identity"));
+    };
+    check_is_path(&path).context("TERCET_IDENTITY")?;
+    Ok(path)
 }
 
 /// `file`, or else the default identity, which must exist.

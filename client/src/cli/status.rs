@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use anyhow::Result;
 use serde_json::{Value, json};
 use tercet_proto::Name;
-use tercet_proto::internal::{text::Files, wire::FEATURES};
+use tercet_proto::internal::{log::presentable, text::Files, wire::FEATURES};
 
 use super::{arguments::DaemonArguments, calling::Calling};
 use crate::error::{Error, ErrorKind, Step};
@@ -27,7 +27,7 @@ pub async fn run(arguments: &DaemonArguments, json: bool) -> Result<()> {
                 let _ = writeln!(
                     io::stdout(),
                     "{}",
-                    json!({ "ok": false, "step": step, "error": format!("{error:#}") })
+                    json!({ "ok": false, "step": step, "error": presentable(&format!("{error:#}")) })
                 );
             }
             return Err(error.context(format!("failed at the step `{step}`")));

@@ -227,6 +227,12 @@ impl Supervisor {
                     *calling == spec.calling && *is_cold == (forward.warm == 0)
                 })?;
                 let tunnels = tunnels(Arc::clone(pool))?;
+                // A lone forward's mode cannot change, and its sandbox would refuse the call.
+                if self.lone.is_none()
+                    && let Err(error) = listener.set_mode(forward.socket_mode)
+                {
+                    warn!("cannot apply `socket-mode`: {error}");
+                }
                 if listener.is_beyond_loopback() {
                     warn!(
                         "listening beyond loopback: anyone who can connect here uses the service as you, unencrypted"

@@ -8,7 +8,7 @@ pub mod pool;
 pub mod publish;
 mod resume;
 pub mod rotate;
-mod stdio;
+pub mod stdio;
 mod stock;
 #[cfg(test)]
 mod tests;

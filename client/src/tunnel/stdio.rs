@@ -2,10 +2,14 @@
 
 use std::io::{self, IsTerminal};
 use std::os::fd::{AsFd, OwnedFd};
-use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::{pin::Pin, time::Duration};
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{OFlags, fcntl_getfl, fstat};
+use rustix::io::Errno;
+use rustix::net::{getpeername, sockopt::set_socket_linger};
+use tercet_proto::internal::net;
 use tokio::fs::File;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::unix::pipe;
@@ -13,17 +17,34 @@ use tokio::net::unix::pipe;
 /// A write shows progress only once it is whole, so a slow reader of a long one would look stopped.
 const MAX_WRITE: usize = 64 << 10;
 
+/// What must be opened or found out before the sandbox forbids it.
+pub struct Surroundings {
+    /// It takes the place of standard output once that has ended.
+    null: std::fs::File,
+    is_typed_by_hand: bool,
+}
+
 /// Copies of the descriptors, because the standard library's stdout buffers by lines and cannot close.
 pub struct Stdio {
     input: Pin<Box<dyn AsyncRead>>,
     /// `None` once it is closed.
     output: Option<Pin<Box<dyn AsyncWrite>>>,
-    output_failed: bool,
-    typed_by_hand: bool,
+    /// A socket reports a reset only once, and would show the next read a clean end.
+    failure: Option<io::ErrorKind>,
+    surroundings: Surroundings,
+}
+
+impl Surroundings {
+    /// From now on a failure or a crash resets standard output, if that is a TCP socket.
+    pub fn new() -> io::Result<Self> {
+        reset_on_exit(true);
+        let null = std::fs::File::create("/dev/null")?;
+        Ok(Self { null, is_typed_by_hand: io::stdin().is_terminal() })
+    }
 }
 
 impl Stdio {
-    pub fn new() -> io::Result<Self> {
+    pub fn new(surroundings: Surroundings) -> io::Result<Self> {
         let (input, output) =
             (io::stdin().as_fd().try_clone_to_owned()?, io::stdout().as_fd().try_clone_to_owned()?);
         let input: Pin<Box<dyn AsyncRead>> =
@@ -36,12 +57,17 @@ impl Stdio {
                 Some(polled) => Box::pin(polled),
                 None => Box::pin(File::from_std(output.into())),
             };
-        Ok(Self {
-            input,
-            output: Some(output),
-            output_failed: false,
-            typed_by_hand: io::stdin().is_terminal(),
-        })
+        Ok(Self { input, output: Some(output), failure: None, surroundings })
+    }
+
+    /// The tunnel has ended cleanly, so standard output must not be reset.
+    pub fn finish(self) {
+        let _ = set_socket_linger(io::stdin(), None);
+    }
+
+    /// After a failure, waits for a TCP socket to deliver what the coming reset would destroy.
+    pub async fn deliver_last_bytes(self) {
+        net::until_delivered(&io::stdout()).await;
     }
 
     fn with_output<T>(
@@ -49,7 +75,10 @@ impl Stdio {
         act: impl FnOnce(Pin<&mut dyn AsyncWrite>) -> Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
         let output = self.output.as_mut().ok_or(io::ErrorKind::BrokenPipe)?;
-        Poll::Ready(ready!(act(output.as_mut())).inspect_err(|_| self.output_failed = true))
+        // Unlike a dead socket's, our input would not end by itself, so it fails too.
+        Poll::Ready(
+            ready!(act(output.as_mut())).inspect_err(|error| self.failure = Some(error.kind())),
+        )
     }
 }
 
@@ -59,15 +88,22 @@ impl AsyncRead for Stdio {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        // Unlike a dead socket's, this input would not end by itself.
-        if self.output_failed {
-            return Poll::Ready(Err(io::ErrorKind::BrokenPipe.into()));
+        if let Some(kind) = self.failure {
+            return Poll::Ready(Err(kind.into()));
         }
         // Someone at a terminal expects the prompt back when the service hangs up.
-        if self.output.is_none() && self.typed_by_hand {
+        if self.output.is_none() && self.surroundings.is_typed_by_hand {
             return Poll::Ready(Ok(()));
         }
-        self.input.as_mut().poll_read(cx, buf)
+        let room = buf.remaining();
+        ready!(self.input.as_mut().poll_read(cx, buf))
+            .inspect_err(|error| self.failure = Some(error.kind()))?;
+        // A write that is still under way may have taken the socket's one report of a reset.
+        let is_dead = || getpeername(io::stdin()) == Err(Errno::NOTCONN);
+        if buf.remaining() == room && self.output.is_some() && is_dead() {
+            return self.poll_flush(cx);
+        }
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -92,10 +128,30 @@ impl AsyncWrite for Stdio {
             && (input.st_dev, input.st_ino) == (output.st_dev, output.st_ino)
         {
             let _ = rustix::net::shutdown(io::stdout(), rustix::net::Shutdown::Write);
+        } else {
+            reset_on_exit(false);
         }
         self.output = None;
-        Poll::Ready(Ok(rustix::stdio::dup2_stdout(std::fs::File::create("/dev/null")?)?))
+        Poll::Ready(Ok(rustix::stdio::dup2_stdout(&self.surroundings.null)?))
     }
+}
+
+/// Whether the other ends of standard input and of standard output, if that is still open, are closed.
+pub fn is_abandoned() -> bool {
+    let is_hung_up = |stream| {
+        let polled = poll(
+            &mut [PollFd::from_borrowed_fd(stream, PollFlags::empty())],
+            Some(&Timespec::default()),
+        );
+        matches!(polled, Ok(1..))
+    };
+    let (input, output) = (io::stdin(), io::stdout());
+    let is_null = fstat(&output).is_ok_and(|file| file.st_rdev == rustix::fs::makedev(1, 3));
+    !input.is_terminal() && is_hung_up(input.as_fd()) && (is_null || is_hung_up(output.as_fd()))
+}
+
+fn reset_on_exit(resets: bool) {
+    let _ = set_socket_linger(io::stdout(), resets.then_some(Duration::ZERO));
 }
 
 /// The blocking mode is shared with our parent, so it is followed and never changed.

@@ -5,6 +5,7 @@ mod durability;
 mod gate;
 mod keys;
 mod process;
+mod secrets_and_ends;
 mod shares;
 
 use std::{

@@ -9,11 +9,10 @@ use zeroize::Zeroizing;
 use super::text::{self, FileError, Files};
 use crate::protocol::crypto::hybrid::{PUBLIC_LEN, SECRET_LEN};
 use crate::protocol::identity::{Fingerprint, Identity, Psk, PublicIdentity};
-use crate::protocol::name::Name;
+use crate::protocol::{name::Name, secret::IDENTITY_TAG as SECRET_TAG};
 
 const MAX_KEY_FILE: u64 = 64 << 10;
 const PUBLIC_TAG: &str = "tercet-v1";
-pub(super) const SECRET_TAG: &str = "TERCET-SECRET-KEY-V1";
 pub const FINGERPRINT_TAG: &str = "SHA256:";
 const FINGERPRINT_FORM: &str = "a fingerprint is SHA256: and 43 characters of base64";
 

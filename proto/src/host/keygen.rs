@@ -6,19 +6,17 @@ use std::{env, fs, io};
 use rand::{TryRng, rngs::SysRng};
 use zeroize::Zeroizing;
 
-use super::{
-    keyfile::SECRET_TAG,
-    staged::{self, Staged},
-    text::FileError,
-};
+use super::staged::{self, Staged};
+use super::text::{self, FileError};
 use crate::protocol::name::{self, Name};
-use crate::protocol::{identity::Identity, identity::Psk, key::base64_line};
+use crate::protocol::{identity::Identity, identity::Psk, key::base64_line, secret::IDENTITY_TAG};
 
 /// Writes a new identity to `path`, and its public half to `path.pub`, as `tercet keygen` does.
 ///
 /// # Errors
 /// If either file exists already, or cannot be written.
 pub fn create_identity(path: &Path, name: Name) -> Result<Identity, FileError> {
+    text::check_is_path(path)?;
     let public_path = public_path(path);
     for path in [path, &public_path] {
         if fs::symlink_metadata(path).is_ok() {
@@ -36,7 +34,7 @@ pub fn create_identity(path: &Path, name: Name) -> Result<Identity, FileError> {
 pub fn secret_line(identity: &Identity) -> io::Result<Zeroizing<String>> {
     let secret = base64_line(&identity.secret.to_bytes().map_err(io::Error::other)?);
     let name = identity.public().name().map_or("", Name::as_str);
-    Ok(Zeroizing::new([SECRET_TAG, " ", secret.trim_end(), " ", name, "\n"].concat()))
+    Ok(Zeroizing::new([IDENTITY_TAG, " ", secret.trim_end(), " ", name, "\n"].concat()))
 }
 
 pub fn psk_line(psk: &Psk) -> Zeroizing<String> {

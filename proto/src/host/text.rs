@@ -10,7 +10,7 @@ use rustix::{fs::OFlags, io::ioctl_fionbio};
 use tracing::warn;
 use zeroize::Zeroizing;
 
-use crate::io::lock::lock;
+use crate::{io::lock::lock, protocol::secret};
 
 /// Why a key or configuration file cannot be used. It gives the file, the line and the cause.
 #[derive(Debug, Clone)]
@@ -26,6 +26,16 @@ pub fn error_at(line: usize, cause: impl Into<String>) -> FileError {
 
 pub fn error_in(path: &Path, cause: impl Into<String>) -> FileError {
     FileError::new(cause).in_file(path)
+}
+
+/// Fails if `path` names nothing, and is the text of a key that was given where its file belongs.
+pub fn check_is_path(path: &Path) -> Result<(), FileError> {
+    match secret::is_in(&path.to_string_lossy()) && path.symlink_metadata().is_err() {
+        true => Err(FileError::new(
+            "a key was given, and not a path; save the key in a file, and give that file's path",
+        )),
+        false => Ok(()),
+    }
 }
 
 /// Reads a program's files, at its start and at each reload. What came from a pipe is kept, since a
@@ -51,6 +61,7 @@ impl Files {
         secret: bool,
         parse: impl FnOnce(&str) -> Result<T, FileError>,
     ) -> Result<T, FileError> {
+        check_is_path(path)?;
         let load = || {
             let metadata = path.metadata().ok();
             let pipe = metadata.as_ref().filter(|metadata| metadata.file_type().is_fifo());
@@ -137,11 +148,11 @@ pub fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, FileError> {
 
 impl FileError {
     pub(super) fn new(cause: impl Into<String>) -> Self {
-        Self { path: None, line: None, cause: cause.into() }
+        Self { path: None, line: None, cause: secret::hide(&cause.into()).into() }
     }
 
     pub(super) fn in_file(self, path: &Path) -> Self {
-        Self { path: Some(path.into()), ..self }
+        Self { path: Some(secret::hide(&path.to_string_lossy()).as_ref().into()), ..self }
     }
 }
 

@@ -52,15 +52,18 @@ impl Resumable {
             window: WINDOW,
         };
         link.drop_silently(true);
+        let mut stream = Stream::new(terms, early, link.has_sent_end());
+        // The link has read the peer's end already if that came during a slow dial.
+        let failure = link.has_heard_end().then(|| stream.receive(Message::End).err()).flatten();
         Self {
-            stream: Stream::new(terms, early, link.has_sent_end()),
+            stream,
             resumption,
             began: Instant::now(),
             link: Some(link),
             has_moved_channel: false,
             search: None,
             timer: Box::pin(sleep(Duration::ZERO)),
-            failure: None,
+            failure,
             acknowledged_at_last_look: 0,
         }
     }

@@ -195,6 +195,13 @@ fn to_flag(
             .map_or_else(|_| text.to_string(), |at: Endpoint| at.relative_to(folder).to_string())
             .into(),
         (_, DeValue::String(text)) => text.as_ref().into(),
+        ("MODE", DeValue::Integer(mode))
+            if mode.radix() == 10 && is_ambiguous_mode(mode.as_str()) =>
+        {
+            return Err(
+                "that number could be decimal or octal; write the mode in quotes, such as \"660\"",
+            );
+        }
         ("MODE", DeValue::Integer(mode)) if matches!(mode.radix(), 8 | 10) => mode.as_str().into(),
         ("N", DeValue::Integer(number)) => i64::from_str_radix(number.as_str(), number.radix())
             .or(Err("the number is too large"))?
@@ -210,6 +217,12 @@ fn to_flag(
     flag.push(name.map_or("=".into(), |name| format!("={name}=")));
     flag.push(value);
     Ok(Some(flag))
+}
+
+/// People write the mode 0o660 as 660, and a TOML writer saves it as 432. A number that is too large
+/// to be a mode's value can only be the first kind, and so are the few usual modes below it.
+fn is_ambiguous_mode(digits: &str) -> bool {
+    digits.parse().is_ok_and(|number: u32| !matches!(number, 0 | 400 | 440 | 444 | 500 | 0o1000..))
 }
 
 fn value_name(arg: &Arg) -> &str {

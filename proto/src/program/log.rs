@@ -14,7 +14,7 @@ use tracing_subscriber::{
 };
 
 use super::systemd;
-use crate::protocol::name::Escaped;
+use crate::protocol::{name::Escaped, secret};
 
 pub type Guard = WorkerGuard;
 
@@ -127,9 +127,10 @@ pub(super) fn priority(level: Level) -> &'static str {
     }
 }
 
-/// ENOSYS is the sandbox's answer, and on a kernel of these years hardly anyone else's.
-pub(super) fn explained(text: &str) -> String {
-    text.replace(
+/// A message as it may be shown: with no secret, and with a hint for an error that would mislead.
+pub fn presentable(text: &str) -> String {
+    // ENOSYS is the sandbox's answer, and on a recent kernel hardly anyone else's.
+    secret::hide(text).replace(
         "(os error 38)",
         "(os error 38; the sandbox may have refused a system call, so try --sandbox off)",
     )
@@ -155,7 +156,7 @@ impl MakeWriter<'_> for Queue {
 
 impl Write for Queue {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        let whole = [self.priority, &explained(&String::from_utf8_lossy(line))].concat();
+        let whole = [self.priority, &presentable(&String::from_utf8_lossy(line))].concat();
         let _ = match QUEUE.get() {
             Some(queue) => {
                 QUEUED.fetch_add(1, Relaxed);

@@ -7,7 +7,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::{Level, info};
 
 use super::{log, systemd};
-use crate::io::net::Listener;
+use crate::{io::net::Listener, protocol::secret};
 
 /// A runtime with a thread for each core.
 pub fn multi_threaded() -> tokio::runtime::Builder {
@@ -56,9 +56,23 @@ pub fn report(program: &str, error: &dyn fmt::Display) -> ExitCode {
         io::stderr(),
         "{}{program}: {}",
         log::priority(Level::ERROR),
-        log::explained(&format!("{error:#}"))
+        log::presentable(&format!("{error:#}"))
     );
     ExitCode::FAILURE
+}
+
+/// Prints help or a mistake in the command line, which may quote a secret, and exits.
+pub fn exit_with_usage(usage: &clap::Error) -> ! {
+    let text = usage.to_string();
+    let shown = secret::hide(&text);
+    if shown == text || !usage.use_stderr() {
+        usage.exit();
+    }
+    let _ = writeln!(
+        io::stderr(),
+        "{shown}A secret was given here; a key goes in a file, and its path here."
+    );
+    std::process::exit(usage.exit_code())
 }
 
 /// Ends a program that has a log. If that is JSON, so is the last error.

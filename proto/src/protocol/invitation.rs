@@ -9,14 +9,12 @@ use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
 use super::identity::Fingerprint;
+use super::secret::{INVITATION_LEN, INVITATION_START as START};
 
 const KIND: Hrp = Hrp::parse_unchecked("tercet");
-const START: &str = "tercet1";
 const FORMAT: u8 = 1;
 /// The most that the checksum can cover.
 const MAX_ADDRESS: usize = 580;
-/// No host's name has a part so long, and no invitation is so short.
-const TELLTALE_LEN: usize = 65;
 
 /// A daemon's address and fingerprint, and a token that lets one client join it.
 ///
@@ -79,7 +77,7 @@ pub fn digest(token: &[u8]) -> [u8; 32] {
 pub fn is_among<'a>(words: impl Iterator<Item = &'a OsStr>) -> bool {
     let text = Vec::from_iter(words.map(OsStr::to_string_lossy)).join(" ").to_ascii_lowercase();
     let mut parts = text.split(|c: char| !c.is_ascii_alphanumeric());
-    parts.any(|part| part.len() >= TELLTALE_LEN && part.contains(START))
+    parts.any(|part| part.len() >= INVITATION_LEN && part.contains(START))
         || text.parse::<Invitation>().is_ok()
 }
 

@@ -16,6 +16,7 @@ pub mod name;
 pub mod record;
 pub mod renewal;
 pub mod schedule;
+pub mod secret;
 pub mod stream;
 pub mod timers;
 pub mod wire;

@@ -6,8 +6,9 @@ use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::{Access, access};
 use tercet_proto::internal::settings::PAPER_ONLY_WARNING;
 use tercet_proto::internal::staged::{create_private_folder, folder_of, is_same_file};
+use tercet_proto::internal::text::{Files, check_is_path};
 use tercet_proto::internal::{handshake::AliceSuite, hook::Hook};
-use tercet_proto::{Identity, internal::keygen, internal::text::Files};
+use tercet_proto::{Identity, internal::keygen};
 use tracing::{info, warn};
 
 use super::options::Options;
@@ -47,6 +48,7 @@ pub fn policy(options: &Options, files: &Files, occasion: Occasion) -> Result<Po
     let state = options.state_dir.as_ref().filter(|_| occasion != Occasion::Reload);
     for (flag, folder) in [("--state-dir", state), ("--key-dir", options.key_dir.as_ref())] {
         let Some(folder) = folder else { continue };
+        check_is_path(folder).context(flag)?;
         let unusable = || format!("cannot use {} as {flag}", folder.display());
         check_writable(folder).with_context(unusable)?;
         if occasion != Occasion::Check {
@@ -147,6 +149,7 @@ fn identity(
     if path.try_exists().unwrap_or(true) || files.has_kept(path) {
         return Ok(Some(files.secret(path)?));
     }
+    check_is_path(path).context("--identity")?;
     let (shown, public) = (path.display(), keygen::public_path(path));
     match occasion {
         Occasion::Start if may_create => {

@@ -47,7 +47,7 @@ pub fn main(libc: Libc) -> ExitCode {
             "an invitation is for `tercet join`; to withdraw one, give `tercetd revoke` its NAME";
         command().error(ErrorKind::InvalidValue, cause).exit();
     }
-    let flags = config::flags(&arguments).unwrap_or_else(|usage| usage.exit());
+    let flags = config::flags(&arguments).unwrap_or_else(|usage| process::exit_with_usage(&usage));
     if let (Err(mistake), None, None) = (flags.check_together(), &flags.config, &flags.request) {
         command().error(ErrorKind::ArgumentConflict, mistake).exit();
     }

@@ -27,7 +27,13 @@ pub struct Options {
     pub config: Option<PathBuf>,
 
     /// The daemon's own folder, for its identity, joined clients, invitations and admin socket; it makes it at its start
-    #[arg(long, value_name = "DIR", env = "TERCET_STATE_DIR", global = true)]
+    #[arg(
+        long,
+        value_name = "DIR",
+        env = "TERCET_STATE_DIR",
+        hide_env_values = true,
+        global = true
+    )]
     pub state_dir: Option<PathBuf>,
 
     /// The socket for `status` and the other commands [default: admin.sock in --state-dir; else a daemon has none, and a command tries the package's]

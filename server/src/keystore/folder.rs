@@ -34,6 +34,12 @@ pub fn path_of(root: &Path, client: &Name, key: &Key) -> PathBuf {
     root.join(client.as_str()).join(format!("{stem}.key"))
 }
 
+/// The full path of this client's folder, if it holds anything. This may block.
+pub fn with_keys_of(root: &Path, client: &Name) -> Option<PathBuf> {
+    let folder = std::path::absolute(root.join(client.as_str())).ok()?;
+    fs::read_dir(&folder).ok()?.next().map(|_| folder)
+}
+
 /// Makes the folder for `path`, and reserves room there unless it replaces a file.
 pub fn make_room(path: &Path, count: &Arc<FileCount>) -> Result<Option<Room>, Status> {
     let folder = staged::folder_of(path);

@@ -111,6 +111,10 @@ impl Link {
         self.parts.as_ref().is_some_and(|parts| parts.outbox.ended)
     }
 
+    pub(crate) fn has_heard_end(&self) -> bool {
+        self.parts.as_ref().is_some_and(|parts| parts.has_heard_end)
+    }
+
     /// Moves the channel out, and leaves `error` for whoever still holds this one.
     pub(crate) fn take(&mut self, error: ChannelError) -> Self {
         std::mem::replace(self, Self { parts: None, failure: Some(error), is_silent: false })

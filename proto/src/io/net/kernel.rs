@@ -19,7 +19,7 @@ pub struct Facts {
 
 /// `None` once the connection has closed.
 #[cfg(target_os = "linux")]
-pub fn facts(stream: &TcpStream) -> Option<Facts> {
+pub fn facts(stream: &impl std::os::fd::AsFd) -> Option<Facts> {
     const CLOSED: u8 = 7;
     let info = nix::sys::socket::getsockopt(stream, options::TcpInfo).ok()?;
     let [state, _, _, probes] = info[0].to_ne_bytes();
@@ -56,7 +56,7 @@ pub fn clamp_window(_: &TcpStream, _: u32) -> Option<u32> {
 }
 
 #[cfg(not(target_os = "linux"))]
-pub fn facts(_: &TcpStream) -> Option<Facts> {
+pub fn facts(_: &impl std::os::fd::AsFd) -> Option<Facts> {
     None
 }
 

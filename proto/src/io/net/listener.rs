@@ -1,6 +1,5 @@
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::task::{Context, Poll};
 use std::{fs, future::poll_fn, io, sync::Arc, time::Duration};
@@ -120,6 +119,14 @@ impl Listener {
         }
     }
 
+    /// Sets the permissions of its unix sockets, which `successor` leaves alone on those that it keeps.
+    pub fn set_mode(&self, mode: u32) -> io::Result<()> {
+        self.sockets.iter().try_for_each(|socket| match &**socket {
+            Bound::Unix(_, Some(file)) => file.set_mode(mode),
+            _ => Ok(()),
+        })
+    }
+
     pub fn tcp_sockets(&self) -> impl Iterator<Item = &TcpListener> {
         self.sockets.iter().filter_map(|socket| socket.as_tcp())
     }
@@ -233,6 +240,8 @@ impl Listener {
     fn bind_unix(&self, path: &Path, mode: u32) -> io::Result<Arc<Bound>> {
         let is_there = |socket: &&Arc<Bound>| matches!(&***socket, Bound::Unix(_, Some(file)) if file.is_at(path));
         if let Some(socket) = self.sockets.iter().find(is_there) {
+            // This changes nothing, and finds out now whether `set_mode` would fail.
+            fs::set_permissions(path, fs::metadata(path)?.permissions())?;
             return Ok(Arc::clone(socket));
         }
         let address = SockAddr::unix(path)?;
@@ -241,7 +250,7 @@ impl Listener {
         socket.bind(&address)?;
         let file = SocketFile::new(path)?;
         // Nobody can connect before `listen`, so the wider mode is never usable.
-        fs::set_permissions(path, fs::Permissions::from_mode(mode))?;
+        file.set_mode(mode)?;
         socket.listen(BACKLOG)?;
         Ok(Bound::Unix(UnixListener::from_std(socket.into())?, Some(file.into())).into())
     }

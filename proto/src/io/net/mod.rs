@@ -19,4 +19,4 @@ pub use dial::{Route, dial};
 pub use endpoint::{Endpoint, InvalidEndpoint};
 pub use listener::{Detached, Listener};
 pub use plan::Plan;
-pub use stream::{GLANCE, Health, Stream};
+pub use stream::{GLANCE, Health, Stream, until_delivered};

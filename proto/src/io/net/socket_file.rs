@@ -1,6 +1,6 @@
 //! The file of a unix socket.
 
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
@@ -43,6 +43,10 @@ impl SocketFile {
             )?
             .into(),
         })
+    }
+
+    pub(super) fn set_mode(&self, mode: u32) -> io::Result<()> {
+        fs::set_permissions(&self.path, fs::Permissions::from_mode(mode))
     }
 
     pub(super) fn is_at(&self, path: &Path) -> bool {

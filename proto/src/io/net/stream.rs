@@ -9,7 +9,7 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{kernel, liveness::Liveness};
-use crate::protocol::timers::DEAD_PEER;
+use crate::protocol::timers::{DEAD_PEER, STALL};
 
 /// How often a socket is looked at while nothing that it does would wake us.
 pub const GLANCE: Duration = Duration::from_millis(250);
@@ -315,6 +315,19 @@ const NO_SIGNAL: i32 = nix::libc::MSG_NOSIGNAL;
 const PEER_HAS_ENDED: PollFlags = PollFlags::HUP;
 #[cfg(not(target_os = "linux"))]
 const NO_SIGNAL: i32 = 0;
+
+/// Waits while a TCP socket that is not a `Stream` has bytes on their way, unless they stop moving.
+pub async fn until_delivered(socket: &impl AsFd) {
+    let (mut last_moved, mut acknowledged) = (Instant::now(), [0; 2]);
+    while let Some(facts) = kernel::facts(socket).filter(|facts| facts.has_outstanding)
+        && last_moved.elapsed() < STALL
+    {
+        if std::mem::replace(&mut acknowledged, facts.acknowledged) != facts.acknowledged {
+            last_moved = Instant::now();
+        }
+        sleep(Duration::from_millis(10)).await;
+    }
+}
 
 fn is_flagged(socket: &socket2::Socket, flags: PollFlags) -> bool {
     matches!(poll(&mut [PollFd::new(socket, flags)], Some(&Timespec::default())), Ok(1..))

@@ -80,6 +80,13 @@ pub fn advice(name: &str, answer: &Value) -> String {
     if answer["replaces"] == true {
         lines += &format!("The earlier invitation for {name} no longer works.\n");
     }
+    if answer["old_keys"].is_string() {
+        let folder = text(&answer["old_keys"]);
+        lines += &format!(
+            "warning: {folder} holds the keys of an earlier {name}, which will pass for the new client's; \
+         remove that folder unless this is the same client\n"
+        );
+    }
     list(&answer["unknown"])
         .fold(lines, |lines, flag| lines + &format!("warning: the daemon has no {}\n", text(flag)))
 }

@@ -6,10 +6,12 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use tercet_proto::Name;
 use tercet_proto::internal::{lock::lock, net::Endpoint, wire::DEFAULT_PORT};
+use tokio::task::spawn_blocking;
 use tracing::info;
 
 use super::state::State;
 use crate::cli::admin::status::time;
+use crate::keystore::folder;
 use crate::policy::authorized::{AuthorizedKeys, Entry};
 
 pub fn list(state: &State) -> Value {
@@ -59,8 +61,12 @@ pub async fn invite(state: &State, request: &Value) -> Result<Value> {
         let publish = publish.iter().filter(|it| !policy.published.contains_key(*it));
         unknown.extend(publish.map(|it| format!("--publish {it}")));
     }
+    let (keys, own) = (policy.keys.folder.clone(), name.clone());
+    let old_keys = spawn_blocking(move || folder::with_keys_of(&keys?, &own)).await?;
+    let old_keys = old_keys.map(|folder| folder.display().to_string());
     Ok(json!({
         "invitation": invitation.to_string(),
+        "old_keys": old_keys,
         "address": address,
         "expires": expires,
         "replaces": replaces,

@@ -16,7 +16,8 @@ use crate::cli::load::{self, Occasion};
 use crate::cli::messages::{Order, PortNote, Reply, Settings, Told};
 use crate::cli::{config, options::Options};
 use crate::host::Local;
-use crate::policy::{Policy, authorized::AuthorizedKeys};
+use crate::policy::Policy;
+use crate::policy::authorized::{AuthorizedKeys, Entry};
 
 /// A status report, with a great many clients.
 const MAX_ANSWER: usize = 256 << 20;
@@ -60,7 +61,9 @@ impl State {
             Ports::default()
         };
         offer(line, &options, &policy, &ports.open).await?;
+        let before = self.local.life.policy();
         drop(self.local.life.reload(policy));
+        warn_of_uncovered(&before, &self.local.life.policy());
         *lock(&self.ports) = if is_serving() { ports } else { Ports::default() };
         Ok(())
     }
@@ -97,6 +100,16 @@ impl State {
         in_effect.check_together().map_err(|mistake| anyhow!(mistake))?;
         load::roster(&in_effect)?;
         Ok((options, load::policy(&in_effect, &self.files, Occasion::Reload)?))
+    }
+}
+
+/// An operator who deletes an authorized line means to revoke that key, which may also have joined.
+fn warn_of_uncovered(before: &Policy, now: &Policy) {
+    let deleted = before.authorized.iter().filter(|(key, _)| now.authorized.get(key).is_none());
+    for (key, Entry { name, .. }) in
+        deleted.filter_map(|(key, _)| Some((key, now.joined.get(key)?)))
+    {
+        warn!(%key, "a key has left the authorized keys, but is still let in as the joined client {name}; `tercetd revoke {name}` removes it");
     }
 }
 
