@@ -33,7 +33,7 @@ install -D -m 644 -t "$root/usr/lib/systemd/system" deploy/systemd/*.service dep
 install -D -m 644 -t "$share/drop-ins" deploy/systemd/drop-ins/*
 install -D -t "$share/wireguard" deploy/wireguard/set-psk
 install -m 644 -t "$share/wireguard" deploy/wireguard/wireguard.conf
-install -D -t "$share/ipsec" deploy/ipsec/set-ppk
+install -D -t "$share/ipsec" deploy/ipsec/set-ppk deploy/ipsec/load-ppk
 install -m 644 -t "$share" deploy/haproxy.cfg
 install -t "$share" deploy/debian/keep-paths deploy/debian/restart-units
 install -D -m 644 -t "$root/etc/tercet" deploy/tercetd.toml deploy/tercet.toml

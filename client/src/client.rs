@@ -168,6 +168,13 @@ impl Client {
         self.with_keyring(&self.first.keys.replaced_by(keys))
     }
 
+    /// A client with these keys and its own channels, which shares only this one's bound on handshakes.
+    pub(crate) fn apart(&self, keys: Option<Keys>) -> Self {
+        let keys = Keyring::new(keys);
+        let client = self.changed(|daemon| *daemon = daemon.apart(keys.clone()));
+        Self { key_holder: Arc::default(), ..client }
+    }
+
     pub(crate) fn through(self, proxy: Option<Proxy>) -> Self {
         let proxy = proxy.map(Arc::new);
         self.changed(|daemon| daemon.proxy.clone_from(&proxy))

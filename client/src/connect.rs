@@ -95,8 +95,7 @@ impl<'a, A: AsyncRead + Unpin> Request<'a, A> {
             && let Some(Warm { channel, used }) = daemon.shelf.take()
         {
             self.daemon = Arc::clone(daemon);
-            let is_fresh =
-                channel.has_streams() && channel.heard_at().is_some_and(|at| at.elapsed() < LATELY);
+            let is_fresh = channel.has_streams() && channel.was_heard_within(LATELY);
             // Bytes that have gone to a silent daemon could never be sent to another.
             match self.attempt(channel, is_fresh && !self.has_choice(), self.patience(), true).await
             {

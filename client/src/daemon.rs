@@ -62,6 +62,10 @@ impl Daemon {
         }
     }
 
+    pub fn apart(&self, keys: Keyring) -> Self {
+        Self { keys, record: Arc::default(), ..self.clone() }
+    }
+
     pub fn explain(&self) -> Explainer<'_> {
         Explainer { server: &self.server, keys: self.keys.current.as_deref() }
     }

@@ -38,7 +38,11 @@ impl Shelf {
             if let Some(warm) =
                 place.take_if(|warm| warm.channel.poll_failure(&mut cx).is_pending())
             {
-                return Some(warm);
+                // Its watcher's timer does not count a sleep of the machine.
+                if warm.channel.age() < IDLE_RETIREMENT {
+                    return Some(warm);
+                }
+                tokio::spawn(warm.channel.retire());
             }
         }
     }

@@ -106,8 +106,22 @@ impl Site {
         command
             .env("TERCET_IDENTITY", self.path("bob"))
             .env("TERCET_SERVER_KEY", self.path("alice.pub"));
-        command.env("HOME", self.0.path()).env_remove("XDG_CONFIG_HOME");
+        command
+            .env("HOME", self.0.path())
+            .env_remove("XDG_CONFIG_HOME")
+            .env_remove("XDG_STATE_HOME");
         command.env_remove("RUST_LOG").env_remove("RUST_BACKTRACE").env_remove("NOTIFY_SOCKET");
+        for name in [
+            "INVOCATION_ID",
+            "HTTPS_PROXY",
+            "https_proxy",
+            "ALL_PROXY",
+            "all_proxy",
+            "HTTP_PROXY",
+            "http_proxy",
+        ] {
+            command.env_remove(name);
+        }
         command.env_remove("TERCET_ADMIN_SOCKET").env_remove("TERCET_DRAIN_TIMEOUT");
         command.env_remove("TERCET_STATE_DIR").env_remove("TERCET_PROXY");
         command

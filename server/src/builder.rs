@@ -124,8 +124,8 @@ impl Builder {
     ///
     /// The client gets its copy only once `callback` has returned `Ok`, which it has 30 s to do.
     /// Calls for one client and label never overlap, and come in the order of their handshakes.
-    /// With a [state folder](Self::state_dir), a client may ask that his key expire, and while
-    /// [`Server::serve`] runs, `callback` is then given a [stand-in](Key::is_stand_in) for it.
+    /// With a [state folder](Self::state_dir), a client may ask that its key expire. `callback` is
+    /// then given a [stand-in](Key::is_stand_in) for it, until the server is dropped or has shut down.
     pub fn on_key<F>(mut self, callback: impl Fn(Name, Key) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<(), Box<dyn Error + Send + Sync>>> + Send + 'static,

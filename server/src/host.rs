@@ -55,7 +55,7 @@ pub trait Host: Send + Sync {
 
 pub struct Local {
     pub life: Arc<Lifecycle>,
-    pub keystore: Arc<Keystore>,
+    pub keystore: Keystore,
     pub roster: Roster,
 }
 
@@ -63,7 +63,7 @@ impl Local {
     pub fn new(life: &Arc<Lifecycle>, roster: Stored) -> Self {
         Self {
             life: Arc::clone(life),
-            keystore: Arc::default(),
+            keystore: Keystore::new(life),
             roster: Roster::new(Arc::clone(life), roster),
         }
     }
@@ -87,7 +87,7 @@ impl Local {
             let mut permit = tokio::select! {
                 biased;
                 status = &mut gone => return Err(status),
-                permit = self.keystore.queue(&client, key.label(), Some(handshake)) => permit?,
+                permit = self.keystore.queue(&client, key.label(), handshake) => permit?,
             };
             let (_, to) = place()?;
             // He keeps his turn meanwhile even if he leaves, or he could pile up work for the disk.
@@ -99,7 +99,7 @@ impl Local {
                     let changed =
                         || Status::new(Code::Expired, "the daemon's settings have changed");
                     let (_, to) = Some(place()?).filter(is_as_staged).ok_or_else(changed)?;
-                    permit.store(delivery, &to, &key).await
+                    permit.store(delivery, &to, &key, lifetime).await
                 }));
             }
         }

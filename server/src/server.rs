@@ -10,7 +10,6 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 
 use crate::host::{Host, Local};
-use crate::keystore::expiry;
 use crate::limits::{Caps, Limits};
 use crate::roster::Stored;
 use crate::session::{self, datagrams, proxied, visit};
@@ -27,7 +26,8 @@ pub struct Server(pub(crate) Arc<Shared>);
 impl Server {
     /// Accepts connections until [`shutdown`](Self::shutdown) is called, each in a task of its own.
     pub async fn serve(&self, listener: TcpListener) {
-        tokio::join!(self.serve_clients(listener.into()), self.expire_keys());
+        self.start_expiry();
+        self.serve_clients(listener.into()).await;
     }
 
     /// Serves one connection of any kind, to its end. Failures go to the client and to the log.
@@ -35,6 +35,7 @@ impl Server {
     /// The server cannot tell where it came from, so limiting failed handshakes by their source, and
     /// noticing that the transport has died, are up to the caller.
     pub async fn serve_connection(&self, transport: impl AsyncRead + AsyncWrite + Send + 'static) {
+        self.start_expiry();
         let opening = Opening::new(Transport::other(transport));
         let serve = pin!(session::serve(Arc::clone(&self.0), opening, Origin::default()));
         self.0.life.drain.open.track_future(self.0.life.attend(serve)).await;
@@ -95,9 +96,9 @@ impl Server {
         self.0.host.local().ok_or(io::ErrorKind::Unsupported.into())
     }
 
-    async fn expire_keys(&self) {
-        if let Some(Local { life, keystore, .. }) = self.0.host.local() {
-            expiry::enforce(keystore, life, Arc::new(|| {})).await;
+    fn start_expiry(&self) {
+        if let Some(local) = self.0.host.local() {
+            local.keystore.leases.start();
         }
     }
 

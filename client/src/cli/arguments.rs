@@ -103,7 +103,7 @@ pub struct Confined<T: Args> {
     pub sandbox: sandbox::Mode,
 }
 
-#[derive(Debug, Clone, PartialEq, Args)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
 pub struct DaemonArguments {
     /// A joined server's name, or the daemon's address: `host[:port]` (port 7433 by default) or `unix:PATH`, or several with commas
     #[arg(value_parser = parse_server)]
@@ -134,7 +134,7 @@ pub struct DaemonArguments {
     pub dead_peer_timeout: Duration,
 }
 
-#[derive(Debug, Clone, PartialEq, Args)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
 pub struct JoinArguments {
     /// The word that starts with tercet1 [default: read from stdin, where other users cannot see it]
     pub invitation: Vec<OsString>,
@@ -155,7 +155,7 @@ pub struct JoinArguments {
     pub handshake_timeout: Duration,
 }
 
-#[derive(Debug, Clone, PartialEq, Args)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
 pub struct TunnelArguments {
     #[command(flatten)]
     pub daemon: DaemonArguments,
@@ -172,7 +172,7 @@ pub struct TunnelArguments {
     pub renew_every: Duration,
 }
 
-#[derive(Debug, Clone, PartialEq, Args)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
 pub struct ForwardArguments {
     #[command(flatten)]
     pub tunnel: TunnelArguments,
@@ -189,7 +189,7 @@ pub struct ForwardArguments {
     pub drain: DrainArguments,
 }
 
-#[derive(Debug, Clone, PartialEq, Args)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
 pub struct PublishArguments {
     #[command(flatten)]
     pub tunnel: TunnelArguments,
@@ -206,7 +206,7 @@ pub struct PublishArguments {
     pub drain: DrainArguments,
 }
 
-#[derive(Debug, Clone, PartialEq, Args)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
 pub struct UpArguments {
     /// The file, whose keys are the flags of forward, publish and key [default: ~/.config/tercet/tercet.toml]
     #[arg(long, value_name = "FILE")]
@@ -222,14 +222,14 @@ pub struct UpArguments {
     pub log_format: Option<log::Format>,
 }
 
-#[derive(Debug, Clone, PartialEq, Args)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
 pub struct DrainArguments {
     /// The time that tunnels get to finish after SIGTERM or SIGINT
     #[arg(long, value_name = "DURATION", env = "TERCET_DRAIN_TIMEOUT", default_value = shown(timers::DRAIN), value_parser = parse_duration)]
     pub drain_timeout: Duration,
 }
 
-#[derive(Debug, Clone, PartialEq, Args)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
 pub struct KeyArguments {
     #[command(flatten)]
     pub daemon: DaemonArguments,

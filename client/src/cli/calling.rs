@@ -1,11 +1,10 @@
 //! From a command's flags, the joined servers and the environment, to a client.
 
-use std::path::{Path, PathBuf};
-use std::{env, time::Duration};
+use std::{env, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result};
 use clap::error::ErrorKind;
-use tercet_proto::internal::{keyfile::FINGERPRINT_TAG, net::Endpoint, staged::is_same_file};
+use tercet_proto::internal::{keyfile::FINGERPRINT_TAG, net::Endpoint};
 use tercet_proto::internal::{settings::PAPER_ONLY_WARNING, text::Files, timers};
 use tracing::warn;
 
@@ -15,7 +14,7 @@ use crate::client::Client;
 use crate::keyring::{Keys, ServerKey};
 
 /// All that calling a server takes. Those who agree on it can share channels.
-#[derive(Clone, PartialEq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Calling {
     pub addresses: Vec<Endpoint>,
     /// `None` in the paper-only suite.
@@ -26,7 +25,7 @@ pub struct Calling {
     renew_every: Duration,
 }
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 struct KeyFiles {
     server_key: PathBuf,
     identity: Option<PathBuf>,
@@ -109,18 +108,17 @@ impl Calling {
             .renew_every(self.renew_every))
     }
 
-    /// Whether `path` is one of the key files in use.
-    pub fn uses_file(&self, path: &Path) -> bool {
-        self.files_in_use().0.iter().any(|file| is_same_file(file, path))
+    pub fn identity(&self) -> Option<PathBuf> {
+        self.files.as_ref()?.identity.clone().or_else(|| places::default_identity().ok())
     }
 
     /// The key files, and among them a joined server's, which is replaced when its key moves.
     pub fn files_in_use(&self) -> (Vec<PathBuf>, Option<PathBuf>) {
-        let Some(KeyFiles { server_key, identity, psk, is_joined }) = self.files.clone() else {
+        let Some(KeyFiles { server_key, psk, is_joined, .. }) = self.files.clone() else {
             return Default::default();
         };
         let followed = is_joined.then(|| server_key.clone());
-        let files = [Some(server_key), places::identity(identity).ok(), psk];
+        let files = [Some(server_key), self.identity(), psk];
         (files.into_iter().flatten().collect(), followed)
     }
 

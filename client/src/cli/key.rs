@@ -1,27 +1,30 @@
 //! `tercet key`: its flags as a request and a place to keep the key, and the command that runs once.
 
 use std::io::{self, Write};
-use std::path::{PathBuf, absolute};
+use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::error::ErrorKind;
-use sha2::{Digest, Sha256};
 use tercet_proto::Name;
-use tercet_proto::internal::{hook::Hook, key::KeyRequest, net::Endpoint};
+use tercet_proto::internal::{deliver::Destination, hook::Hook, key::KeyRequest, staged};
 use tercet_proto::internal::{signals::StopSignals, systemd, text::Files};
 
-use super::{arguments::KeyArguments, calling::Calling, places};
-use crate::tunnel::keeping::Keeping;
+use super::{arguments::KeyArguments, calling::Calling};
+use crate::tunnel::keeping;
 
 pub async fn run_once(arguments: &KeyArguments) -> Result<()> {
     arguments.check()?;
     let calling = Calling::find(&arguments.daemon)?;
-    let (client, keeping) = (calling.client(&Files::default())?, arguments.keeping(&calling)?);
+    let (client, destination) = (calling.client(&Files::default())?, arguments.destination());
+    arguments.check_out(|out| {
+        calling.files_in_use().0.iter().any(|file| staged::is_same_file(file, out))
+    })?;
     let mut signals = StopSignals::new()?;
     let agree = async {
-        keeping.check()?;
+        arguments.out.as_deref().map(staged::tidy_beside);
+        keeping::check(&destination)?;
         let (key, daemon) = client.agree(&arguments.request()?).await?;
-        let stored = keeping.store(&key, &daemon.server.to_string()).await;
+        let stored = keeping::store(&destination, &key, &daemon.server.to_string()).await;
         stored
             .with_context(|| format!("the daemon holds key {}, but this end does not", key.id()))
             .map(|()| key)
@@ -57,41 +60,21 @@ impl KeyArguments {
         Ok(KeyRequest::new(label, self.length.into())?.expiring(self.expire_after)?)
     }
 
-    pub fn keeping(&self, calling: &Calling) -> Result<Keeping> {
-        if let Some(out) = &self.out {
-            ensure!(
-                !out.is_dir(),
-                "--out {} is a folder, not a regular file; name a file",
-                out.display()
-            );
-            ensure!(
-                !calling.uses_file(out),
-                "--out would overwrite {}, a key file in use",
-                out.display()
-            );
-        }
+    pub fn check_out(&self, is_key_file: impl FnOnce(&Path) -> bool) -> Result<()> {
+        let Some(out) = &self.out else { return Ok(()) };
+        let shown = out.display();
+        ensure!(!out.is_dir(), "--out {shown} is a folder, not a regular file; name a file");
+        ensure!(!is_key_file(out), "--out would overwrite {shown}, a key file in use");
+        Ok(())
+    }
+
+    pub fn destination(&self) -> Destination {
         let hook = self.exec.clone().map(|command| Hook {
             command,
             folder: self.hook_folder.clone(),
             shows_output: !systemd::is_journal(io::stdout()),
             is_quoted: self.log_hook_output,
         });
-        let note = self.expire_after.map(|_| self.note_path()).transpose()?;
-        let peer = calling.addresses.first().map(Endpoint::to_string).unwrap_or_default().into();
-        Ok(Keeping { format: self.format, out: self.out.clone(), hook, note, peer })
-    }
-
-    /// A label's name, and a hash of what tells its rotation from others of that label.
-    fn note_path(&self) -> Result<PathBuf> {
-        let out = self.out.as_ref().map(absolute).transpose()?.unwrap_or_default();
-        let parts = [
-            self.daemon.server.as_bytes(),
-            out.as_os_str().as_encoded_bytes(),
-            self.exec.as_deref().unwrap_or_default().as_bytes(),
-        ];
-        let hash = hex::encode(Sha256::digest(parts.join(&0)).split_at(8).0);
-        Ok(places::config_folder()?
-            .join("expiring")
-            .join(format!("{}-{hash}", self.request()?.label())))
+        keeping::destination(self.format, self.out.clone(), hook)
     }
 }

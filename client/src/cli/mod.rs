@@ -2,12 +2,16 @@
 
 mod arguments;
 mod calling;
+mod clashes;
 mod confined;
 mod identity;
 mod join;
 mod key;
+mod notes;
 mod paper;
 mod places;
+mod rotations;
+mod running;
 mod serve;
 pub mod servers;
 mod sockets;

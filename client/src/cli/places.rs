@@ -6,10 +6,19 @@ use anyhow::{Context, Result, ensure};
 use tercet_proto::internal::text::check_is_path;
 
 pub fn config_folder() -> Result<PathBuf> {
-    let config = path_from("XDG_CONFIG_HOME").filter(|path| path.is_absolute());
-    let config = config.or_else(|| env::home_dir().map(|home| home.join(".config")));
-    Ok(config
-        .context("there is no home folder to keep files in; set XDG_CONFIG_HOME")?
+    own_folder("XDG_CONFIG_HOME", ".config")
+}
+
+/// For what tercet writes as it runs.
+pub fn state_folder() -> Result<PathBuf> {
+    own_folder("XDG_STATE_HOME", ".local/state")
+}
+
+fn own_folder(variable: &str, under_home: &str) -> Result<PathBuf> {
+    let base = path_from(variable).filter(|path| path.is_absolute());
+    let base = base.or_else(|| env::home_dir().map(|home| home.join(under_home)));
+    Ok(base
+        .with_context(|| format!("there is no home folder to keep files in; set {variable}"))?
         .join("tercet"))
 }
 

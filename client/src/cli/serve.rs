@@ -6,7 +6,7 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 use anyhow::Result;
 use tercet_proto::internal::metrics::{self, handover};
 use tercet_proto::internal::{
-    net::Listener, process, reload::Reloads, signals::StopSignals, systemd,
+    log, net::Listener, process, reload::Reloads, signals::StopSignals, systemd,
 };
 use tokio::{runtime::Builder, sync::mpsc};
 use tracing::{info, warn};
@@ -30,15 +30,20 @@ pub fn run(
         let (failures, mut failed) = mpsc::channel(1);
         let mut supervisor = Supervisor::new(sockets, failures)?;
         let watch = start(&mut supervisor, &loaded).await?;
-        let address = { loaded }.metrics;
+        let Loaded { metrics, log_format, .. } = { loaded };
 
         let apply = async |loaded: Result<Loaded, String>| {
             watch.has_reload_failed.store(true, Relaxed);
             let loaded = loaded?;
             supervisor.apply(&loaded).await.map_err(|error| format!("{error:#}"))?;
             watch.has_reload_failed.store(false, Relaxed);
-            if loaded.metrics != address {
-                warn!("the change to `metrics` needs a restart");
+            let is_json = |format| format == Some(log::Format::Json);
+            let changes = [
+                ("metrics", loaded.metrics != metrics),
+                ("log-format", is_json(loaded.log_format) != is_json(log_format)),
+            ];
+            for (setting, _) in changes.into_iter().filter(|(_, has_changed)| *has_changed) {
+                warn!("the change to `{setting}` needs a restart");
             }
             Ok(Vec::new())
         };

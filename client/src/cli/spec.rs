@@ -1,21 +1,22 @@
 //! What a long-running command is to do: its entries, checked, and the keys that they need.
 
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::collections::{HashMap, HashSet};
+use std::{path::Path, time::Duration};
 
 use anyhow::{Result, anyhow};
 use clap::error::ErrorKind;
 use tercet_proto::Name;
 use tercet_proto::internal::net::{Endpoint, Plan};
-use tercet_proto::internal::{relay::Relay, staged::folder_of, text::Files};
+use tercet_proto::internal::{log, relay::Relay, text::Files};
 
 use super::arguments::{
     DaemonArguments, ForwardArguments, KeyArguments, PublishArguments, TunnelArguments,
 };
 use super::calling::Calling;
+use super::clashes::{Claims, real_file};
 use crate::keyring::Keys;
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum Job {
     Forward(ForwardArguments),
     Publish(PublishArguments),
@@ -23,12 +24,13 @@ pub enum Job {
 }
 
 /// Two that are equal do the same, so a reload leaves one of them running.
-#[derive(Clone, PartialEq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Spec {
     pub job: Job,
     pub calling: Calling,
 }
 
+#[derive(Clone)]
 pub struct Entry {
     pub spec: Spec,
     /// Its file and line, if it has them.
@@ -40,50 +42,64 @@ pub struct Entry {
 #[derive(Default)]
 pub struct Loaded {
     pub entries: Vec<Entry>,
-    keys: Vec<(Calling, Option<Keys>)>,
+    keys: HashMap<Calling, Option<Keys>>,
     pub metrics: Option<Endpoint>,
+    pub log_format: Option<log::Format>,
 }
 
 impl Loaded {
     /// Reads files and looks up names, so it may block.
     pub fn new(jobs: Vec<(Job, Option<String>)>, files: &Files) -> Result<Self> {
-        let mut loaded = Self::default();
+        let (mut loaded, mut claims) = (Self::default(), Claims::default());
         for (job, place) in jobs {
-            loaded.add(job, place.clone(), files).map_err(|error| placed(error, &place))?;
+            loaded
+                .add(job, place.clone(), files, &mut claims)
+                .map_err(|error| placed(error, &place))?;
+        }
+        let key_files = loaded.keys.keys().flat_map(|calling| calling.files_in_use().0);
+        let key_files: HashSet<_> = key_files.map(|file| real_file(&file)).collect();
+        for entry in &loaded.entries {
+            let Job::Key(key) = &entry.spec.job else { continue };
+            key.check_out(|out| key_files.contains(&real_file(out)))
+                .map_err(|error| placed(error, &entry.place))?;
         }
         Ok(loaded)
     }
 
     pub fn keys(&self, calling: &Calling) -> Option<Keys> {
-        self.keys.iter().find(|(other, _)| other == calling)?.1.clone()
+        self.keys.get(calling)?.clone()
     }
 
-    fn add(&mut self, job: Job, place: Option<String>, files: &Files) -> Result<()> {
+    pub fn calls(&self, calling: &Calling) -> bool {
+        self.keys.contains_key(calling)
+    }
+
+    fn add(
+        &mut self,
+        job: Job,
+        place: Option<String>,
+        files: &Files,
+        claims: &mut Claims,
+    ) -> Result<()> {
         job.check()?;
         let calling =
             job.tunnel().map_or_else(|| Calling::find(job.daemon()), Calling::for_tunnel)?;
-        if !self.keys.iter().any(|(other, _)| *other == calling) {
-            self.keys.push((calling.clone(), calling.keys(files)?));
+        if !self.calls(&calling) {
+            self.keys.insert(calling.clone(), calling.keys(files)?);
         }
-        let plans = match &job {
+        let (mut plans, line) = (Vec::new(), place.as_deref().unwrap_or_default());
+        match &job {
             Job::Forward(ForwardArguments { listen, .. }) => {
-                listen.iter().map(|at| Plan::new(at, listen, None)).collect()
+                plans = listen
+                    .iter()
+                    .map(|at| Plan::new(at, listen, None))
+                    .collect::<Result<_, _>>()?;
+                claims.listeners(&plans, line)
             }
-            _ => Ok(Vec::new()),
+            Job::Publish(publish) => claims.publication(publish, &calling.addresses, line),
+            Job::Key(key) => claims.key(key, &calling.addresses, line),
         }?;
-        if let Job::Key(key) = &job {
-            key.keeping(&calling)?;
-        }
-        let entry = Entry { spec: Spec { job, calling }, place, plans };
-        if let Some((other, clash)) =
-            self.entries.iter().find_map(|other| Some((other, entry.clash(other)?)))
-        {
-            return Err(anyhow!(
-                "{clash} the entry at {}",
-                other.place.as_deref().unwrap_or_default()
-            ));
-        }
-        self.entries.push(entry);
+        self.entries.push(Entry { spec: Spec { job, calling }, place, plans });
         Ok(())
     }
 }
@@ -98,12 +114,6 @@ pub fn placed(error: anyhow::Error, place: &Option<String>) -> anyhow::Error {
     anyhow!("{place}:{}", cause.replace(" --", " ").replace("'--", "'"))
 }
 
-/// The same for each way to write a file's path, whether or not the file is there yet.
-fn real_place(file: &Path) -> PathBuf {
-    let folder = folder_of(file).canonicalize().ok();
-    folder.zip(file.file_name()).map_or(file.into(), |(folder, name)| folder.join(name))
-}
-
 pub fn unix_path(endpoint: &Endpoint) -> Option<&Path> {
     if let Endpoint::Unix(path) = endpoint { Some(path) } else { None }
 }
@@ -112,32 +122,6 @@ impl Entry {
     /// Those of the unix sockets that it listens on.
     pub fn socket_files(&self) -> impl Iterator<Item = &Path> {
         self.plans.iter().filter_map(|plan| unix_path(&plan.endpoint))
-    }
-
-    fn clash(&self, other: &Self) -> Option<&'static str> {
-        let is_same_server = || {
-            self.spec.calling.addresses.iter().any(|at| other.spec.calling.addresses.contains(at))
-        };
-        let out = |key: &KeyArguments| key.out.as_deref().map(real_place);
-        match (&self.spec.job, &other.spec.job) {
-            (Job::Key(own), Job::Key(other)) if own.out.is_some() && out(own) == out(other) => {
-                Some("it has the same `out` as")
-            }
-            (Job::Key(own), Job::Key(other)) if own.label == other.label && is_same_server() => {
-                Some("it would replace the same label as")
-            }
-            (Job::Publish(own), Job::Publish(other))
-                if (&own.tunnel.service, &own.target) == (&other.tunnel.service, &other.target)
-                    && is_same_server() =>
-            {
-                Some("it repeats")
-            }
-            _ => self
-                .plans
-                .iter()
-                .any(|own| other.plans.iter().any(|other| own.overlaps(other)))
-                .then_some("it listens on the same address as"),
-        }
     }
 }
 
@@ -167,6 +151,17 @@ impl Job {
         }
     }
 
+    /// The same job, wherever its server is.
+    pub fn without_addresses(&self) -> Self {
+        let mut job = self.clone();
+        match &mut job {
+            Self::Forward(ForwardArguments { tunnel, .. })
+            | Self::Publish(PublishArguments { tunnel, .. }) => tunnel.daemon.addresses.clear(),
+            Self::Key(key) => key.daemon.addresses.clear(),
+        }
+        job
+    }
+
     pub fn tunnel(&self) -> Option<&TunnelArguments> {
         let (Self::Forward(ForwardArguments { tunnel, .. })
         | Self::Publish(PublishArguments { tunnel, .. })) = self
@@ -174,10 +169,6 @@ impl Job {
             return None;
         };
         Some(tunnel)
-    }
-
-    pub fn expires(&self) -> bool {
-        matches!(self, Self::Key(key) if key.expire_after.is_some())
     }
 
     pub fn drain_timeout(&self) -> Duration {

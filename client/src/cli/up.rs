@@ -63,7 +63,7 @@ impl File {
                 ));
             }
         }
-        loaded.metrics = self.arguments.metrics;
+        (loaded.metrics, loaded.log_format) = (self.arguments.metrics, self.arguments.log_format);
         Ok(loaded)
     }
 

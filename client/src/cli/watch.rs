@@ -7,10 +7,10 @@ use std::time::Duration;
 use prometheus_client::encoding::{prometheus_text, text};
 use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
 use prometheus_client::registry::Registry;
-use tercet_proto::internal::{datagrams::Loss, lock::lock, metrics::Watched, net::Endpoint};
+use tercet_proto::internal::{clock, datagrams::Loss, lock::lock, metrics::Watched, net::Endpoint};
 
+use super::running::{Running, Work};
 use super::spec::Job;
-use super::supervisor::{Running, Work};
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -51,11 +51,11 @@ impl Watched for Watch {
             let with = |name, value: &str| [labels.clone(), vec![(name, quotable(value))]].concat();
             up.get_or_create(&labels).set(is_up(entry).into());
             if let Work::Key(rotation) = &entry.work {
-                expired.get_or_create(&labels).set(rotation.state.is_expired.load(Relaxed).into());
+                expired.get_or_create(&labels).set(rotation.has_expired().into());
                 key_age(entry).map(|since| age.get_or_create(&labels).set(since.as_secs_f64()));
             }
             let Some(tunnels) = entry.work.tunnels() else { continue };
-            open.get_or_create(&labels).set(tunnels.drain.open.len() as i64);
+            open.get_or_create(&labels).set(entry.open_tunnels() as i64);
             connections.get_or_create(&labels).inc_by(tunnels.connections.load(Relaxed));
             failures.get_or_create(&labels).inc_by(tunnels.failures.load(Relaxed));
             for (direction, count) in
@@ -90,7 +90,7 @@ impl Watched for Watch {
         let running = lock(&self.running);
         let line = |entry: &Running| {
             let state = match &entry.work {
-                Work::Key(rotation) if rotation.state.is_expired.load(Relaxed) => "expired",
+                Work::Key(rotation) if rotation.has_expired() => "expired",
                 _ if is_up(entry) => "up",
                 _ => "down",
             };
@@ -141,13 +141,11 @@ fn quotable(value: &str) -> String {
 fn is_up(entry: &Running) -> bool {
     match &entry.work {
         Work::Forward(tunnels) | Work::Publish(tunnels) => tunnels.is_up(),
-        Work::Key(rotation) => {
-            rotation.state.is_up.load(Relaxed) && !rotation.state.is_expired.load(Relaxed)
-        }
+        Work::Key(rotation) => rotation.is_up.load(Relaxed) && !rotation.has_expired(),
     }
 }
 
 fn key_age(entry: &Running) -> Option<Duration> {
     let Work::Key(rotation) = &entry.work else { return None };
-    lock(&rotation.state.agreed_at).map(|at| at.elapsed().unwrap_or_default())
+    lock(&rotation.agreed_at).map(|at| clock::now().since(at))
 }

@@ -1,6 +1,7 @@
 //! The client's long-lived work: tunnels, and the rotation of keys.
 
 pub mod context;
+pub mod expiry;
 pub mod forward;
 pub mod keeping;
 pub mod pipe;

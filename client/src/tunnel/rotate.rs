@@ -1,73 +1,81 @@
-//! `tercet key --every`: renews a key for ever, and replaces one that it could not renew in time.
+//! `tercet key --every`: renews a key for ever.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, SystemTime};
-use std::{future::pending, pin::pin};
+use std::sync::{Arc, LazyLock, Mutex};
+use std::{pin::pin, time::Duration};
 
 use anyhow::{Context, Result};
 use humantime::format_duration;
+use tercet_proto::Key;
 use tercet_proto::internal::drain::{Drain, Phase};
-use tercet_proto::internal::{deadline::Deadline, key::KeyRequest, lock::lock, systemd};
-use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, sleep, sleep_until};
+use tercet_proto::internal::{clock, deliver::Destination, expiry::Terms, lease, moment::Moment};
+use tercet_proto::internal::{key::KeyRequest, lock::lock, systemd, throttle::Throttle};
+use tokio::sync::{Semaphore, watch};
+use tokio::{task::spawn_blocking, time::sleep};
 use tracing::{info, warn};
 
-use super::keeping::Keeping;
+use super::{expiry::Expiry, expiry::check_note, keeping};
 use crate::error::{Error, ErrorKind};
 use crate::{backoff::Backoff, client::Client};
 
 /// How long a renewal under way may delay a stop. Cutting it short could leave the ends apart.
 pub const STOP_GRACE: Duration = Duration::from_secs(5);
+/// The keys that one process asks a server for at once, which is as many as a daemon stores at once.
+/// Thousands of handshakes together would hold up the process's tunnels.
+pub const KEYS_AT_ONCE: usize = 16;
+
+/// All of a process's keys may be overdue together.
+static WARNINGS: LazyLock<Throttle> = LazyLock::new(|| Throttle::new(100));
 
 pub struct Rotation {
     pub client: watch::Sender<Client>,
+    /// Shared by the rotations that call the same server.
+    pub turns: Arc<Semaphore>,
     pub request: KeyRequest,
     pub every: Duration,
-    pub keeping: Keeping,
+    pub destination: Destination,
+    pub expiry: Option<Arc<Expiry>>,
     /// It is the program's only work, so it says when that is ready, and may give up.
     pub is_alone: bool,
     pub drain: Drain,
-    pub state: State,
-}
-
-#[derive(Default)]
-pub struct State {
     /// When the request for the key in place began, as far as is known.
-    pub agreed_at: Mutex<Option<SystemTime>>,
+    pub agreed_at: Mutex<Option<Moment>>,
     pub is_up: AtomicBool,
-    pub is_expired: AtomicBool,
-    /// Held while a key is stored, so that a stand-in cannot land on top of a newer key.
-    storing: tokio::sync::Mutex<()>,
-    renewed: Notify,
 }
 
 impl Rotation {
-    /// Runs until its drain, and then until a renewal under way has ended.
-    pub async fn run(self: &Arc<Self>) -> Result<()> {
-        tokio::select! {
-            biased;
-            () = self.expire_for_ever() => Ok(()),
-            () = self.keeping.tidy_for_ever() => Ok(()),
-            outcome = self.renew_for_ever() => outcome,
-        }
+    pub fn has_expired(&self) -> bool {
+        self.expiry.as_ref().is_some_and(|expiry| expiry.has_expired.load(Relaxed))
     }
 
-    async fn renew_for_ever(&self) -> Result<()> {
+    /// Runs until its drain, and then until a renewal under way has ended.
+    pub async fn run(&self) -> Result<()> {
         let (label, mut reloads) = (self.request.label(), self.client.subscribe());
-        let (mut backoff, mut due, mut is_ready) =
-            (Backoff::for_reconnecting(), Instant::now(), false);
+        let (mut backoff, mut is_ready) = (Backoff::for_reconnecting(), false);
+        if let Some(expiry) = &self.expiry {
+            expiry.save(self.request.lifetime).await;
+        }
+        let mut schedule = lease::Rotation::new(self.every, clock::now());
         loop {
-            let overdue = || format_duration(Duration::from_secs(due.elapsed().as_secs()));
-            let (started, client) = (Instant::now(), reloads.borrow_and_update().clone());
-            let mut renewal = pin!(self.renew(&client));
+            let Some(turn) = self.drain.until(Phase::Draining, self.turns.acquire()).await else {
+                return Ok(());
+            };
+            let due = schedule.due;
+            let warn_overdue = |cause: &str| {
+                self.is_up.store(false, Relaxed);
+                let overdue =
+                    format_duration(Duration::from_secs(clock::now().since(due).as_secs()));
+                if let Some(suppressed) = WARNINGS.allow() {
+                    warn!(%label, suppressed = (suppressed > 0).then_some(suppressed), "the key is overdue by {overdue}{cause}");
+                }
+            };
+            // The daemon counts from a later moment, so its copy is never the first to go.
+            let (asked_at, client) = (clock::now(), reloads.borrow_and_update().clone());
+            let mut renewal = pin!(self.renew(&client, asked_at, turn));
             let outcome = loop {
                 tokio::select! {
                     outcome = &mut renewal => break outcome,
-                    () = sleep(self.every.clamp(Duration::from_secs(1), Duration::from_secs(10))) => {
-                        self.state.is_up.store(false, Relaxed);
-                        warn!(%label, "the key is overdue by {}; still waiting", overdue());
-                    }
+                    () = sleep(self.every.clamp(Duration::from_secs(1), Duration::from_secs(10))) => warn_overdue("; still waiting"),
                     () = self.drain.reached(Phase::Draining) => {
                         if !matches!(self.drain.until(Phase::Stopped, renewal).await, Some(Ok(()))) {
                             warn!(%label, "stopped during a renewal, so the two ends may differ");
@@ -77,84 +85,64 @@ impl Rotation {
                 }
             };
             let has_failed = outcome.is_err();
-            self.state.is_up.store(!has_failed, Relaxed);
-            let next = match outcome {
+            match outcome {
                 Ok(()) => {
+                    self.is_up.store(true, Relaxed);
                     if !std::mem::replace(&mut is_ready, true) && self.is_alone {
                         systemd::notify_ready();
                     }
                     backoff.reset();
-                    due = started + self.every;
-                    due
+                    schedule.renewed(asked_at);
                 }
-                Err(error) if !is_ready && self.is_alone && is_hopeless(&error) => {
+                Err(error) if !is_ready && self.may_give_up() && is_hopeless(&error) => {
                     return Err(error);
                 }
                 Err(error) => {
-                    warn!(%label, "the key is overdue by {}: {error:#} (retrying)", overdue());
-                    Instant::now() + backoff.next_delay()
+                    warn_overdue(&format!(": {error:#} (retrying)"));
+                    schedule.failed(backoff.next_delay(), clock::now());
                 }
-            };
+            }
             tokio::select! {
                 biased;
                 () = self.drain.reached(Phase::Draining) => return Ok(()),
-                () = sleep_until(next) => {}
+                () = clock::sleep_until(schedule.next_try) => {}
                 _ = reloads.changed(), if has_failed => {}
             }
         }
     }
 
-    async fn renew(&self, client: &Client) -> Result<()> {
-        self.keeping.check()?;
-        // The daemon counts from a later moment, so its copy is never the first to go.
-        let asked_at = SystemTime::now();
+    /// To exit would leave an earlier run's key in use for ever.
+    fn may_give_up(&self) -> bool {
+        self.is_alone
+            && !self.expiry.as_ref().is_some_and(|it| it.is_inherited && it.key.is_pending())
+    }
+
+    /// `turn` is given back before the hook runs, so that a slow hook holds up no other key.
+    async fn renew(&self, client: &Client, asked_at: Moment, turn: impl Sized) -> Result<()> {
+        let (to, note) = (self.destination.clone(), self.expiry.as_ref().map(|it| it.note.clone()));
+        spawn_blocking(move || {
+            keeping::check(&to).and_then(|()| note.as_deref().map_or(Ok(()), check_note))
+        })
+        .await??;
         let (key, daemon) = client.agree(&self.request).await?;
-        let _storing = self.state.storing.lock().await;
-        let stored = self.keeping.store(&key, &daemon.server.to_string()).await;
-        if stored.is_ok() {
-            *lock(&self.state.agreed_at) = Some(asked_at);
-        }
-        // Even a hook that has failed may have put the key to use.
-        self.state.is_expired.store(false, Relaxed);
-        self.state.renewed.notify_one();
-        stored
+        drop(turn);
+        self.store(&key, daemon.server.to_string(), asked_at)
+            .await
             .with_context(|| format!("the daemon holds key {}, but this end does not", key.id()))?;
-        self.keeping.note(asked_at, &daemon.server.to_string()).await?;
+        *lock(&self.agreed_at) = Some(asked_at);
         info!(label = %self.request.label(), key_id = %key.id(), "new key");
         Ok(())
     }
 
-    async fn expire_for_ever(&self) {
-        let Some(lifetime) = self.request.lifetime else { return pending().await };
-        let (label, mut backoff) = (self.request.label(), Backoff::for_reconnecting());
-        let agreed_at = || *lock(&self.state.agreed_at);
-        loop {
-            let watched = agreed_at();
-            let deadline = Deadline::at(
-                watched.unwrap_or(SystemTime::UNIX_EPOCH).min(SystemTime::now()) + lifetime,
-            );
-            tokio::select! {
-                biased;
-                () = self.state.renewed.notified() => continue,
-                () = deadline.passed(), if !self.state.is_expired.load(Relaxed) => {}
-            }
-            let storing = self.state.storing.lock().await;
-            if agreed_at() != watched {
-                continue;
-            }
-            match self.keeping.replace(&self.request).await {
-                Ok(()) => {
-                    self.state.is_expired.store(true, Relaxed);
-                    backoff.reset();
-                    warn!(%label, "the key was not renewed in time, so a random one has taken its place");
-                }
-                Err(error) => {
-                    drop(storing);
-                    warn!(%label, "cannot replace an expired key: {error:#} (retrying)");
-                    sleep(backoff.next_delay()).await;
-                }
-            }
-        }
+    async fn store(&self, key: &Key, peer: String, asked_at: Moment) -> Result<()> {
+        let to = &self.destination;
+        let Some(expiry) = &self.expiry else { return keeping::store(to, key, &peer).await };
+        let terms = Terms { length: key.as_bytes().len(), lifetime: self.request.lifetime, peer };
+        let (delivery, lease) =
+            (keeping::stage(to, key).await?, (Some(expiry.note.clone()), terms, asked_at));
+        let own = Arc::clone(expiry);
+        let stored = move || own.has_expired.store(false, Relaxed);
+        expiry.key.store(delivery, key, to, lease, stored).await.map_err(keeping::explain)
     }
 }
 

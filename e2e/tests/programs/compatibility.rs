@@ -3,6 +3,7 @@
 use std::fs;
 
 use base64::{Engine, engine::general_purpose::STANDARD};
+use sha2::{Digest, Sha256};
 use tercet_e2e::*;
 
 use crate::repository;
@@ -158,8 +159,13 @@ fn release_2s_file_for_up_and_its_notes_of_expiry_mean_what_they_meant() {
     daemon.wait_for("publish client=carol service=dns outcome=ok");
 
     drop((daemon, client));
-    let notes = site.list(".config/tercet/expiring");
-    site.write(&format!(".config/tercet/expiring/{}", notes[0]), site.read("key-age"));
+    fs::remove_dir_all(site.path(".local")).unwrap();
+    let out = site.path("wg0.key").canonicalize().unwrap();
+    let hash = Sha256::digest(format!("alice\0{}\0cat > hooked", out.display()));
+    site.write(
+        &format!(".config/tercet/expiring/wg0-{}", hex::encode(&hash[..8])),
+        site.read("key-age"),
+    );
     site.tercet("up --config tercet.toml").start().wait_for("not renewed in time");
     assert_ne!(site.read("wg0.key"), site.read("keys/bob/wg0.key"));
 }

@@ -6,8 +6,7 @@ use tercet_e2e::*;
 
 use crate::repository;
 
-const PLUGINS: &str =
-    "random nonce openssl aes sha2 hmac kdf gcm kernel-libipsec kernel-netlink socket-default vici";
+const PLUGINS: &str = "random nonce pem pkcs1 pkcs8 x509 openssl aes sha2 hmac kdf gcm kernel-libipsec kernel-netlink socket-default vici";
 
 fn configure(site: &Site, side: usize) {
     let (own, other, here) =
@@ -35,7 +34,7 @@ fn configure(site: &Site, side: usize) {
 
 #[test]
 #[ignore = "needs root, nftables, ping and strongSwan"]
-fn field_the_recipe_rotates_a_ppk_and_fails_closed() {
+fn field_68_the_recipe_rotates_a_ppk_alone_and_fails_closed() {
     let (site, hosts) = (Site::default(), ["a", "b"].map(Namespace::new));
     hosts[0].link(&hosts[1], ["10.77.0.1/24", "10.77.0.2/24"]);
     let on = |side: usize, command: &mut Command| {
@@ -67,6 +66,20 @@ fn field_the_recipe_rotates_a_ppk_and_fails_closed() {
         "it works with no PPK"
     );
 
+    // Row 68: a key that only its passphrase can load must outlast the hook.
+    let make_key = "req -x509 -newkey rsa:2048 -subj /CN=a -passout pass:words -keyout 0/private/a.pem -out 0/x509/a.pem";
+    site.command("mkdir", "0/private 0/x509").succeeds();
+    site.command("openssl", make_key).succeeds();
+    let settings = site.read("0/swanctl.conf");
+    site.append(
+        "0/swanctl.conf",
+        "secrets {\n private-a {\n file = a.pem\n secret = words\n }\n}\n",
+    );
+    swanctl(0, "--load-creds --noprompt").success();
+    site.write("0/swanctl.conf", settings);
+    let has_private_key = || swanctl(0, "--list-certs").success().contains("has private key");
+    assert!(has_private_key());
+
     site.write("0/table", "vpn bob vpn ppk.example\n");
     site.write("1/table", "vpn 10.77.0.1:7433 vpn ppk.example net\n");
     let hook = |side| format!("{} {side}/table", repository("deploy/ipsec/set-ppk").display());
@@ -80,6 +93,8 @@ fn field_the_recipe_rotates_a_ppk_and_fails_closed() {
     charons[0].wait_for_count("using PPK for PPK_ID 'ppk.example'", 3);
     wait_until("it carries traffic", carries);
     assert!(String::from_utf8_lossy(&swanctl(1, "--list-sas").stdout).contains("/PPK"));
+
+    assert!(has_private_key(), "the hook has unloaded another credential");
 
     hosts[0].drop_arriving("tcp dport 7433");
     daemon.wait_for("not renewed in time");

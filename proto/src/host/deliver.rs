@@ -1,7 +1,8 @@
 //! How either end stores a key: stage the file, run the hook, then rename. A failure at any step
 //! leaves the old file.
 
-use std::{io, path::PathBuf, sync::mpsc};
+use std::sync::{Arc, mpsc};
+use std::{error::Error, io, path::PathBuf, pin::Pin};
 
 use tokio::{task::spawn_blocking, time::timeout};
 use zeroize::Zeroizing;
@@ -10,25 +11,45 @@ use super::hook::{Hook, HookError};
 use super::staged::Staged;
 use crate::protocol::{key::Key, timers::HOOK};
 
+/// Where one end puts a key.
+#[derive(Clone)]
+pub struct Destination {
+    pub file: Option<PathBuf>,
+    /// Gives the file's contents.
+    pub encode: fn(&Key) -> Zeroizing<Vec<u8>>,
+    pub sink: Option<Sink>,
+}
+
+/// What is handed the key, besides the file.
+#[derive(Clone)]
+pub enum Sink {
+    Hook(Hook),
+    Callback(Arc<dyn Fn(Key) -> Called + Send + Sync>),
+}
+
+pub type Called = Pin<Box<dyn Future<Output = Result<(), DeliveryError>> + Send>>;
+
 /// A delivery that has changed nothing yet, and may still be dropped.
+#[derive(Default)]
 pub struct Delivery(Option<Staged>);
 
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
 pub enum DeliveryError {
+    #[error("the hook {0}")]
     Hook(HookError),
-    Rename(io::Error),
+    #[error("{0}")]
+    Callback(Box<dyn Error + Send + Sync>),
+    #[error("cannot replace the key's file: {0}")]
+    File(io::Error),
+    #[error("cannot note when the key expires: {0}")]
+    Note(io::Error),
 }
 
 impl Delivery {
-    /// `file` is a path and its new contents.
-    pub async fn stage(file: Option<(PathBuf, Zeroizing<Vec<u8>>)>) -> io::Result<Self> {
-        let Some((path, text)) = file else { return Ok(Self(None)) };
+    pub async fn stage(to: &Destination, key: &Key) -> io::Result<Self> {
+        let Some(path) = to.file.clone() else { return Ok(Self(None)) };
+        let text = (to.encode)(key);
         Ok(Self(Some(spawn_blocking(move || Staged::write(&path, &text, 0o600)).await??)))
-    }
-
-    /// Renames with no hook.
-    pub async fn commit(self) -> io::Result<()> {
-        spawn_blocking(move || self.0.map_or(Ok(()), Staged::commit)).await?
     }
 
     /// Runs the hook and renames, on one thread, so that nothing comes between the two. Dropping
@@ -37,20 +58,24 @@ impl Delivery {
         self,
         key: &Key,
         peer: &str,
-        hook: Option<&Hook>,
+        sink: Option<&Sink>,
         stored: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, DeliveryError> {
+        let hook = match sink {
+            Some(Sink::Callback(callback)) => callback(key.clone()).await.map(|()| None)?,
+            Some(Sink::Hook(hook)) => Some((hook.clone(), key.clone(), peer.to_owned())),
+            None => None,
+        };
         let (go_on, stop) = mpsc::channel();
-        let hook = hook.map(|hook| (hook.clone(), key.clone(), peer.to_owned()));
         let mut work = spawn_blocking(move || {
             if let Some((hook, key, peer)) = hook {
                 hook.run(&key, &peer, &stop).map_err(DeliveryError::Hook)?;
             }
-            self.0.map_or(Ok(()), Staged::commit).map(|()| stored()).map_err(DeliveryError::Rename)
+            self.0.map_or(Ok(()), Staged::commit).map(|()| stored()).map_err(DeliveryError::File)
         });
         let in_time = timeout(HOOK, &mut work).await;
         drop(go_on);
         let done = if let Ok(done) = in_time { done } else { work.await };
-        done.map_err(|panic| DeliveryError::Rename(panic.into()))?
+        done.map_err(|panic| DeliveryError::File(panic.into()))?
     }
 }

@@ -4,7 +4,7 @@ use std::io::{self, Read, Write};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, ChildStderr, Command, ExitStatus, Stdio};
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
-use std::{path::PathBuf, time::Duration};
+use std::{path::PathBuf, thread, time::Duration};
 
 use rustix::io::ioctl_fionbio;
 use rustix::process::{Pid, Signal, kill_process_group};
@@ -14,6 +14,7 @@ use crate::protocol::key::{Key, base64_line};
 use crate::protocol::name::{Escaped, Name};
 use crate::protocol::timers::HOOK;
 
+const SHELL: &str = "/bin/sh";
 const MAX_COMPLAINT: usize = 1024;
 /// The shortest piece of a key that is looked for in a hook's complaint.
 const TELLTALE_LEN: usize = 6;
@@ -57,7 +58,7 @@ impl Hook {
         if let Some(folder) = &self.folder {
             command.current_dir(folder);
         }
-        let mut child = command.spawn()?;
+        let mut child = spawn(&mut command)?;
         if let Some(mut stdin) = child.stdin.take() {
             // A key fits in a pipe's buffer, and a hook need not read it.
             let _ = stdin.write_all(base64_line(key.as_bytes()).as_bytes());
@@ -73,8 +74,7 @@ impl Hook {
             is_stopped = stop.recv_timeout(pause) != Err(RecvTimeoutError::Timeout);
             if is_stopped {
                 // If it has just succeeded, that is still its status.
-                let _ = child.kill();
-                break child.wait()?;
+                break kill(child).ok_or(HookError::Timeout)?;
             }
             pause = pause.mul_f32(1.25).min(Duration::from_millis(20));
         };
@@ -99,7 +99,7 @@ struct Group(Child);
 impl Group {
     fn new() -> io::Result<Self> {
         let mut leader = shell("read -r _ || kill -KILL 0");
-        leader.stdout(Stdio::null()).stderr(Stdio::null()).process_group(0).spawn().map(Self)
+        spawn(leader.stdout(Stdio::null()).stderr(Stdio::null()).process_group(0)).map(Self)
     }
 
     /// Spares whatever the hook has left in the background.
@@ -160,8 +160,33 @@ impl Complaint {
     }
 }
 
+/// Gives its status, unless it will not die, as when it has become another user or is stuck on a
+/// mount. It must then not keep an expired key in place, so it is reaped in the background.
+fn kill(mut child: Child) -> Option<ExitStatus> {
+    let _ = child.kill();
+    for _ in 0..500 {
+        if let Some(status) = child.try_wait().ok()? {
+            return Some(status);
+        }
+        thread::sleep(Duration::from_millis(2));
+    }
+    let _ = thread::Builder::new().spawn(move || child.wait());
+    None
+}
+
+/// The system's error does not say whether the shell or the working folder is at fault.
+fn spawn(command: &mut Command) -> io::Result<Child> {
+    command.spawn().map_err(|error| {
+        let culprit = match command.get_current_dir() {
+            Some(folder) if !folder.is_dir() => format!("its folder {}", folder.display()),
+            _ => format!("the shell {SHELL}"),
+        };
+        io::Error::new(error.kind(), format!("{culprit}: {error}"))
+    })
+}
+
 fn shell(script: &str) -> Command {
-    let mut command = Command::new("/bin/sh");
+    let mut command = Command::new(SHELL);
     command.args(["-c", script]).env_remove("NOTIFY_SOCKET").stdin(Stdio::piped());
     command
 }

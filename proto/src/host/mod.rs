@@ -3,6 +3,7 @@
 #![allow(missing_docs, reason = "most of this is internal")]
 
 pub mod deliver;
+pub mod expiry;
 pub mod hook;
 pub mod keyfile;
 pub mod keygen;

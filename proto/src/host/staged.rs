@@ -1,7 +1,7 @@
 //! Files that appear whole or not at all.
 
 use std::fs::{self, File, Permissions};
-use std::io::{self, Write};
+use std::io::{self, ErrorKind::NotADirectory, ErrorKind::NotFound, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -18,11 +18,22 @@ pub const ABANDONED_AFTER: Duration = Duration::from_secs(120);
 pub struct Staged {
     temporary: TempPath,
     destination: PathBuf,
-    _lock: File,
+    /// It holds the lock.
+    file: File,
 }
 
 impl Staged {
     pub fn write(destination: &Path, contents: &[u8], mode: u32) -> io::Result<Self> {
+        let staged = Self::write_unsynced(destination, contents, mode)?;
+        staged.file.sync_all().map(|()| staged)
+    }
+
+    /// Finds out whether `write` would work, and leaves nothing behind.
+    pub fn probe(destination: &Path) -> io::Result<()> {
+        Self::write_unsynced(destination, b"\n", 0o600).map(drop)
+    }
+
+    fn write_unsynced(destination: &Path, contents: &[u8], mode: u32) -> io::Result<Self> {
         // Renaming would fail on a folder, and would replace a device or a pipe.
         let names_folder = destination.as_os_str().as_encoded_bytes().ends_with(b"/");
         if names_folder || fs::metadata(destination).is_ok_and(|metadata| !metadata.is_file()) {
@@ -45,13 +56,9 @@ impl Staged {
             .suffix(LOCKED_SUFFIX)
             .make_in(folder_of(&destination), create)?
             .into_parts();
-        // A confined process may not change a mode, so it asks only for the one that the file has.
-        if file.metadata()?.mode() & 0o777 != mode {
-            file.set_permissions(Permissions::from_mode(mode))?;
-        }
+        file.set_permissions(Permissions::from_mode(mode))?;
         file.write_all(contents)?;
-        file.sync_all()?;
-        Ok(Self { temporary, destination, _lock: file })
+        Ok(Self { temporary, destination, file })
     }
 
     /// Renames the file into place, over any that is there.
@@ -79,6 +86,30 @@ pub fn create_private_folder(path: &Path) -> io::Result<()> {
 /// Removes a file for good, even if the machine then crashes.
 pub fn remove(path: &Path) -> io::Result<()> {
     fs::remove_file(path).and_then(|()| sync_folder_of(path))
+}
+
+/// Makes sure that a file no longer holds what it did. If no new file can take its place, as on a full
+/// disk, it is overwritten, or else removed. One that is missing is made only if it `is_wanted`.
+pub fn destroy(path: &Path, contents: &[u8], is_wanted: bool) -> io::Result<()> {
+    let is_there = match fs::metadata(path) {
+        Err(error) if !matches!(error.kind(), NotFound | NotADirectory) => return Err(error),
+        found => found.is_ok_and(|found| found.is_file()),
+    };
+    if !is_there && !is_wanted {
+        return Ok(());
+    }
+    let Err(error) = Staged::write(path, contents, 0o600).and_then(Staged::commit) else {
+        return Ok(());
+    };
+    let overwrite = || {
+        let mut file = File::options().write(true).open(path)?;
+        file.write_all(contents)?;
+        file.set_len(contents.len() as u64).and_then(|()| file.sync_all())
+    };
+    match is_there {
+        true => overwrite().or_else(|_| remove(&behind_link(path)?)).or(Err(error)),
+        false => Ok(()),
+    }
 }
 
 /// Waits for the sole right to change a folder's files, among programs that ask for it.
@@ -121,6 +152,12 @@ pub fn is_older(entry: &fs::DirEntry, age: Duration) -> bool {
 
 pub fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// The same for each way to write a file's folder, whether or not the file is there yet.
+pub fn real_place(file: &Path) -> PathBuf {
+    let folder = folder_of(file).canonicalize().ok();
+    folder.zip(file.file_name()).map_or(file.into(), |(folder, name)| folder.join(name))
 }
 
 pub fn is_same_file(one: &Path, other: &Path) -> bool {

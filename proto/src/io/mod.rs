@@ -3,8 +3,8 @@
 #![allow(missing_docs, reason = "most of this is internal")]
 
 pub mod channel;
+pub mod clock;
 pub mod datagrams;
-pub mod deadline;
 pub mod description;
 pub mod drain;
 pub mod link;

@@ -36,7 +36,7 @@ pub enum Style {
 }
 
 /// What `--log-format` takes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, clap::ValueEnum)]
 pub enum Format {
     Text,
     Json,

@@ -3,6 +3,7 @@
 mod channel;
 mod invitations;
 mod key_files;
+mod lease;
 mod manual;
 mod net;
 mod os;

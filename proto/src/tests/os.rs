@@ -4,7 +4,7 @@ use super::noise;
 use crate::{
     Identity, Key, Psk,
     internal::{
-        deliver::{Delivery, DeliveryError},
+        deliver::{Delivery, DeliveryError, Sink},
         hook::{Hook, HookError},
         key::base64_line,
         staged::Staged,
@@ -17,8 +17,7 @@ fn hook(command: &str) -> Hook {
 }
 
 async fn run(hook: Hook, key: &Key) -> Result<(), HookError> {
-    let delivered =
-        Delivery::stage(None).await.unwrap().finish(key, "bob", Some(&hook), || {}).await;
+    let delivered = Delivery::default().finish(key, "bob", Some(&Sink::Hook(hook)), || {}).await;
     delivered.map_err(|error| {
         if let DeliveryError::Hook(error) = error { error } else { panic!("{error:?}") }
     })

@@ -147,7 +147,10 @@ async fn carry_out(told: Told, running: &Running, reloader: &Reloader) -> Result
             json!({ "needs_restart": reloader.reload().await.map_err(|cause| anyhow!(cause))? })
         }
         Told::Joined(list) => json!(shared.life.set_joined(Arc::new(list.parse()?)).await),
-        Told::KeyExpired(()) => shared.metrics.keys_expired.inc().into(),
+        Told::KeysExpired(count) => {
+            let counter = &shared.metrics.keys_expired;
+            counter.inc_by(count.saturating_sub(counter.get())).into()
+        }
     };
     Ok(answer.to_string())
 }

@@ -88,8 +88,9 @@ pub enum Told {
     /// The joined clients. It answers once that list is in force.
     #[prost(string, tag = 2)]
     Joined(String),
-    #[prost(message, tag = 3)]
-    KeyExpired(()),
+    /// How many keys have expired in this run.
+    #[prost(uint64, tag = 3)]
+    KeysExpired(u64),
 }
 
 /// An answer, from either. The default is a plain yes.

@@ -4,13 +4,16 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::{fs, io, time::Duration};
 
+use tercet_proto::internal::deliver::{DeliveryError, Destination, Sink};
+use tercet_proto::internal::key::{base64_line, looks_like_id};
 use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{key::looks_like_id, lock::lock};
+use tercet_proto::internal::{hook::HookError, lock::lock, timers::HOOK};
 use tercet_proto::{Key, Name, internal::staged};
 use tokio::{task::spawn_blocking, time::timeout};
 use tracing::{info, warn};
 
 use crate::lifecycle::Lifecycle;
+use crate::policy::destinations::{KeyDelivery, KeySink};
 
 const MAX_FILES: usize = 10_000;
 
@@ -29,9 +32,29 @@ struct Count {
 /// Room for one more file.
 pub struct Room(Arc<FileCount>);
 
-pub fn path_of(root: &Path, client: &Name, key: &Key) -> PathBuf {
-    let stem = key.label().map_or_else(|| key.id().to_string(), ToString::to_string);
-    root.join(client.as_str()).join(format!("{stem}.key"))
+/// What a key's file is named for: its label, or with none its id.
+pub fn stem_of(key: &Key) -> String {
+    key.label().map_or_else(|| key.id().to_string(), ToString::to_string)
+}
+
+/// Where these settings put the key of this client and stem.
+pub fn destination(to: &KeyDelivery, client: &Name, stem: &str) -> Destination {
+    let sink = to.sink.clone().map(|sink| match sink {
+        KeySink::Hook(hook) => Sink::Hook(hook),
+        KeySink::Callback(callback) => {
+            let client = client.clone();
+            Sink::Callback(Arc::new(move |key| {
+                let called = timeout(HOOK, callback(client.clone(), key));
+                let overdue = DeliveryError::Hook(HookError::Timeout);
+                Box::pin(async { called.await.or(Err(overdue))?.map_err(DeliveryError::Callback) })
+            }))
+        }
+    });
+    Destination {
+        file: to.folder.as_ref().map(|root| root.join(client.as_str()).join(format!("{stem}.key"))),
+        encode: |key| base64_line(key.as_bytes()).as_bytes().to_vec().into(),
+        sink,
+    }
 }
 
 /// The full path of this client's folder, if it holds anything. This may block.

@@ -1,157 +1,204 @@
-//! When each expiring key is due. A lease is a file, `CLIENT/LABEL`, so that it outlasts the daemon.
+//! The daemon's keys that expire. Each has a note, `CLIENT/LABEL`, and a task that replaces it when it is due.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::{fs, io, sync::Mutex, time::Duration, time::SystemTime};
+use std::sync::{Arc, Mutex, Weak};
+use std::{fs, time::Duration};
 
-use tercet_proto::internal::staged::{self, Staged};
+use tercet_proto::Name;
+use tercet_proto::internal::deliver::Destination;
+use tercet_proto::internal::expiry::{Event, ExpiringKey, Owner, Terms, Work};
+use tercet_proto::internal::timers::CENTURY;
 use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{
-    deadline::Deadline, key::KeyRequest, keyfile, lock::lock, text::Files,
-};
-use tercet_proto::{Key, Name};
-use tokio::sync::Notify;
+use tercet_proto::internal::{drain::Phase, lock::lock, staged, throttle::Throttle};
+use tokio::{sync::watch, task::spawn_blocking, time::timeout};
+use tokio_util::task::AbortOnDropHandle;
 use tracing::warn;
 
-use crate::policy::destinations::KeyDelivery;
+use super::{folder, turns::Turns};
+use crate::{lifecycle::Lifecycle, policy::destinations::KeyDelivery};
 
 /// With a hook and no key folder, nothing else bounds the labels that a client can make up.
 const MAX_PER_CLIENT: usize = 10_000;
+/// A predecessor may still be storing keys for this long, as it drains.
+const SECOND_LOOK: Duration = Duration::from_secs(60);
 
-#[derive(Default)]
+type Watched = (Arc<ExpiringKey>, AbortOnDropHandle<Option<()>>);
+
 pub struct Leases {
-    by_client: Mutex<HashMap<Name, HashMap<Name, Lease>>>,
-    pub added: Notify,
+    life: Arc<Lifecycle>,
+    by_client: Mutex<HashMap<Name, HashMap<Name, Watched>>>,
+    /// The task that reads the notes of earlier runs.
+    reader: Mutex<Option<AbortOnDropHandle<()>>>,
+    /// These are apart from the turns of new keys, so that neither kind of work starves the other.
+    file_turns: Arc<Turns>,
+    hook_turns: Arc<Turns>,
+    /// How many keys have expired in this run.
+    pub expired: watch::Sender<u64>,
+    expiry_warnings: Throttle,
+    failure_warnings: Throttle,
 }
 
-#[derive(Clone)]
-pub struct Lease {
-    pub due: Deadline,
-    pub request: KeyRequest,
-    pub path: PathBuf,
+/// One key's link to the daemon. It is weak, so that dropping a library's server ends the key's task.
+struct Label {
+    leases: Weak<Leases>,
+    life: Arc<Lifecycle>,
+    client: Name,
+    label: Name,
 }
-
-/// A lease that has been written, and takes effect once its key is stored.
-pub struct Draft(Lease, Staged);
 
 impl Leases {
-    /// This may block. It fails if the promise could not be kept across a restart.
-    pub fn draft(
+    pub fn new(life: &Arc<Lifecycle>) -> Arc<Self> {
+        Arc::new(Self {
+            life: Arc::clone(life),
+            by_client: Mutex::default(),
+            reader: Mutex::default(),
+            file_turns: Arc::default(),
+            hook_turns: Arc::default(),
+            expired: watch::Sender::default(),
+            expiry_warnings: Throttle::default(),
+            failure_warnings: Throttle::default(),
+        })
+    }
+
+    /// Takes up the notes of earlier runs in the background, unless that has begun already.
+    pub fn start(self: &Arc<Self>) {
+        let (leases, life) = (Arc::downgrade(self), Arc::clone(&self.life));
+        let read_for_ever = async move {
+            let (mut reloads, mut pause) = (life.reloads(), SECOND_LOOK);
+            let mut has_moved = false;
+            while let Some(leases) = leases.upgrade() {
+                let to = life.policy().keys.clone();
+                let folder = to.folder.clone();
+                let _ = spawn_blocking(move || leases.read_all(&to, has_moved)).await;
+                let moved = reloads.wait_for(|policy| policy.keys.folder != folder);
+                has_moved =
+                    timeout(std::mem::replace(&mut pause, Duration::MAX), moved).await.is_ok();
+            }
+        };
+        lock(&self.reader)
+            .get_or_insert_with(|| AbortOnDropHandle::new(tokio::spawn(read_for_ever)));
+    }
+
+    /// Refuses a promise that could not be kept.
+    pub fn check_promise(
         &self,
         to: &KeyDelivery,
         client: &Name,
-        key: &Key,
-        lifetime: Duration,
-    ) -> Result<Draft, Status> {
-        let label = key.label().map_or("", Name::as_str);
-        let folder = folders(to).next().ok_or_else(|| {
-            Status::new(Code::Invalid, "it cannot promise --expire-after across a restart; it needs --state-dir or --key-dir")
-        })?;
-        if lock(&self.by_client)
-            .get(client)
-            .is_some_and(|own| own.len() >= MAX_PER_CLIENT && !own.contains_key(label))
-        {
-            return Err(Status::new(Code::Busy, "this client has 10,000 keys that expire"));
+        label: &Name,
+    ) -> Result<(), Status> {
+        let is_full = |own: &HashMap<_, _>| own.len() >= MAX_PER_CLIENT && !own.contains_key(label);
+        if note_path(to, client, label).is_none() {
+            let cause = "it cannot promise --expire-after across a restart; it needs --state-dir or --key-dir";
+            Err(Status::new(Code::Invalid, cause))
+        } else if lock(&self.by_client).get(client).is_some_and(is_full) {
+            Err(Status::new(Code::Busy, "this client has 10,000 keys that expire"))
+        } else {
+            Ok(())
         }
-        let request = KeyRequest::new(label, key.as_bytes().len())
-            .map_err(|error| Status::new(Code::Invalid, error))?;
-        let (path, at) = (folder.join(client.as_str()).join(label), SystemTime::now() + lifetime);
-        let text = format!("{} {}\n", humantime::format_rfc3339_millis(at), request.length);
-        let staged = staged::create_private_folder(staged::folder_of(&path))
-            .and_then(|()| Staged::write(&path, text.as_bytes(), 0o600))
-            .map_err(unwritable)?;
-        Ok(Draft(Lease { due: Deadline::at(at), request, path }, staged))
     }
 
-    /// Replaces a label's lease, or with no draft, ends it. This may block.
-    pub fn settle(&self, client: &Name, label: &Name, draft: Option<Draft>) -> Result<(), Status> {
-        let (lease, staged) = draft.map(|Draft(lease, staged)| (lease, staged)).unzip();
-        let path = lease.as_ref().map(|lease| lease.path.clone());
-        let mut all = lock(&self.by_client);
-        let old = match lease {
-            Some(lease) => all.entry(client.clone()).or_default().insert(label.clone(), lease),
-            None => all.get_mut(client).and_then(|own| own.remove(label)),
+    /// The label's lease. An empty one is forgotten once nobody holds it.
+    pub fn get(self: &Arc<Self>, client: &Name, label: &Name) -> Arc<ExpiringKey> {
+        let watch = || {
+            let terms = Terms { length: 32, lifetime: Some(CENTURY), peer: client.to_string() };
+            let key = ExpiringKey::new(label.clone(), terms);
+            let (leases, life) = (Arc::downgrade(self), Arc::clone(&self.life));
+            let (own, owner) = (
+                Arc::clone(&key),
+                Label { leases, life, client: client.clone(), label: label.clone() },
+            );
+            let enforce =
+                async move { owner.life.drain.until(Phase::Stopped, own.enforce(&owner)).await };
+            (key, AbortOnDropHandle::new(tokio::spawn(enforce)))
         };
-        drop(all);
-        self.added.notify_one();
-        staged.map_or(Ok(()), Staged::commit).map_err(unwritable)?;
-        match old
-            .filter(|old| Some(&old.path) != path.as_ref())
-            .map(|old| staged::remove(&old.path))
-        {
-            Some(Err(error)) if error.kind() != io::ErrorKind::NotFound => Err(unwritable(error)),
-            _ => Ok(()),
-        }
+        let mut all = lock(&self.by_client);
+        Arc::clone(
+            &all.entry(client.clone()).or_default().entry(label.clone()).or_insert_with(watch).0,
+        )
     }
 
-    pub fn get(&self, client: &Name, label: &Name) -> Option<Lease> {
-        lock(&self.by_client).get(client)?.get(label).cloned()
-    }
-
-    /// The clients and labels of those that are due, and the time until the next.
-    pub fn due(&self) -> (Vec<(Name, Name)>, Option<Duration>) {
-        let (mut due, mut next) = (Vec::new(), None);
-        for (client, own) in &*lock(&self.by_client) {
-            for (label, left) in own.iter().map(|(label, lease)| (label, lease.due.left())) {
-                match left {
-                    Duration::ZERO => due.push((client.clone(), label.clone())),
-                    _ => next = Some(next.unwrap_or(left).min(left)),
-                }
-            }
-        }
-        (due, next)
-    }
-
-    /// Takes up the leases of an earlier run. This may block.
-    pub fn read_all(&self, to: &KeyDelivery) {
+    /// This blocks. If the key folder `has_moved`, the notes in it move too, or a restart would miss them.
+    fn read_all(self: &Arc<Self>, to: &KeyDelivery, has_moved: bool) {
         let list = |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten();
         let name = |entry: &fs::DirEntry| entry.file_name().to_str()?.parse::<Name>().ok();
         for folder in folders(to).flat_map(|folder| list(&folder)) {
             for file in list(&folder.path()) {
                 staged::tidy(&file);
                 if let Some((client, label)) = name(&folder).zip(name(&file)) {
-                    self.read(&client, &label, file.path());
+                    let destination = folder::destination(to, &client, label.as_str());
+                    self.get(&client, &label).read_note(&file.path(), &destination);
                 }
             }
         }
+        let mut moving = Vec::new();
+        for (client, own) in
+            lock(&self.by_client).iter().filter(|_| has_moved && to.state.is_none())
+        {
+            moving.extend(own.iter().filter_map(|(label, (key, _))| {
+                Some((Arc::clone(key), note_path(to, client, label)?))
+            }));
+        }
+        // One that cannot move stays in force where it is.
+        moving.into_iter().for_each(|(key, path)| drop(key.save(&path, None)));
+    }
+}
+
+impl Owner for Label {
+    fn destination(&self) -> Destination {
+        folder::destination(&self.life.policy().keys, &self.client, self.label.as_str())
     }
 
-    /// Takes up a file's lease if that is the later, as when a draining predecessor has renewed it.
-    pub fn read(&self, client: &Name, label: &Name, path: PathBuf) {
-        let parse = |text: &str| {
-            let mut line = keyfile::lines(text).next();
-            let at = line.as_mut().and_then(|line| humantime::parse_rfc3339(line.next()?).ok());
-            Ok(at.zip(line.and_then(|mut line| line.next()?.parse().ok())))
+    async fn turn(&self, work: Work) -> impl Send {
+        let turns = self.leases.upgrade().map(|leases| match work {
+            Work::Files => Arc::clone(&leases.file_turns),
+            Work::Sink => Arc::clone(&leases.hook_turns),
+        });
+        turns.unwrap_or_default().take(&self.client).await
+    }
+
+    fn is_leaving(&self) -> bool {
+        self.life.drain.phase() != Phase::Serving
+    }
+
+    fn keeps_note(&self) -> bool {
+        false
+    }
+
+    fn report(&self, event: Event) {
+        let (Some(leases), Self { client, label, .. }) = (self.leases.upgrade(), self) else {
+            return;
         };
-        let mut all = lock(&self.by_client);
-        let held = all.get(client).and_then(|own| own.get(label)).map(|lease| lease.due.at);
-        let (at, length) = match Files::default().load(&path, 1 << 10, false, parse) {
-            Ok(Some(lease)) => lease,
-            _ if held.is_some() || !path.exists() => return,
-            _ => {
-                warn!(?path, "a key's expiry cannot be read, so it expires now");
-                (SystemTime::UNIX_EPOCH, 32)
+        let throttle = match event {
+            Event::Expired => {
+                leases.expired.send_modify(|count| *count += 1);
+                &leases.expiry_warnings
             }
+            _ => &leases.failure_warnings,
         };
-        if let Ok(request) = KeyRequest::new(label.as_str(), length)
-            && held.is_none_or(|held| held < at)
+        if let Some(suppressed) =
+            throttle.allow().map(|count| Some(count).filter(|count| *count > 0))
         {
-            all.entry(client.clone())
-                .or_default()
-                .insert(label.clone(), Lease { due: Deadline::at(at), request, path });
-            self.added.notify_one();
+            warn!(%client, %label, suppressed, "{event}");
         }
     }
+
+    fn is_finished(&self) -> bool {
+        let Some(leases) = self.leases.upgrade() else { return true };
+        let mut all = lock(&leases.by_client);
+        let Some(own) = all.get_mut(&self.client) else { return true };
+        // The table and the key's task hold it. A third holder is about to store a key.
+        let is_unused = |(key, _): &Watched| Arc::strong_count(key) == 2 && !key.is_pending();
+        own.get(&self.label).is_some_and(is_unused) && own.remove(&self.label).is_some()
+    }
+}
+
+pub fn note_path(to: &KeyDelivery, client: &Name, label: &Name) -> Option<PathBuf> {
+    Some(folders(to).next()?.join(client.as_str()).join(label.as_str()))
 }
 
 /// No client's name starts with a dot.
 fn folders(to: &KeyDelivery) -> impl Iterator<Item = PathBuf> {
-    to.state
-        .iter()
-        .map(|state| state.join("expiring"))
-        .chain(to.folder.iter().map(|keys| keys.join(".expiring")))
-}
-
-fn unwritable(error: io::Error) -> Status {
-    Status::new(Code::Failed, format_args!("the daemon cannot note when the key expires: {error}"))
+    let in_state = to.state.iter().map(|state| state.join("expiring"));
+    in_state.chain(to.folder.iter().map(|keys| keys.join(".expiring")))
 }

@@ -1,36 +1,30 @@
 //! Where the daemon's copies of keys are stored, one turn at a time.
 
-pub mod expiry;
 pub mod folder;
 mod leases;
 mod order;
-mod turns;
+pub mod turns;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tercet_proto::internal::deliver::{Delivery, DeliveryError};
-use tercet_proto::internal::timers::{HOOK, KEY_QUEUE};
 use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{hook::HookError, key::base64_line, lock::lock, name::Escaped};
+use tercet_proto::internal::{clock, expiry::Terms, moment::Moment, timers::KEY_QUEUE};
+use tercet_proto::internal::{hook::HookError, lock::lock, name::Escaped};
 use tercet_proto::{Key, Name};
 use tokio::{task::spawn_blocking, time::timeout};
-use zeroize::Zeroizing;
 
 use self::folder::{FileCount, Room};
-use self::leases::{Draft, Leases};
-use self::{order::LabelOrder, turns::Turns};
-use crate::policy::destinations::{KeyDelivery, KeySink};
+use self::{leases::Leases, order::LabelOrder, turns::Turns};
+use crate::{lifecycle::Lifecycle, policy::destinations::KeyDelivery};
 
 /// What the daemon remembers of stored keys during one run.
-#[derive(Default)]
 pub struct Keystore {
     clients: Mutex<HashMap<Name, Arc<Ledger>>>,
     pub turns: Turns,
-    leases: Arc<Leases>,
-    /// Held by the one task that makes keys expire.
-    enforcing: tokio::sync::Mutex<()>,
+    pub leases: Arc<Leases>,
 }
 
 /// The right to store one key now.
@@ -40,9 +34,8 @@ pub struct Permit {
     label: Option<order::Turn>,
     room: Option<Room>,
     leases: Arc<Leases>,
-    lease: Option<Draft>,
-    /// Otherwise storing a key ends its label's old lease.
-    keeps_lease: bool,
+    /// When the key's lifetime began.
+    since: Moment,
     _turn: turns::Turn,
 }
 
@@ -60,12 +53,15 @@ pub struct Undelivered {
 }
 
 impl Keystore {
-    /// A key with no `handshake` is ours, and leaves the order of a label's handshakes as it was.
+    pub fn new(life: &Arc<Lifecycle>) -> Self {
+        Self { clients: Mutex::default(), turns: Turns::default(), leases: Leases::new(life) }
+    }
+
     pub async fn queue(
         &self,
         client: &Name,
         label: Option<&Name>,
-        handshake: Option<u64>,
+        handshake: u64,
     ) -> Result<Permit, Status> {
         let ledger = Arc::clone(lock(&self.clients).entry(client.clone()).or_default());
         let queue = async {
@@ -75,16 +71,7 @@ impl Keystore {
             };
             let (files, _turn) = (Arc::clone(&ledger.files), self.turns.take(client).await);
             let (client, leases) = (client.clone(), Arc::clone(&self.leases));
-            Ok(Permit {
-                client,
-                files,
-                label,
-                room: None,
-                leases,
-                lease: None,
-                keeps_lease: false,
-                _turn,
-            })
+            Ok(Permit { client, files, label, room: None, leases, since: clock::now(), _turn })
         };
         let busy = |_| Status::new(Code::Busy, "too many keys are waiting to be stored");
         timeout(KEY_QUEUE, queue).await.map_err(busy)?
@@ -99,21 +86,16 @@ impl Permit {
         key: &Key,
         lifetime: Option<Duration>,
     ) -> Result<Delivery, Status> {
-        if let Some(lifetime) = lifetime {
-            let (leases, to, client, key) =
-                (Arc::clone(&self.leases), to.clone(), self.client.clone(), key.clone());
-            let draft = spawn_blocking(move || leases.draft(&to, &client, &key, lifetime)).await;
-            self.lease = Some(draft.map_err(|panic| folder::unwritable(panic.into()))??);
+        if let Some(label) = key.label().filter(|_| lifetime.is_some()) {
+            self.leases.check_promise(to, &self.client, label)?;
         }
-        let mut file = None;
-        if let Some(root) = &to.folder {
-            let (path, files) = (folder::path_of(root, &self.client, key), Arc::clone(&self.files));
-            let text = Zeroizing::new(base64_line(key.as_bytes()).as_bytes().into());
-            file = Some((path.clone(), text));
+        let destination = folder::destination(to, &self.client, &folder::stem_of(key));
+        if let Some(path) = destination.file.clone() {
+            let files = Arc::clone(&self.files);
             let made = spawn_blocking(move || folder::make_room(&path, &files)).await;
             self.room = made.map_err(|panic| folder::unwritable(panic.into()))??;
         }
-        Delivery::stage(file).await.map_err(folder::unwritable)
+        Delivery::stage(&destination, key).await.map_err(folder::unwritable)
     }
 
     pub async fn store(
@@ -121,46 +103,23 @@ impl Permit {
         delivery: Delivery,
         to: &KeyDelivery,
         key: &Key,
+        lifetime: Option<Duration>,
     ) -> Result<(), Undelivered> {
-        let client = self.client.clone();
-        // A hook may put the key to use and then fail, so a label's first lease comes before it.
-        if let Some(label) =
-            key.label().filter(|label| self.leases.get(&client, label).is_none()).cloned()
-            && let Some(draft) = self.lease.take()
-        {
-            self.keeps_lease = true;
-            let settle =
-                move || self.leases.settle(&self.client, &label, Some(draft)).map(|()| self);
-            self = spawn_blocking(settle)
-                .await
-                .map_err(|panic| folder::unwritable(panic.into()))??;
-        }
-        let hook = match &to.sink {
-            Some(KeySink::Callback(callback)) => {
-                let called = timeout(HOOK, callback(client.clone(), key.clone())).await;
-                called.or(Err(DeliveryError::Hook(HookError::Timeout)))?.map_err(|error| {
-                    Undelivered::by_hook(
-                        "failed",
-                        format!("failed: {}", Escaped(&error.to_string())),
-                    )
-                })?;
-                None
-            }
-            Some(KeySink::Hook(hook)) => Some(hook),
-            None => None,
-        };
+        let (client, leases, since) = (self.client.clone(), Arc::clone(&self.leases), self.since);
+        let destination = folder::destination(to, &client, &folder::stem_of(key));
         // The whole permit goes along, so that it outlasts the rename even if this future is dropped.
-        let label = key.label().filter(|_| !self.keeps_lease).cloned();
         let stored = move || {
-            // After the key, so that no failure can give an old key a new lease.
-            let settled = label.map_or(Ok(()), |label| {
-                self.leases.settle(&self.client, &label, self.lease.take())
-            });
             self.label.take().into_iter().for_each(order::Turn::stored);
             drop(self);
-            settled
         };
-        Ok(delivery.finish(key, client.as_str(), hook, stored).await??)
+        let Some(label) = key.label() else {
+            return Ok(delivery
+                .finish(key, client.as_str(), destination.sink.as_ref(), stored)
+                .await?);
+        };
+        let terms = Terms { length: key.as_bytes().len(), lifetime, peer: client.to_string() };
+        let lease = (leases::note_path(to, &client, label), terms, since);
+        Ok(leases.get(&client, label).store(delivery, key, &destination, lease, stored).await?)
     }
 }
 
@@ -176,7 +135,13 @@ impl Undelivered {
 impl From<DeliveryError> for Undelivered {
     fn from(error: DeliveryError) -> Self {
         match error {
-            DeliveryError::Rename(error) => folder::unwritable(error).into(),
+            DeliveryError::File(error) => folder::unwritable(error).into(),
+            DeliveryError::Note(_) => {
+                Status::new(Code::Failed, format_args!("the daemon {error}")).into()
+            }
+            DeliveryError::Callback(error) => {
+                Self::by_hook("failed", format!("failed: {}", Escaped(&error.to_string())))
+            }
             DeliveryError::Hook(ref error @ HookError::Failed(status, _)) => {
                 Self::by_hook(&format!("failed ({status})"), error.to_string())
             }

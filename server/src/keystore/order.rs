@@ -29,10 +29,9 @@ pub struct Turn {
 }
 
 impl LabelOrder {
-    pub async fn turn(&self, label: &Name, handshake: Option<u64>) -> Result<Turn, Status> {
+    pub async fn turn(&self, label: &Name, handshake: u64) -> Result<Turn, Status> {
         let latest = lock(&self.0).entry(label);
         let latest = latest.lock_owned().await;
-        let handshake = handshake.unwrap_or(*latest);
         if *latest > handshake {
             return Err(Status::new(Code::Expired, "a later handshake has already set this label"));
         }
@@ -68,15 +67,15 @@ mod tests {
     #[tokio::test]
     async fn an_earlier_handshake_loses_even_after_its_label_is_forgotten() {
         let (order, label) = (LabelOrder::default(), "wg0".parse().unwrap());
-        drop(order.turn(&label, Some(9)).await.unwrap());
-        order.turn(&label, Some(5)).await.unwrap().stored();
-        assert_eq!(order.turn(&label, Some(4)).await.err().unwrap().code(), Code::Expired);
+        drop(order.turn(&label, 9).await.unwrap());
+        order.turn(&label, 5).await.unwrap().stored();
+        assert_eq!(order.turn(&label, 4).await.err().unwrap().code(), Code::Expired);
 
         for other in 0..=MAX_REMEMBERED {
-            drop(order.turn(&other.to_string().parse().unwrap(), Some(6)).await.unwrap());
+            drop(order.turn(&other.to_string().parse().unwrap(), 6).await.unwrap());
         }
         assert!(lock(&order.0).latest.len() < 5);
-        assert!(order.turn(&label, Some(4)).await.is_err());
-        assert!(order.turn(&label, Some(6)).await.is_ok());
+        assert!(order.turn(&label, 4).await.is_err());
+        assert!(order.turn(&label, 6).await.is_ok());
     }
 }

@@ -5,7 +5,7 @@ use std::task::{Context, Poll, Waker};
 
 use tercet_proto::Name;
 
-use crate::keystore::Keystore;
+use crate::keystore::turns::Turns;
 
 fn try_it<F: Future + Unpin>(asked: &mut F) -> Option<F::Output> {
     let polled = Pin::new(asked).poll(&mut Context::from_waker(Waker::noop()));
@@ -15,7 +15,7 @@ fn try_it<F: Future + Unpin>(asked: &mut F) -> Option<F::Output> {
 #[test]
 fn the_client_with_fewest_goes_next_and_four_turns_are_kept_for_those_with_none() {
     let (turns, names) = (
-        Keystore::default().turns,
+        Turns::default(),
         ["a", "b", "c", "d", "e", "f"].map(|name| name.parse::<Name>().unwrap()),
     );
     let ask = |client: usize| Box::pin(turns.take(&names[client]));

@@ -24,6 +24,7 @@ use self::parts::{Parts, Streams};
 use self::renewer::Renewer;
 pub use self::renewer::{Keyholder, Renewed};
 pub use self::transport::{Farewell, Transport};
+use super::clock;
 use super::net::{Health, Stream};
 use crate::protocol::record::{ChannelError, Opener, Record, Sealer};
 use crate::protocol::wire::STREAMS;
@@ -68,8 +69,15 @@ impl Link {
             .map(|streams| Id { session: streams.session, number: streams.count })
     }
 
+    /// The time since its handshake, with any sleep of the machine.
     pub fn age(&self) -> Duration {
-        self.parts.as_ref().map_or(Duration::MAX, |parts| parts.inbox.opened_at.elapsed())
+        self.parts.as_ref().map_or(Duration::MAX, |parts| clock::now().since(parts.opened_at))
+    }
+
+    /// Whether the peer has shown within `span` that it holds this idle channel. Sleep counts too.
+    pub fn was_heard_within(&self, span: Duration) -> bool {
+        let greeted_at = self.parts.as_ref().and_then(|parts| parts.greeted_at);
+        greeted_at.is_some_and(|at| clock::now().since(at) < span)
     }
 
     /// When the peer last sent anything, if he has since the handshake.
@@ -150,8 +158,16 @@ impl Link {
     ) -> Result<Self, ChannelError> {
         let inbox = Inbox::new(Opener::new(receiving)?, early)?;
         let outbox = Outbox::new(Sealer::new(sending)?);
-        let parts =
-            Parts { transport, inbox, outbox, has_heard_end: false, features: 0, streams: None };
+        let parts = Parts {
+            transport,
+            inbox,
+            outbox,
+            opened_at: clock::now(),
+            greeted_at: None,
+            has_heard_end: false,
+            features: 0,
+            streams: None,
+        };
         Ok(Self { parts: Some(parts.into()), failure: None, is_silent: false })
     }
 

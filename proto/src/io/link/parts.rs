@@ -4,13 +4,17 @@ use std::task::{Context, Poll, ready};
 
 use super::outbox::{Caller, Outbox};
 use super::{inbox::Inbox, renewer::Renewer, transport::Transport};
+use crate::io::clock;
 use crate::protocol::record::{self, ChannelError, Record};
-use crate::protocol::renewal::Parties;
+use crate::protocol::{moment::Moment, renewal::Parties};
 
 pub struct Parts {
     pub transport: Transport,
     pub inbox: Inbox,
     pub outbox: Outbox,
+    pub opened_at: Moment,
+    /// When a keepalive or a done last came, which is all that an idle channel hears.
+    pub greeted_at: Option<Moment>,
     /// The peer's end has been read.
     pub has_heard_end: bool,
     pub features: u32,
@@ -49,6 +53,9 @@ impl Parts {
     /// The next record. One that has been dealt with here is given as a keepalive.
     pub fn poll_record(&mut self, cx: &mut Context<'_>) -> Poll<Result<Record, ChannelError>> {
         let record = ready!(self.inbox.poll_record(cx, self.transport.io()))?;
+        if matches!(record, Record::Keepalive | Record::Done) {
+            self.greeted_at = Some(clock::now());
+        }
         match (&record, self.streams.as_deref_mut()) {
             (Record::Data(len), _) => self.outbox.note_heard(*len),
             // What has come behind a request must wait for a dial.

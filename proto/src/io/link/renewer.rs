@@ -1,12 +1,12 @@
 //! Runs a channel's renewals, between its other records and whatever it is being used for.
 
 use std::task::{Context, Poll};
-use std::{fmt, pin::Pin, time::Duration};
+use std::{fmt, time::Duration};
 
 use tokio::task::coop;
-use tokio::time::{Sleep, sleep};
 
 use super::{buffer::SMALL, outbox::Outbox};
+use crate::io::clock::Timer;
 use crate::protocol::record::{self, ChannelError, Opener};
 use crate::protocol::renewal::{self, Parties, Reaction, Renewal};
 use crate::protocol::timers::RENEWAL_PATIENCE;
@@ -41,7 +41,7 @@ pub struct Renewer {
     /// `None` for Alice, who only answers.
     every: Option<Duration>,
     /// For the next renewal, or for the one under way to be late.
-    timer: Option<Pin<Box<Sleep>>>,
+    timer: Option<Box<Timer>>,
 }
 
 impl Renewer {
@@ -63,7 +63,7 @@ impl Renewer {
         cx: &mut Context<'_>,
         outbox: &mut Outbox,
     ) -> Result<(), ChannelError> {
-        while self.timer.as_mut().is_some_and(|timer| timer.as_mut().poll(cx).is_ready()) {
+        while self.timer.as_mut().is_some_and(|timer| timer.poll(cx).is_ready()) {
             if self.is_under_way() {
                 self.timer = None;
                 self.keys.report(&Renewed::Late);
@@ -116,8 +116,8 @@ impl Renewer {
     }
 }
 
-fn after(wait: Option<Duration>) -> Option<Pin<Box<Sleep>>> {
-    wait.map(|wait| Box::pin(sleep(wait)))
+fn after(wait: Option<Duration>) -> Option<Box<Timer>> {
+    wait.map(|wait| Timer::new(wait).into())
 }
 
 impl fmt::Display for Renewed {

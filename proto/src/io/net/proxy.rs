@@ -1,5 +1,6 @@
 //! Reaching a daemon through an HTTP or SOCKS5 proxy, which looks up the daemon's name.
 
+use std::hash::{Hash, Hasher};
 use std::{fmt, io, str::FromStr, time::Duration};
 
 use base64::{Engine, engine::general_purpose::STANDARD};
@@ -13,7 +14,7 @@ use super::{endpoint::Endpoint, lookup::within};
 const MAX_ANSWER: usize = 16 << 10;
 
 /// It is shown without its user and password.
-#[derive(Clone, PartialEq)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Proxy {
     pub endpoint: Endpoint,
     is_socks: bool,
@@ -174,6 +175,12 @@ impl FromStr for Proxy {
             return Err(InvalidProxy("a SOCKS5 user and password are 1 to 255 bytes each"));
         }
         Ok(Self { endpoint, is_socks, login })
+    }
+}
+
+impl Hash for Proxy {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.endpoint.hash(hasher);
     }
 }
 

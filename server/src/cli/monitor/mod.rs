@@ -30,7 +30,7 @@ use super::load::{self, Occasion};
 use super::messages::{Reply, Settings, Told};
 use super::{admin, config, options::Options};
 use crate::host::{Deposit, Host, Local};
-use crate::keystore::{Undelivered, expiry, folder};
+use crate::keystore::{Undelivered, folder};
 use crate::{lifecycle::Lifecycle, policy::destinations::BoxFuture};
 
 struct Monitor {
@@ -273,10 +273,17 @@ async fn reach(line: &Line, endpoint: &Endpoint) -> Result<()> {
 }
 
 async fn look_after_keys(state: Arc<State>) {
-    let (Local { life, keystore, .. }, teller) = (&state.local, Arc::clone(&state));
-    let count = move || {
-        let state = Arc::clone(&teller);
-        tokio::spawn(async move { state.tell(Told::KeyExpired(())).await });
+    let Local { life, keystore, .. } = &state.local;
+    keystore.leases.start();
+    let report_count = async {
+        let mut expired = keystore.leases.expired.subscribe();
+        loop {
+            let count = *expired.borrow_and_update();
+            if count > 0 {
+                let _ = state.tell(Told::KeysExpired(count)).await;
+            }
+            let _ = expired.changed().await;
+        }
     };
-    tokio::join!(folder::keep_tidy(life), expiry::enforce(keystore, life, Arc::new(count)));
+    tokio::join!(folder::keep_tidy(life), report_count);
 }

@@ -80,7 +80,12 @@ pub fn judge(request: &[u8], flags: &[&str], authorized: &str) -> Option<String>
     match check(request, &policy).ok()? {
         Allowed::Store(Deposit { peer, key, .. }) => {
             let client = policy.authorize(peer.as_ref(), &Purpose::Idle).ok()?;
-            Some(folder::path_of(policy.keys.folder.as_ref()?, client, &key).display().to_string())
+            Some(
+                folder::destination(&policy.keys, client, &folder::stem_of(&key))
+                    .file?
+                    .display()
+                    .to_string(),
+            )
         }
         Allowed::Reach(endpoint) => Some(endpoint.to_string()),
         _ => None,
