@@ -93,6 +93,20 @@ impl Client {
         self.changed(|daemon| daemon.renew_every = period)
     }
 
+    /// Sends a few bytes on each channel this often, so that no proxy cuts an idle one. The default is
+    /// 25 s, and zero sends none.
+    #[must_use]
+    pub fn keepalive(self, period: Duration) -> Self {
+        self.changed(|daemon| daemon.keepalive = period)
+    }
+
+    /// Has [`forward_udp`](Self::forward_udp) forget a flow that has carried nothing for this long. The
+    /// default is 60 s, and the daemon has its own.
+    #[must_use]
+    pub fn udp_timeout(self, timeout: Duration) -> Self {
+        self.changed(|daemon| daemon.udp_timeout = timeout)
+    }
+
     /// Agrees on a key of 16 to 1,024 bytes, and returns once the daemon has stored its copy.
     ///
     /// With a `label`, the key replaces this client's last key of that label. With none, the daemon
@@ -188,11 +202,14 @@ impl Client {
     /// A key, and the daemon that holds it too.
     pub(crate) async fn agree(&self, request: &KeyRequest) -> Result<(Key, Arc<Daemon>), Error> {
         let mut backoff = Backoff::new(Duration::from_millis(2), Duration::from_millis(250));
-        let (mut expired, mut lost) = (0, 0);
+        let (mut expired, mut lost, mut candidates) = (0, 0, self.daemons.to_vec());
         loop {
-            let error = match self.open_for_key(request).await {
+            let error = match self.open_for_key(request, &candidates).await {
                 Ok((daemon, opened)) => match export(&daemon, opened, request).await {
                     Ok(key) => return Ok((key, daemon)),
+                    Err(error) if failover::passes_over(&mut candidates, &daemon, &error) => {
+                        continue;
+                    }
                     Err(error) => error,
                 },
                 Err(error) if lost > 0 => return Err(error.after_lost_answer()),
@@ -210,9 +227,13 @@ impl Client {
     }
 
     /// To move a labelled key leaves an old one behind, so its daemon is given longer.
-    async fn open_for_key(&self, request: &KeyRequest) -> Result<(Arc<Daemon>, Opened), Error> {
+    async fn open_for_key(
+        &self,
+        request: &KeyRequest,
+        candidates: &[Arc<Daemon>],
+    ) -> Result<(Arc<Daemon>, Opened), Error> {
         let (mut order, features) =
-            (failover::in_order(&self.daemons), request.lifetime.map_or(0, |_| EXPIRY));
+            (failover::in_order(candidates), request.lifetime.map_or(0, |_| EXPIRY));
         let Some(holder) =
             self.daemons.get(self.key_holder.load(Relaxed)).filter(|_| request.label.is_some())
         else {

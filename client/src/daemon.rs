@@ -1,13 +1,15 @@
 //! One of a client's daemons: how to open a channel to it, and how it has answered lately.
 
 use std::sync::{Arc, Mutex, OnceLock};
-use std::time::Duration;
+use std::{future::poll_fn, time::Duration};
 
 use tercet_proto::internal::handshake::{BobSuite, Handshake};
 use tercet_proto::internal::link::{Link, Transport};
 use tercet_proto::internal::net::{Endpoint, Route, proxy::Proxy};
 use tercet_proto::internal::opening::{Opened, Opening};
-use tercet_proto::internal::wire::{Code, ControlBody, DATAGRAMS, STREAMS, SUCCESSOR, Status};
+use tercet_proto::internal::wire::{
+    Code, ControlBody, DATAGRAMS, REFUSALS, STREAMS, SUCCESSOR, Status,
+};
 use tercet_proto::internal::{error::HandshakeError, lock::lock, record::ChannelError, timers};
 use tercet_proto::{Fingerprint, PublicIdentity};
 use tokio::time::{Instant, timeout};
@@ -17,7 +19,7 @@ use crate::keyring::{Keyring, Renewer, ServerKey};
 use crate::{pacer::Pacer, shelf::Shelf};
 
 /// What a channel for tunnels offers.
-pub const FOR_TUNNELS: u32 = STREAMS | DATAGRAMS;
+pub const FOR_TUNNELS: u32 = STREAMS | DATAGRAMS | REFUSALS;
 /// Between looks at a daemon that is away.
 const PROBE_EVERY: Duration = Duration::from_secs(1);
 const MAX_STARVED_RETRIES: usize = 2;
@@ -30,6 +32,8 @@ pub struct Daemon {
     pub handshake_timeout: Duration,
     pub dead_peer_timeout: Duration,
     pub renew_every: Duration,
+    pub keepalive: Duration,
+    pub udp_timeout: Duration,
     /// Tells the daemon which channels are one publisher's. Zero for any other client.
     pub publisher: u64,
     /// Channels that were opened with these very keys and settings.
@@ -54,6 +58,8 @@ impl Daemon {
             handshake_timeout: timers::HANDSHAKE,
             dead_peer_timeout: timers::DEAD_PEER,
             renew_every: timers::RENEWAL,
+            keepalive: timers::KEEPALIVE,
+            udp_timeout: timers::FLOW_IDLE,
             publisher: 0,
             pacer: Pacer::new().into(),
             proxy: None,
@@ -74,6 +80,11 @@ impl Daemon {
         lock(&self.record).opening_time
     }
 
+    /// How long a new channel must stay quiet to show that this client is listed.
+    pub fn probation(&self) -> Duration {
+        Duration::from_millis(250).max(2 * self.opening_time())
+    }
+
     pub fn is_away(&self) -> bool {
         lock(&self.record).next_probe.is_some()
     }
@@ -89,9 +100,14 @@ impl Daemon {
             *due = Instant::now() + self.handshake_timeout.min(timers::HANDSHAKE);
             let daemon = Arc::clone(self);
             tokio::spawn(async move {
-                if let Ok(opened) = daemon.open(0).await {
-                    opened.channel.retire().await;
+                let Ok(Opened { mut channel, .. }) = daemon.open(0).await else { return };
+                // A daemon that does not list us says so only after the handshake.
+                let refusal =
+                    timeout(daemon.probation(), poll_fn(|cx| channel.poll_failure(cx))).await;
+                if refusal.is_ok() {
+                    daemon.mark_away();
                 }
+                channel.retire().await;
             });
         }
     }
@@ -284,6 +300,7 @@ impl Daemon {
         opened
             .channel
             .renew_with(Renewer { keys: self.keys.clone(), server }, Some(self.renew_every));
+        opened.channel.keep_alive(self.keepalive);
         Ok(opened)
     }
 }

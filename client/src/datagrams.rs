@@ -1,11 +1,12 @@
 //! A UDP port whose callers reach a service behind the daemon.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::{convert::Infallible, net::IpAddr, sync::Arc, time::Duration};
+use std::{convert::Infallible, io, sync::Arc, time::Duration};
 
 use tercet_proto::Name;
 use tercet_proto::internal::datagrams::{self, Lane, Loss, Permit, Warden};
-use tercet_proto::internal::net::{Detached, Listener, udp::Port};
+use tercet_proto::internal::net::{self, Detached, Listener, udp::Port};
+use tercet_proto::internal::throttle::Throttle;
 use tokio::io::Empty;
 use tokio::{net::UdpSocket, time::sleep};
 use tracing::warn;
@@ -23,8 +24,22 @@ pub struct Tally {
     pub dropped: [AtomicU64; 3],
 }
 
-/// A client has no limit of its own on flows, or on who may call.
-pub struct Counting(pub Arc<Tally>);
+/// The sockets that all of this process's publications hold for their flows.
+static FLOW_SOCKETS: AtomicU64 = AtomicU64::new(0);
+
+/// The client's part in a lane.
+pub struct Keeper {
+    pub tally: Arc<Tally>,
+    pub idle_timeout: Duration,
+    /// Whether each flow takes a socket here, as a publication's does.
+    pub has_sockets: bool,
+    /// Hears that the target has answered a new flow, or refused one, with the error if that is known here.
+    pub report: Report,
+}
+
+type Report = Box<dyn Fn(Result<(), Option<&io::Error>>) + Send + Sync>;
+
+struct FlowSocket;
 
 impl Client {
     /// Carries the datagrams that come to `socket` to one of the daemon's UDP services, and the replies
@@ -35,7 +50,7 @@ impl Client {
     /// # Errors
     /// If the daemon refuses this client or the service.
     pub async fn forward_udp(&self, service: &str, socket: UdpSocket) -> Result<Infallible, Error> {
-        let service = service.parse().map_err(Error::invalid_input)?;
+        let service: Name = service.parse().map_err(Error::invalid_input)?;
         let listener = socket
             .into_std()
             .and_then(|socket| Listener::attach(vec![Detached::new(socket.into(), false)]));
@@ -49,7 +64,19 @@ impl Client {
                 )) => Err(error),
                 other => other.map_err(|(_, error)| warn!(%service, "{error}")).or(Ok(())),
             };
-        forward(|| self.clone(), &service, port, Arc::default(), judge).await
+        let (warnings, name) = (Throttle::default(), service.clone());
+        let report = Box::new(move |outcome: Result<(), Option<&io::Error>>| {
+            if outcome.is_err() && warnings.allow().is_some() {
+                warn!(service = %name, "{}", refused_at_daemon(&name));
+            }
+        });
+        let keeper = Keeper {
+            tally: Arc::default(),
+            idle_timeout: self.first.udp_timeout,
+            has_sockets: false,
+            report,
+        };
+        forward(|| self.clone(), &service, port, keeper, judge).await
     }
 }
 
@@ -59,10 +86,10 @@ pub async fn forward<E>(
     client: impl Fn() -> Client,
     service: &Name,
     mut port: Port,
-    tally: Arc<Tally>,
+    keeper: Keeper,
     judge: impl Fn(Result<(), Error>) -> Result<(), E>,
 ) -> Result<Infallible, E> {
-    let lane = Lane::new(Counting(tally), None);
+    let lane = Lane::new(keeper, Vec::new());
     let receiving = Arc::clone(&lane);
     // A task of its own, so that a flood at the port cannot starve the channel.
     let _receiver = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(async move {
@@ -102,26 +129,60 @@ pub async fn forward<E>(
     }
 }
 
+pub fn refused_at_daemon(service: &Name) -> Error {
+    let cause = format!(
+        "the daemon cannot reach the target of service {service}, which has refused a datagram; \
+         check that it is running, at the address in the daemon's --service"
+    );
+    Error::new(ErrorKind::Unreachable, cause)
+}
+
 impl Tally {
     pub fn count(&self, direction: usize, len: u64) {
         self.bytes.get(direction).map(|bytes| bytes.fetch_add(len, Relaxed));
     }
 }
 
-impl Warden for Counting {
+impl Drop for FlowSocket {
+    fn drop(&mut self) {
+        FLOW_SOCKETS.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Warden for Keeper {
+    /// Visitors may have half of the descriptors, so that the process's other work goes on.
     fn admit_flow(&self) -> Option<Permit> {
-        Some(Box::new(|_| true))
+        if !self.has_sockets {
+            return Some(Box::new(|_| true));
+        }
+        let (held, socket) = (FLOW_SOCKETS.fetch_add(1, Relaxed), FlowSocket);
+        let is_held = move |_| {
+            let _counted = &socket;
+            true
+        };
+        (held < net::descriptor_limit() / 2).then(|| Box::new(is_held) as Permit)
     }
 
-    fn allows(&self, _: IpAddr) -> bool {
-        true
+    fn idle_timeout(&self) -> Duration {
+        self.idle_timeout
+    }
+
+    fn unreachable(&self, error: Option<&io::Error>) {
+        if !self.has_sockets {
+            self.lose(Loss::Undeliverable, 1);
+        }
+        (self.report)(Err(error));
+    }
+
+    fn answered(&self) {
+        (self.report)(Ok(()));
     }
 
     fn count(&self, direction: usize, len: usize) {
-        self.0.count(direction, len as u64);
+        self.tally.count(direction, len as u64);
     }
 
     fn lose(&self, loss: Loss, datagrams: u64) {
-        self.0.dropped.get(loss as usize).map(|dropped| dropped.fetch_add(datagrams, Relaxed));
+        self.tally.dropped.get(loss as usize).map(|dropped| dropped.fetch_add(datagrams, Relaxed));
     }
 }

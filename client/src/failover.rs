@@ -55,12 +55,15 @@ pub async fn open(
         }
         match timeout(patience, attempts.join_next()).await {
             Ok(Some(Ok((place, Ok(opened), daemon)))) => {
-                for passed_over in daemons.iter().take(place) {
+                for (earlier, passed_over) in daemons.iter().enumerate().take(place) {
                     passed_over.mark_away();
-                    warn!(
-                        "the daemon at {} does not answer, so using {}",
-                        passed_over.server, daemon.server
-                    );
+                    let (passed_over, used) = (&passed_over.server, &daemon.server);
+                    match errors.iter().find(|(failed, _)| *failed == earlier) {
+                        Some((_, error)) if Error::kind(error) != ErrorKind::Connection => {
+                            warn!("{error}; so using {used}")
+                        }
+                        _ => warn!("the daemon at {passed_over} does not answer, so using {used}"),
+                    }
                 }
                 return Ok((daemon, opened));
             }
@@ -72,4 +75,13 @@ pub async fn open(
     errors.sort_by_key(|(place, _)| *place);
     let all = errors.into_iter().map(|(_, error)| error).reduce(Error::and);
     Err(all.unwrap_or_else(|| Error::new(ErrorKind::Connection, "no daemon could be tried")))
+}
+
+/// Strikes out a daemon that does not list this client, and says whether another is left that may.
+pub fn passes_over(candidates: &mut Vec<Arc<Daemon>>, daemon: &Arc<Daemon>, error: &Error) -> bool {
+    if error.kind() != ErrorKind::Unauthorized {
+        return false;
+    }
+    candidates.retain(|other| !Arc::ptr_eq(other, daemon));
+    !candidates.is_empty()
 }

@@ -3,14 +3,14 @@
 use std::{sync::Arc, time::Duration};
 
 use tercet_proto::internal::wire::{Code, Connect, ControlBody, Describe, Description, Join};
-use tercet_proto::internal::wire::{DESCRIBE, EXPIRY, JOIN};
+use tercet_proto::internal::wire::{DATAGRAMS, DESCRIBE, EXPIRY, JOIN, STREAMS};
 use tercet_proto::internal::{description, invitation, link::Link, net::Endpoint};
 use tercet_proto::internal::{opening::Opened, record::ChannelError, timers::ANSWER};
 use tercet_proto::{Fingerprint, Identity, Invitation, Name, Psk, PublicIdentity};
 use tokio::time::{Instant, timeout};
 
 use crate::client::Client;
-use crate::daemon::{Daemon, FOR_TUNNELS, give_up};
+use crate::daemon::{Daemon, give_up};
 use crate::error::{Asked, Error, ErrorKind};
 use crate::failover::{self, STAGGER};
 use crate::keyring::{Keys, ServerKey};
@@ -97,9 +97,15 @@ impl Client {
     }
 
     pub(crate) async fn report(&self) -> Result<Report, Error> {
-        let (daemon, opened) =
-            failover::open(&self.daemons, FOR_TUNNELS | DESCRIBE | EXPIRY, STAGGER).await?;
-        daemon.report(opened).await
+        let (mut candidates, features) =
+            (self.daemons.to_vec(), STREAMS | DATAGRAMS | DESCRIBE | EXPIRY);
+        loop {
+            let (daemon, opened) = failover::open(&candidates, features, STAGGER).await?;
+            match daemon.report(opened).await {
+                Err(error) if failover::passes_over(&mut candidates, &daemon, &error) => {}
+                outcome => return outcome,
+            }
+        }
     }
 }
 

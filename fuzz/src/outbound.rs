@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use tercet_proto::internal::datagram::{self, Decoder};
+use tercet_proto::internal::datagram::{self, Decoder, Item};
 use tercet_proto::internal::net::{Endpoint, proxy::Proxy};
 use tercet_proto::internal::text;
 
@@ -9,8 +9,11 @@ pub fn outbound(data: &[u8]) {
     let (mut decoder, mut rest, mut again) = (Decoder::default(), data, Vec::new());
     while !rest.is_empty() {
         let piece = &rest[..rest.len().min(1 + usize::from(rest[0]))];
-        rest =
-            &rest[decoder.take(piece, |flow, bytes| again.extend(datagram::encode(flow, bytes)))..];
+        let encode = |flow, item: Item<'_>| match item {
+            Item::Datagram(bytes) => again.extend(datagram::encode(flow, bytes)),
+            Item::Refused => again.extend(datagram::encode_refusal(flow)),
+        };
+        rest = &rest[decoder.take(piece, encode)..];
     }
     assert!(data.starts_with(&again));
 
@@ -34,14 +37,15 @@ pub fn outbound(data: &[u8]) {
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let seeds: [&[u8]; 7] = [
+    let seeds: [&[u8]; 8] = [
+b"HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 407 No\r\nProxy-Authenticate: NTLM, Digest realm=\"a,b\"\r\n\r\n",
         include_bytes!("../../e2e/fixtures/release-2/tercet.toml"),
         b"HTTP/1.1 200 OK\r\nVia: proxy\r\n\r\n",
         &[5, 2, 1, 0, 5, 0, 0, 3, 1, b'a', 0, 1],
         &[5, 0, 5, 0, 0, 1, 0, 0, 0, 0, 0, 0],
         b"socks5://me:a%40b@[::1]:1080/",
         b"a,unix:/b,c,[::1]:2",
-        &[0, 0, 0, 1, 0, 2, b'h', b'i', 0, 0, 0, 2, 0, 0],
+        &[0, 0, 0, 1, 0, 2, b'h', b'i', 0, 0, 0, 2, 0, 0, 0, 0, 0, 1, 0xff, 0xff],
     ];
     seeds.map(Vec::from).into()
 }

@@ -95,6 +95,19 @@ impl Builder {
         self
     }
 
+    /// Sends a few bytes on each channel this often, so that no proxy cuts an idle one. The default is
+    /// 25 s, and zero sends none.
+    pub fn keepalive(mut self, period: Duration) -> Self {
+        self.policy.keepalive = period;
+        self
+    }
+
+    /// Forgets a UDP flow that has carried nothing for this long. The default is 60 s.
+    pub fn udp_timeout(mut self, timeout: Duration) -> Self {
+        self.policy.udp_timeout = timeout;
+        self
+    }
+
     /// Serves `name` in this process. `handler` is given the client's name and the channel, and
     /// should end with `shutdown`, or the client sees a failure. An error from it is logged.
     pub fn service<F>(

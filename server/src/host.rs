@@ -48,7 +48,7 @@ pub trait Host: Send + Sync {
 
     fn dial<'a>(&'a self, wish: Wish<'a>) -> BoxFuture<'a, io::Result<Stream>>;
 
-    fn find_udp<'a>(&'a self, wish: Wish<'a>) -> BoxFuture<'a, io::Result<SocketAddr>>;
+    fn find_udp<'a>(&'a self, wish: Wish<'a>) -> BoxFuture<'a, io::Result<Vec<SocketAddr>>>;
 
     fn local(&self) -> Option<&Local>;
 }
@@ -127,7 +127,7 @@ impl Host for Local {
         Box::pin(net::dial(wish.endpoint))
     }
 
-    fn find_udp<'a>(&'a self, wish: Wish<'a>) -> BoxFuture<'a, io::Result<SocketAddr>> {
+    fn find_udp<'a>(&'a self, wish: Wish<'a>) -> BoxFuture<'a, io::Result<Vec<SocketAddr>>> {
         Box::pin(udp::find(wish.endpoint))
     }
 

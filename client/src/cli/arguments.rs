@@ -170,6 +170,9 @@ pub struct TunnelArguments {
     /// Give each channel the secrets of a fresh handshake this often
     #[arg(long, value_name = "DURATION", default_value = shown(timers::RENEWAL), value_parser = parse_nonzero_duration)]
     pub renew_every: Duration,
+    /// Send a few bytes on each tunnel this often, so that no proxy cuts an idle one; 0 is never
+    #[arg(long, value_name = "DURATION", default_value = shown(timers::KEEPALIVE), value_parser = parse_duration)]
+    pub keepalive: Duration,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
@@ -186,7 +189,7 @@ pub struct ForwardArguments {
     #[arg(long, value_name = "MODE", default_value = "600", value_parser = parse_socket_mode)]
     pub socket_mode: u32,
     #[command(flatten)]
-    pub drain: DrainArguments,
+    pub lasting: LastingArguments,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
@@ -203,7 +206,7 @@ pub struct PublishArguments {
     #[arg(long, value_name = "N", default_value_t = 8, value_parser = value_parser!(u16).range(1..=MAX_PARKED_PER_CLIENT as i64))]
     pub warm: u16,
     #[command(flatten)]
-    pub drain: DrainArguments,
+    pub lasting: LastingArguments,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
@@ -223,7 +226,10 @@ pub struct UpArguments {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
-pub struct DrainArguments {
+pub struct LastingArguments {
+    /// Forget a UDP flow that has carried nothing for this long; the daemon has its own
+    #[arg(long, value_name = "DURATION", default_value = shown(timers::FLOW_IDLE), value_parser = parse_nonzero_duration)]
+    pub udp_timeout: Duration,
     /// The time that tunnels get to finish after SIGTERM or SIGINT
     #[arg(long, value_name = "DURATION", env = "TERCET_DRAIN_TIMEOUT", default_value = shown(timers::DRAIN), value_parser = parse_duration)]
     pub drain_timeout: Duration,

@@ -23,6 +23,7 @@ pub struct Calling {
     handshake_timeout: Duration,
     dead_peer_timeout: Duration,
     renew_every: Duration,
+    keepalive: Duration,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -89,11 +90,13 @@ impl Calling {
             handshake_timeout,
             dead_peer_timeout,
             renew_every: timers::RENEWAL,
+            keepalive: timers::KEEPALIVE,
         })
     }
 
     pub fn for_tunnel(arguments: &TunnelArguments) -> Result<Self> {
-        Ok(Self { renew_every: arguments.renew_every, ..Self::find(&arguments.daemon)? })
+        let TunnelArguments { renew_every, keepalive, .. } = *arguments;
+        Ok(Self { renew_every, keepalive, ..Self::find(&arguments.daemon)? })
     }
 
     pub fn client(&self, files: &Files) -> Result<Client> {
@@ -105,7 +108,8 @@ impl Calling {
             .through(self.proxy.clone())
             .handshake_timeout(self.handshake_timeout)
             .dead_peer_timeout(self.dead_peer_timeout)
-            .renew_every(self.renew_every))
+            .renew_every(self.renew_every)
+            .keepalive(self.keepalive))
     }
 
     pub fn identity(&self) -> Option<PathBuf> {

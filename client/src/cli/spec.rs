@@ -10,7 +10,8 @@ use tercet_proto::internal::net::{Endpoint, Plan};
 use tercet_proto::internal::{log, relay::Relay, text::Files};
 
 use super::arguments::{
-    DaemonArguments, ForwardArguments, KeyArguments, PublishArguments, TunnelArguments,
+    DaemonArguments, ForwardArguments, KeyArguments, LastingArguments, PublishArguments,
+    TunnelArguments,
 };
 use super::calling::Calling;
 use super::clashes::{Claims, real_file};
@@ -171,12 +172,16 @@ impl Job {
         Some(tunnel)
     }
 
-    pub fn drain_timeout(&self) -> Duration {
+    pub fn lasting(&self) -> Option<&LastingArguments> {
         match self {
-            Self::Forward(ForwardArguments { drain, .. })
-            | Self::Publish(PublishArguments { drain, .. }) => drain.drain_timeout,
-            Self::Key(_) => crate::tunnel::rotate::STOP_GRACE,
+            Self::Forward(ForwardArguments { lasting, .. })
+            | Self::Publish(PublishArguments { lasting, .. }) => Some(lasting),
+            Self::Key(_) => None,
         }
+    }
+
+    pub fn drain_timeout(&self) -> Duration {
+        self.lasting().map_or(crate::tunnel::rotate::STOP_GRACE, |it| it.drain_timeout)
     }
 
     /// Checks what no single flag can.

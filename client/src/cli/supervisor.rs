@@ -213,9 +213,9 @@ impl Supervisor {
             return None;
         };
         let tunnels = |pool| {
-            spec.job.tunnel().map(|it| {
-                Tunnels::new(pool, it.service.clone(), it.relay(), it.resume.unwrap_or_default())
-            })
+            let (tunnel, udp_timeout) = (spec.job.tunnel()?, spec.job.lasting()?.udp_timeout);
+            let resume = tunnel.resume.unwrap_or_default();
+            Some(Tunnels::new(pool, tunnel.service.clone(), tunnel.relay(), resume, udp_timeout))
         };
         let work = match &spec.job {
             Job::Forward(forward) => {

@@ -1,18 +1,19 @@
 //! What the tunnels of one forward or publication share.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::{sync::Arc, time::Duration};
+use std::{io, sync::Arc, time::Duration};
 
 use tercet_proto::Name;
 use tercet_proto::internal::drain::{Drain, Phase};
 use tercet_proto::internal::relay::{Relay, RelayError};
-use tercet_proto::internal::throttle::Throttle;
 use tercet_proto::internal::wire::{Code, Status};
+use tercet_proto::internal::{net::Endpoint, throttle::Throttle};
 use tracing::{debug, warn};
 
 use super::pool::Pool;
+use crate::daemon::Daemon;
+use crate::datagrams::{Keeper, Tally, refused_at_daemon};
 use crate::error::{Asked, Error, ErrorKind};
-use crate::{daemon::Daemon, datagrams::Tally};
 
 pub struct Tunnels {
     pub pool: Arc<Pool>,
@@ -20,6 +21,7 @@ pub struct Tunnels {
     pub relay: Relay<'static>,
     /// `--resume`, or zero.
     pub resume: Duration,
+    udp_timeout: Duration,
     pub drain: Drain,
     pub tally: Arc<Tally>,
     pub connections: AtomicU64,
@@ -35,12 +37,14 @@ impl Tunnels {
         service: Name,
         relay: Relay<'static>,
         resume: Duration,
+        udp_timeout: Duration,
     ) -> Arc<Self> {
         Arc::new(Self {
             pool,
             service,
             relay,
             resume,
+            udp_timeout,
             drain: Drain::default(),
             tally: Arc::default(),
             connections: AtomicU64::new(0),
@@ -63,6 +67,23 @@ impl Tunnels {
     pub fn note_served(&self) {
         self.connections.fetch_add(1, Relaxed);
         self.is_refused.store(false, Relaxed);
+    }
+
+    /// For a UDP forward, or with its `target`, for a UDP publication.
+    pub fn keeper(self: &Arc<Self>, target: Option<Endpoint>) -> Keeper {
+        let (own, has_sockets) = (Arc::clone(self), target.is_some());
+        let report = move |outcome: Result<(), Option<&io::Error>>| match (outcome, &target) {
+            (Ok(()), _) => own.is_refused.store(false, Relaxed),
+            (Err(Some(error)), Some(target)) => own.warn(&unreachable(target, error)),
+            (Err(_), _) => own.warn(&refused_at_daemon(&own.service)),
+        };
+        let idle_timeout = self.udp_timeout;
+        Keeper {
+            tally: Arc::clone(&self.tally),
+            idle_timeout,
+            has_sockets,
+            report: Box::new(report),
+        }
     }
 
     pub fn log_end(&self, daemon: &Daemon, outcome: Result<(), &RelayError>, asked: Asked<'_>) {
@@ -96,4 +117,10 @@ impl Tunnels {
             warn!(service = %self.service, suppressed, "a connection failed: {error}");
         }
     }
+}
+
+/// For a publication's own target.
+pub fn unreachable(target: &Endpoint, error: &io::Error) -> Error {
+    let cause = format!("cannot reach the target {target}: {error}; check that it is running");
+    Error::new(ErrorKind::Unreachable, cause)
 }

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
-use std::{convert::Infallible, io, pin::Pin, pin::pin, time::Duration};
+use std::{convert::Infallible, io, pin::Pin, pin::pin};
 
 use tercet_proto::internal::net::{GLANCE, Listener, Stream};
 use tercet_proto::internal::{drain::Phase, link::Link, lock::lock, relay::Relay};
@@ -12,11 +12,8 @@ use tokio::time::sleep;
 use super::pool::{Health, Pool};
 use super::{context::Tunnels, resume, stock::Counted};
 use crate::connect::{Connected, Request};
-use crate::error::{Asked, Error};
+use crate::error::{Asked, Error, ErrorKind};
 use crate::{client::Client, daemon::Daemon, datagrams, shelf::Fate};
-
-/// An unlisted client is refused just after his handshake, so a quiet spell means that he is listed.
-const PROBATION: Duration = Duration::from_millis(250);
 
 /// Keeps channels warm for the forwards that share this pool.
 pub fn keep_warm(pool: &Arc<Pool>) {
@@ -34,9 +31,9 @@ pub async fn run(tunnels: Arc<Tunnels>, mut listener: Listener) -> Infallible {
             outcome.map_or_else(|error| tunnels.warn(&error), |()| tunnels.note_served());
             Ok::<_, Infallible>(())
         };
-        let (client, tally) = (|| tunnels.pool.client(), Arc::clone(&tunnels.tally));
+        let (client, keeper) = (|| tunnels.pool.client(), tunnels.keeper(None));
         let (Ok(never) | Err(never)) =
-            Box::pin(datagrams::forward(client, &tunnels.service, port, tally, judge)).await;
+            Box::pin(datagrams::forward(client, &tunnels.service, port, keeper, judge)).await;
         return never;
     }
     listener.reset_on_drop(true);
@@ -132,7 +129,7 @@ async fn shelve(
 ) -> Result<(), Error> {
     let probation = async {
         if let Some(health) = health {
-            sleep(PROBATION.max(2 * daemon.opening_time())).await;
+            sleep(daemon.probation()).await;
             health.confirm();
         }
         counted.surplus().await;
@@ -144,7 +141,13 @@ async fn shelve(
         }
     };
     match daemon.shelf.hold(channel, lifetime).await {
-        Fate::Failed(error) => return Err(daemon.explain().channel(&error, Asked::Nothing)),
+        Fate::Failed(error) => {
+            let error = daemon.explain().channel(&error, Asked::Nothing);
+            if error.kind() == ErrorKind::Unauthorized {
+                daemon.mark_away();
+            }
+            return Err(error);
+        }
         Fate::Unused(channel) => pool.retire(channel),
         Fate::Taken { was_answered } => health.filter(|_| was_answered).map_or((), Health::confirm),
     }

@@ -13,9 +13,10 @@ use tercet_proto::internal::{link::Link, name::Escaped, record::ChannelError};
 use tokio::{io::AsyncWriteExt, time::timeout};
 use tracing::{debug, warn};
 
-use super::{context::Tunnels, pool::Health, resume, stock::Counted};
+use super::context::{Tunnels, unreachable};
+use super::{pool::Health, resume, stock::Counted};
+use crate::daemon::Daemon;
 use crate::error::{Asked, Error, ErrorKind};
-use crate::{daemon::Daemon, datagrams::Counting};
 
 pub struct Target {
     pub endpoint: Endpoint,
@@ -41,20 +42,14 @@ pub fn start(tunnels: &Arc<Tunnels>, target: Target) {
 
 /// One channel carries all of a daemon's visitors, and outlives a reload, as a tunnel does.
 async fn carry_datagrams(
-    tunnels: &Tunnels,
+    tunnels: &Arc<Tunnels>,
     daemon: &Daemon,
     target: &Endpoint,
     health: &Health,
 ) -> Result<(), Error> {
     let (asked, drain) = (Asked::Publish(&tunnels.service), &tunnels.pool.drain);
     let open = async {
-        let address = udp::find(target).await;
-        let address = address.map_err(|error| {
-            Error::new(
-                ErrorKind::Unreachable,
-                format_args!("cannot reach the target {target}: {error}"),
-            )
-        })?;
+        let addresses = udp::find(target).await.map_err(|error| unreachable(target, &error))?;
         let channel =
             daemon.require(daemon.open_for_streams().await?, DATAGRAMS, "carry UDP").await?;
         let request = ControlBody::Publish(Publish {
@@ -62,17 +57,22 @@ async fn carry_datagrams(
             resume_ms: 0,
             udp: true,
         });
-        Ok((daemon.ask(channel, asked, request, ANSWER).await?.0, address))
+        Ok((daemon.ask(channel, asked, request, ANSWER).await?.0, addresses))
     };
-    let Some((mut channel, address)) = drain.until(Phase::Draining, open).await.transpose()? else {
+    let Some((mut channel, addresses)) = drain.until(Phase::Draining, open).await.transpose()?
+    else {
         return Ok(());
     };
     health.confirm();
     tunnels.note_served();
-    let lane = Lane::new(Counting(Arc::clone(&tunnels.tally)), Some(address));
-    let Some(Err(error)) =
-        drain.until(Phase::Draining, datagrams::carry(&mut channel, &lane, false)).await
-    else {
+    let lane = Lane::new(tunnels.keeper(Some(target.clone())), addresses);
+    let carry = async {
+        tokio::select! {
+            outcome = datagrams::carry(&mut channel, &lane, false) => outcome,
+            never = datagrams::follow(&lane, || udp::find(target)) => match never {},
+        }
+    };
+    let Some(Err(error)) = drain.until(Phase::Draining, carry).await else {
         tunnels.pool.retire(channel);
         return Ok(());
     };
@@ -175,12 +175,7 @@ async fn receive(
     let resumption =
         resume::allow(daemon, &channel, tunnels.resume, Duration::from_millis(visitor.resume_ms));
     let report = |event: Event<'_>| match event {
-        Event::Unreachable(error) => {
-            let target = &target.endpoint;
-            let cause =
-                format!("cannot reach the target {target}: {error}; check that it is running");
-            tunnels.warn(&Error::new(ErrorKind::Unreachable, cause));
-        }
+        Event::Unreachable(error) => tunnels.warn(&unreachable(&target.endpoint, error)),
         Event::Closed(outcome) => {
             tunnels.log_end(daemon, outcome, Asked::Publish(&tunnels.service))
         }

@@ -31,6 +31,7 @@ async fn meet(start: impl FnOnce(Arc<Tunnels>) -> Attempt) -> (Link, Attempt) {
         "web".parse().unwrap(),
         relay,
         Duration::ZERO,
+        Duration::MAX,
     ));
     let (stream, _) = listener.accept().await.unwrap();
     stream.set_nodelay(true).unwrap();

@@ -8,6 +8,7 @@ mod keys;
 mod process;
 mod secrets_and_ends;
 mod shares;
+mod udp;
 
 use std::{
     fmt::Debug,

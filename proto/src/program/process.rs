@@ -7,7 +7,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::{Level, info};
 
 use super::{log, systemd};
-use crate::{io::net::Listener, protocol::secret};
+use crate::io::net::{self, Listener};
+use crate::protocol::secret;
 
 /// A runtime with a thread for each core.
 pub fn multi_threaded() -> tokio::runtime::Builder {
@@ -111,7 +112,7 @@ pub fn seed_random_numbers() {
 pub fn raise_descriptor_limit() -> u64 {
     let maximum = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
+    net::descriptor_limit()
 }
 
 /// Logs where `listener` is. A port that the system chose is a result, so it is also printed.

@@ -8,6 +8,8 @@ pub const HANDSHAKE: Duration = Duration::from_secs(10);
 pub const HALF_CLOSE: Duration = Duration::from_secs(3600);
 /// For a peer's host to acknowledge anything, unless the user says otherwise.
 pub const DEAD_PEER: Duration = Duration::from_secs(120);
+/// Between keepalives on a tunnel, unless the user says otherwise. Proxies often cut at 30 s or 60 s.
+pub const KEEPALIVE: Duration = Duration::from_secs(25);
 /// For tunnels to finish at a shutdown, unless the user says otherwise.
 pub const DRAIN: Duration = Duration::from_secs(30);
 /// A drain lets a handshake go on until it is this old, so that its client need not start again.
@@ -61,7 +63,7 @@ pub const MAX_RESUME: Duration = Duration::from_secs(600);
 pub const HEARTBEAT: Duration = Duration::from_secs(2);
 /// And gives up a channel on which it has heard nothing for this long.
 pub const SILENCE: Duration = Duration::from_secs(8);
-/// A UDP flow is forgotten once it has carried nothing for this long.
+/// A UDP flow is forgotten once it has carried nothing for this long, unless the user says otherwise.
 pub const FLOW_IDLE: Duration = Duration::from_secs(60);
 /// Longer than any wait that is meant, and short enough to add to a clock.
 pub const CENTURY: Duration = Duration::from_secs(100 * 366 * 86_400);

@@ -28,13 +28,16 @@ pub const SUCCESSOR: u32 = 8;
 pub const DATAGRAMS: u32 = 16;
 /// Bob may ask that a key be replaced unless it is renewed.
 pub const EXPIRY: u32 = 32;
-pub const FEATURES: [(u32, &str); 6] = [
+/// The end with the target says when that has refused a flow's datagram.
+pub const REFUSALS: u32 = 64;
+pub const FEATURES: [(u32, &str); 7] = [
     (STREAMS, "streams"),
     (JOIN, "join"),
     (DESCRIBE, "describe"),
     (SUCCESSOR, "successor"),
     (DATAGRAMS, "datagrams"),
     (EXPIRY, "expiry"),
+    (REFUSALS, "refusals"),
 ];
 pub const DEFAULT_PORT: u16 = 7433;
 pub const KEY_LENGTHS: RangeInclusive<usize> = 16..=1024;

@@ -134,13 +134,15 @@ impl Host for Asker {
         })
     }
 
-    fn find_udp<'a>(&'a self, wish: Wish<'a>) -> BoxFuture<'a, io::Result<SocketAddr>> {
+    fn find_udp<'a>(&'a self, wish: Wish<'a>) -> BoxFuture<'a, io::Result<Vec<SocketAddr>>> {
         if is_numeric(wish.endpoint) {
             return Box::pin(udp::find(wish.endpoint));
         }
-        Box::pin(
-            async move { self.reach(wish).await?.0.pop().ok_or(io::ErrorKind::NotFound.into()) },
-        )
+        Box::pin(async move {
+            Some(self.reach(wish).await?.0)
+                .filter(|found| !found.is_empty())
+                .ok_or(io::ErrorKind::NotFound.into())
+        })
     }
 
     fn local(&self) -> Option<&Local> {

@@ -114,6 +114,8 @@ pub fn assemble(options: &Options, suite: AliceSuite, authorized: AuthorizedKeys
     policy.handshake_timeout = options.handshake_timeout;
     policy.half_close_timeout = options.half_close_timeout;
     policy.dead_peer_timeout = options.dead_peer_timeout;
+    policy.keepalive = options.keepalive;
+    policy.udp_timeout = options.udp_timeout;
     policy.max_resume = options.max_resume;
     policy.max_per_client = options.max_per_client.map_or(usize::MAX, |limit| limit as usize);
     policy.failure_rate = options.max_failure_rate;

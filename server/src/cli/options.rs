@@ -120,6 +120,14 @@ pub struct Options {
     #[arg(long, value_name = "DURATION", default_value = shown(timers::DEAD_PEER), value_parser = parse_nonzero_duration)]
     pub dead_peer_timeout: Duration,
 
+    /// Send a few bytes on each tunnel this often, so that no proxy cuts an idle one; 0 is never
+    #[arg(long, value_name = "DURATION", default_value = shown(timers::KEEPALIVE), value_parser = parse_duration)]
+    pub keepalive: Duration,
+
+    /// Forget a UDP flow that has carried nothing for this long; clients have their own
+    #[arg(long, value_name = "DURATION", default_value = shown(timers::FLOW_IDLE), value_parser = parse_nonzero_duration)]
+    pub udp_timeout: Duration,
+
     /// The longest that a tunnel may wait for a client with --resume to come back; 0 is off
     #[arg(long, value_name = "DURATION", default_value = shown(timers::MAX_RESUME), value_parser = parse_duration)]
     pub max_resume: Duration,

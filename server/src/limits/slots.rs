@@ -271,7 +271,10 @@ impl Table {
         }
         let victim = match (need, full) {
             (Need::Spare, _) | (Need::Flow, Full::Client) => None,
-            (Need::Flow, Full::Daemon) => self.largest(own),
+            // Anyone can forge a datagram, so a flow never cuts a tunnel.
+            (Need::Flow, Full::Daemon) => self.largest(own).filter(|number| {
+                self.held.get(number).is_some_and(|held| matches!(held.usage, Use::Idle(_)))
+            }),
             (Need::Request, Full::Client) => {
                 self.spare(only_own).or_else(|| self.visitor(only_own, 0))
             }

@@ -37,6 +37,9 @@ pub(crate) struct Policy {
     pub handshake_timeout: Duration,
     pub half_close_timeout: Duration,
     pub dead_peer_timeout: Duration,
+    /// Zero sends none.
+    pub keepalive: Duration,
+    pub udp_timeout: Duration,
     /// Zero lets no stream be resumed.
     pub max_resume: Duration,
     pub max_per_client: usize,
@@ -73,6 +76,8 @@ impl Policy {
             handshake_timeout: timers::HANDSHAKE,
             half_close_timeout: timers::HALF_CLOSE,
             dead_peer_timeout: timers::DEAD_PEER,
+            keepalive: timers::KEEPALIVE,
+            udp_timeout: timers::FLOW_IDLE,
             max_resume: timers::MAX_RESUME,
             max_per_client: usize::MAX,
             failure_rate: DEFAULT_FAILURE_RATE,

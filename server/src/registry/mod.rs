@@ -23,10 +23,10 @@ pub struct Registry {
 #[derive(Default)]
 pub struct Desk {
     pub waiting_room: WaitingRoom,
-    pub publishers: Mutex<Publishers>,
+    pub publishers: Mutex<Publishers<oneshot::Sender<Claim>>>,
     pub newly_parked: Notify,
-    /// For UDP, each publisher's channel, oldest first.
-    pub lanes: Mutex<Vec<(Name, Weak<Lane>)>>,
+    /// The publishers of a UDP service.
+    pub lanes: Mutex<Publishers<Weak<Lane>>>,
 }
 
 /// One of a client's parking places, given back on drop.

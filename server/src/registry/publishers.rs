@@ -58,23 +58,23 @@ pub struct History {
     pub failures: Vec<(PublisherId, bool)>,
 }
 
-pub enum Choice {
-    Offer(Offer, oneshot::Sender<Claim>),
+pub enum Choice<C> {
+    Offer(Offer, C),
     Wait,
     /// Every publisher has turned the visitor away.
     GiveUp,
 }
 
-#[derive(Default)]
-pub struct Publishers {
-    all: HashMap<PublisherId, Publisher>,
+/// `C` is the way to a channel: a TCP one takes one visitor, and a UDP one any number.
+pub struct Publishers<C> {
+    all: HashMap<PublisherId, Publisher<C>>,
     next_number: u64,
 }
 
-struct Publisher {
+struct Publisher<C> {
     client: Name,
     /// By age.
-    channels: BTreeMap<u64, oneshot::Sender<Claim>>,
+    channels: BTreeMap<u64, C>,
     newest: u64,
     offered: Option<Instant>,
     accepted: Option<Instant>,
@@ -82,7 +82,50 @@ struct Publisher {
     shunned: Option<(Instant, u64)>,
 }
 
-impl Publishers {
+impl<C> Default for Publishers<C> {
+    fn default() -> Self {
+        Self { all: HashMap::new(), next_number: 0 }
+    }
+}
+
+impl Offer {
+    /// Stands for any offer on a channel that stays parked, so no newer one need show its publisher alive.
+    pub fn on_lasting_channel(publisher: PublisherId) -> Self {
+        Self { publisher, at: Instant::now(), newest: 0 }
+    }
+}
+
+impl<C: Clone> Publishers<C> {
+    /// Like `choose`, for channels that stay parked.
+    pub fn choose_lasting(&mut self, history: &History) -> Option<(PublisherId, C)> {
+        let Choice::Offer(offer, (number, channel)) = self.choose_numbered(history, |_| false)
+        else {
+            return None;
+        };
+        self.all.get_mut(&offer.publisher)?.channels.insert(number, channel.clone());
+        Some((offer.publisher, channel)).filter(|_| !history.has_tried(offer.publisher))
+    }
+}
+
+impl<C> Publishers<C> {
+    /// Each channel, with its publisher and client.
+    pub fn channels(&self) -> impl Iterator<Item = (PublisherId, &Name, &C)> {
+        self.all
+            .iter()
+            .flat_map(|(id, it)| it.channels.values().map(|channel| (*id, &it.client, channel)))
+    }
+
+    /// Whether any publisher but this one has served a visitor lately, and not failed one since.
+    pub fn has_healthy_besides(&self, id: PublisherId) -> bool {
+        let is_healthy = |it: &Publisher<C>| is_within(it.accepted, HANDSHAKE) && !it.is_shunned();
+        self.all.iter().any(|(other, publisher)| *other != id && is_healthy(publisher))
+    }
+
+    /// Like `withdraw`, for a channel that stays parked. No other is on its way to take its place.
+    pub fn withdraw_lasting(&mut self, id: PublisherId, number: u64) {
+        self.withdraw(id, number);
+        self.all.retain(|_, publisher| !publisher.channels.is_empty());
+    }
     pub fn has_channel(&self, id: PublisherId) -> bool {
         self.all.get(&id).is_some_and(|publisher| !publisher.channels.is_empty())
     }
@@ -97,7 +140,7 @@ impl Publishers {
         self.all.values().map(|publisher| publisher.channels.len()).sum()
     }
 
-    pub fn park(&mut self, id: PublisherId, client: &Name, claim: oneshot::Sender<Claim>) -> u64 {
+    pub fn park(&mut self, id: PublisherId, client: &Name, claim: C) -> u64 {
         self.all.retain(|_, publisher| publisher.is_present());
         for (other, publisher) in &mut self.all {
             // He has moved, so the channels from his old address are likely dead.
@@ -124,7 +167,19 @@ impl Publishers {
     }
 
     /// `must_yield` says whether this visitor must leave a client's channel, if it is the last.
-    pub fn choose(&mut self, history: &History, must_yield: impl Fn(&Name) -> bool) -> Choice {
+    pub fn choose(&mut self, history: &History, must_yield: impl Fn(&Name) -> bool) -> Choice<C> {
+        match self.choose_numbered(history, must_yield) {
+            Choice::Offer(offer, (_, channel)) => Choice::Offer(offer, channel),
+            Choice::Wait => Choice::Wait,
+            Choice::GiveUp => Choice::GiveUp,
+        }
+    }
+
+    fn choose_numbered(
+        &mut self,
+        history: &History,
+        must_yield: impl Fn(&Name) -> bool,
+    ) -> Choice<(u64, C)> {
         let is_last = self.parked() == 1;
         let candidates = self
             .all
@@ -162,7 +217,7 @@ impl Publishers {
         } else {
             channels.pop_last()
         };
-        let Some((_, channel)) = channel else { return Choice::Wait };
+        let Some(channel) = channel else { return Choice::Wait };
         let at = *publisher.offered.insert(Instant::now());
         Choice::Offer(Offer { publisher: id, at, newest: publisher.newest }, channel)
     }
@@ -180,7 +235,7 @@ impl Publishers {
     }
 }
 
-impl Publisher {
+impl<C> Publisher<C> {
     /// He has a channel, or is still opening the next.
     fn is_present(&self) -> bool {
         !self.channels.is_empty() || is_within(self.offered, HANDSHAKE)
@@ -197,7 +252,7 @@ impl History {
             || self.failures.iter().any(|(failed, _)| *failed == id)
     }
 
-    fn allows(&self, id: PublisherId, publisher: &Publisher) -> bool {
+    fn allows<C>(&self, id: PublisherId, publisher: &Publisher<C>) -> bool {
         let may_be_several = id.number == 0;
         let failures = self.failures.iter().filter(|(failed, _)| *failed == id);
         let another_may_serve = may_be_several
@@ -224,13 +279,12 @@ mod tests {
 
     use super::*;
 
-    fn park(publishers: &mut Publishers, number: u64, count: usize) {
+    fn park(publishers: &mut Publishers<()>, number: u64, count: usize) {
         let id = PublisherId { key: None, number, source: Source::Unknown };
-        (0..count)
-            .for_each(|_| _ = publishers.park(id, &"bob".parse().unwrap(), oneshot::channel().0));
+        (0..count).for_each(|_| _ = publishers.park(id, &"bob".parse().unwrap(), ()));
     }
 
-    fn offer(publishers: &mut Publishers, history: &History) -> Option<Offer> {
+    fn offer(publishers: &mut Publishers<()>, history: &History) -> Option<Offer> {
         if let Choice::Offer(offer, _) = publishers.choose(history, |_| false) {
             Some(offer)
         } else {

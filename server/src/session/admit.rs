@@ -102,6 +102,7 @@ impl Attempt<'_> {
                     session: session.clone(),
                 };
                 channel.renew_with(keys, None);
+                channel.keep_alive(shared.life.policy().keepalive);
                 let caller = Caller::new(shared, proof, from, session, name, channel.stream_id());
                 let took = started.elapsed();
                 match find_slot(&caller, &mut channel).await {

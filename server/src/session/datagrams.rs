@@ -1,11 +1,11 @@
 //! UDP: a channel that carries the flows of a service, or those of a published port's visitors.
 
-use std::net::IpAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::{convert::Infallible, future::pending, io, net::IpAddr, time::Duration};
 
 use prometheus_client::metrics::counter::Counter;
 use tercet_proto::Name;
-use tercet_proto::internal::datagrams::{self, Lane, Loss, Permit, Warden};
+use tercet_proto::internal::datagrams::{self, Lane, Loss, Permit, Visit, Warden};
 use tercet_proto::internal::net::{Endpoint, udp};
 use tercet_proto::internal::wire::{Code, Status};
 use tercet_proto::internal::{drain::Phase, link::Link, lock::lock, relay::RelayError};
@@ -15,6 +15,8 @@ use super::caller::Caller;
 use crate::host::Wish;
 use crate::journal::{Lines, Request};
 use crate::policy::{Purpose, destinations::Service};
+use crate::registry::Desk;
+use crate::registry::publishers::{History, Offer, PublisherId};
 use crate::{limits::slots::Need, metrics::Account, origin::Whence, shared::Shared};
 
 /// Each is searched for each datagram.
@@ -25,7 +27,12 @@ struct Keeper {
     service: Name,
     account: Arc<Account>,
     bytes: [Counter; 2],
+    /// If the lane is a publisher's.
+    publisher: Option<(PublisherId, Arc<Desk>)>,
 }
+
+/// A publisher's place at its service's desk, given back on drop.
+struct Listed(Arc<Desk>, PublisherId, u64);
 
 pub async fn connect(caller: &Caller, channel: Link, service: Name) {
     let (request, purpose) = (
@@ -33,18 +40,20 @@ pub async fn connect(caller: &Caller, channel: Link, service: Name) {
         Purpose::ConnectUdp(service.clone()),
     );
     let endpoint = target(&caller.shared, &service);
-    let find = async {
-        let endpoint = endpoint.as_ref().ok_or(std::io::ErrorKind::NotFound)?;
+    let find = || async {
+        let endpoint = endpoint.as_ref().ok_or(io::ErrorKind::NotFound)?;
         caller
             .shared
             .host
             .find_udp(Wish { peer: caller.proof.peer, service: &service, endpoint })
             .await
     };
-    let status = match caller.unless_interrupted(&purpose, Phase::Draining, find).await {
-        Ok(Ok(address)) => {
-            let lane = Lane::new(Keeper::new(caller, &service), Some(address));
-            return carry(caller, channel, lane, request, &purpose, endpoint).await;
+    let status = match caller.unless_interrupted(&purpose, Phase::Draining, find()).await {
+        Ok(Ok(addresses)) => {
+            let lane = Lane::new(Keeper::new(caller, &service, None), addresses);
+            let (own, find) = (Arc::clone(&lane), &find);
+            let follow = async move { datagrams::follow(&own, find).await };
+            return carry(caller, channel, lane, request, &purpose, endpoint.clone(), follow).await;
         }
         Ok(Err(error)) => Status::new(Code::Unreachable, error),
         Err(status) => status,
@@ -55,19 +64,30 @@ pub async fn connect(caller: &Caller, channel: Link, service: Name) {
 
 pub async fn publish(caller: &Caller, channel: Link, service: Name) {
     let request = Request { service: Some(&service), ..Request::of("publish") };
-    let (lane, client) = (Lane::new(Keeper::new(caller, &service), None), caller.name());
-    let is_listed = {
-        let desk = caller.shared.registry.desk(&service);
+    let (desk, publisher, client) =
+        (caller.shared.registry.desk(&service), caller.publisher(), caller.name());
+    let lane =
+        Lane::new(Keeper::new(caller, &service, Some((publisher, Arc::clone(&desk)))), Vec::new());
+    let number = {
         let mut lanes = lock(&desk.lanes);
-        lanes.retain(|(_, lane)| lane.strong_count() > 0);
-        let has_room =
-            lanes.iter().filter(|(owner, _)| *owner == client).count() < MAX_LANES_PER_CLIENT;
-        lanes.extend(has_room.then(|| (client, Arc::downgrade(&lane))));
-        has_room
+        let own = lanes.channels().filter(|(_, owner, _)| **owner == client).count();
+        (own < MAX_LANES_PER_CLIENT).then(|| lanes.park(publisher, &client, Arc::downgrade(&lane)))
     };
-    if is_listed {
-        return carry(caller, channel, lane, request, &Purpose::PublishUdp(service.clone()), None)
-            .await;
+    if let Some(listed) = number.map(|number| Listed(desk, publisher, number)) {
+        let stay_listed = async move {
+            let _listed = listed;
+            pending().await
+        };
+        return carry(
+            caller,
+            channel,
+            lane,
+            request,
+            &Purpose::PublishUdp(service.clone()),
+            None,
+            stay_listed,
+        )
+        .await;
     }
     let status = Status::new(
         Code::Busy,
@@ -77,7 +97,7 @@ pub async fn publish(caller: &Caller, channel: Link, service: Name) {
     channel.fail(Some(status)).await;
 }
 
-/// A visitor stays with his publisher, and a new one goes to the newest, who is likeliest to be alive.
+/// A visitor stays with its publisher, and a new one gets a publisher as a TCP visitor would.
 pub async fn serve_visitors(shared: &Shared, service: &Name, mut port: udp::Port) {
     let desk = shared.registry.desk(service);
     let take = |visitor: udp::Caller, datagram: &[u8]| {
@@ -90,14 +110,17 @@ pub async fn serve_visitors(shared: &Shared, service: &Name, mut port: udp::Port
         if !admits(shared, service, visitor.ip()) {
             return turn_away("visitor_address", "its address is not in --allow-visitors");
         }
-        let lanes = lock(&desk.lanes);
-        let mut alive = lanes.iter().rev().filter_map(|(_, lane)| lane.upgrade());
-        let Some(newest) = alive.next() else {
-            return turn_away("no_publisher", "no client is publishing it");
-        };
-        let lane = alive.find(|lane| lane.knows(&visitor)).unwrap_or(newest);
+        let mut lanes = lock(&desk.lanes);
+        let known = lanes
+            .channels()
+            .filter_map(|(.., lane)| lane.upgrade())
+            .find(|lane| lane.knows(&visitor));
+        let lane = known.or_else(|| lanes.choose_lasting(&History::default())?.1.upgrade());
         drop(lanes);
-        lane.receive(visitor, datagram);
+        match lane {
+            Some(lane) => lane.receive(visitor, datagram),
+            None => turn_away("no_publisher", "no client is publishing it"),
+        }
     };
     loop {
         port.receive(take).await;
@@ -105,7 +128,7 @@ pub async fn serve_visitors(shared: &Shared, service: &Name, mut port: udp::Port
 }
 
 /// Datagrams have no end to wait for, so a drain closes the channel at once. So does a reload that
-/// changes what it was opened with, and the client then opens another.
+/// changes what it was opened with, and the client then opens another. `beside` runs for as long as the lane.
 async fn carry(
     caller: &Caller,
     mut channel: Link,
@@ -113,6 +136,7 @@ async fn carry(
     request: Request<'_>,
     purpose: &Purpose,
     endpoint: Option<Endpoint>,
+    beside: impl Future<Output = Infallible>,
 ) {
     let (Some(service), client) = (request.service, caller.name()) else { return };
     caller.slot.set_tunnel(true);
@@ -131,6 +155,7 @@ async fn carry(
         status = caller.interruption(purpose, Phase::Draining) => RelayError::Interrupted(status),
         status = caller.shared.life.objection(is_unchanged) => RelayError::Interrupted(status),
         Err(error) = relay => error.into(),
+        never = beside => match never {},
     };
     drop(lane);
     if !matches!(&error, RelayError::Channel(error) if error.is_expired()) {
@@ -151,12 +176,18 @@ fn admits(shared: &Shared, service: &Name, visitor: IpAddr) -> bool {
     shared.life.policy().admits_visitor(service, Whence(Some(visitor), None))
 }
 
+impl Drop for Listed {
+    fn drop(&mut self) {
+        lock(&self.0.lanes).withdraw_lasting(self.1, self.2);
+    }
+}
+
 impl Keeper {
-    fn new(caller: &Caller, service: &Name) -> Self {
+    fn new(caller: &Caller, service: &Name, publisher: Option<(PublisherId, Arc<Desk>)>) -> Self {
         let shared = Arc::clone(&caller.shared);
         let (account, bytes) =
             (shared.metrics.account(&caller.name()), shared.metrics.bytes(service));
-        Self { shared, service: service.clone(), account, bytes }
+        Self { shared, service: service.clone(), account, bytes, publisher }
     }
 }
 
@@ -172,6 +203,59 @@ impl Warden for Keeper {
         Some(Box::new(move |is_idle| {
             slot.is_held() && !(is_idle && shared.limits.is_short_of_flows(&account.name))
         }))
+    }
+
+    fn idle_timeout(&self) -> Duration {
+        self.shared.life.policy().udp_timeout
+    }
+
+    fn unreachable(&self, error: Option<&io::Error>) {
+        let Self { shared, service, account, publisher, .. } = self;
+        if let Some((id, desk)) = publisher {
+            lock(&desk.lanes).shun(Offer::on_lasting_channel(*id));
+        }
+        let kind = if publisher.is_some() { "visitor" } else { "connect" };
+        shared.metrics.refusal(Code::Unreachable.word());
+        if let Some(suppressed) = shared.journal.allow(Lines::VisitorFailures, service) {
+            let cause = match error.zip(target(shared, service)) {
+                Some((error, target)) => format!("cannot reach the target {target}: {error}"),
+                None => "the publisher's target has refused a datagram".into(),
+            };
+            warn!(client = %account.name, %service, outcome = %"unreachable", cause, suppressed, "{kind}");
+        }
+    }
+
+    fn answered(&self) {
+        if let Some((id, desk)) = &self.publisher {
+            lock(&desk.lanes).praise(Offer::on_lasting_channel(*id));
+        }
+    }
+
+    /// Some services never answer, so silence counts only beside a publisher that does.
+    fn is_outdone(&self) -> bool {
+        let Some((id, desk)) = &self.publisher else { return false };
+        let mut lanes = lock(&desk.lanes);
+        lanes.shun(Offer::on_lasting_channel(*id));
+        lanes.has_healthy_besides(*id)
+    }
+
+    fn offer_elsewhere(&self, visit: Visit) -> bool {
+        let Some((_, desk)) = &self.publisher else { return false };
+        let mut lanes = lock(&desk.lanes);
+        let has_failed = |lane: &Weak<Lane>| {
+            lane.upgrade().is_some_and(|it| visit.failed_by.contains(&it.number))
+        };
+        let failures =
+            lanes.channels().filter(|(.., lane)| has_failed(lane)).map(|(id, ..)| (id, true));
+        let history = History { failures: failures.collect(), unanswered: Vec::new() };
+        let next = lanes.choose_lasting(&history).and_then(|(_, lane)| lane.upgrade());
+        drop(lanes);
+        let Some(next) = next else {
+            self.lose(Loss::Undeliverable, visit.unanswered.len().max(1) as u64);
+            return false;
+        };
+        next.adopt(visit);
+        true
     }
 
     fn allows(&self, caller: IpAddr) -> bool {

@@ -1,44 +1,29 @@
 //! One end's flows and their waiting datagrams, shared by its sockets and its channel.
 
 use std::collections::HashMap;
-use std::future::poll_fn;
-use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
 use std::task::{Context, Poll, Waker};
+use std::{future::poll_fn, io, net::SocketAddr};
 
-use tokio::time::Instant;
+use tokio::{sync::Notify, time::Instant};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::flows::{Flows, MAX_FLOWS, Permit};
+use super::flows::{Flows, MAX_FLOWS};
 use super::queue::Queue;
+use super::warden::{Loss, Visit, Warden};
 use crate::io::lock::lock;
-use crate::io::net::udp::{Caller, Line};
-use crate::protocol::datagram::{self, FlowId};
-
-/// What the daemon or the client has to say about a lane.
-pub trait Warden: Send + Sync {
-    fn admit_flow(&self) -> Option<Permit>;
-    /// Whether a caller may still be answered.
-    fn allows(&self, caller: IpAddr) -> bool;
-    /// Bytes that go to the peer (0), or have come from it (1).
-    fn count(&self, direction: usize, len: usize);
-    fn lose(&self, loss: Loss, datagrams: u64);
-}
-
-#[derive(Clone, Copy)]
-pub enum Loss {
-    /// The channel or a socket could not take it in time.
-    Backpressure,
-    FlowLimit,
-    /// Its flow has gone, or its socket refused it.
-    Undeliverable,
-}
+use crate::io::net::udp::{self, Caller, Line};
+use crate::protocol::datagram::{self, FlowId, Item};
+use crate::protocol::timers::VISITOR_HEDGE;
 
 pub struct Lane {
+    /// Tells it from the process's other lanes.
+    pub number: u64,
     warden: Box<dyn Warden>,
-    /// At the far end.
-    target: Option<SocketAddr>,
     state: Mutex<State>,
+    /// A flow has begun at the far end, so the target's name is worth looking up again.
+    pub(super) wants_lookup: Notify,
 }
 
 struct State {
@@ -46,42 +31,50 @@ struct State {
     /// At the near end. It may also name flows that have gone.
     by_caller: HashMap<(SocketAddr, SocketAddr), FlowId>,
     last_id: FlowId,
+    /// At the far end, the target's addresses. One that has refused a flow goes last.
+    targets: Vec<SocketAddr>,
+    /// Whether the peer can be told of a refusal.
+    tells_refusals: bool,
+    answered_at: Option<Instant>,
     queue: Queue,
     waiting: Option<Waker>,
 }
 
 enum Way {
-    Back(Caller),
-    Out(Arc<Line>, #[allow(dead_code, reason = "it is held for its drop")] AbortOnDropHandle<()>),
+    /// With the lanes that have failed the flow before this one.
+    Back(Caller, Vec<u64>),
+    Out(Outlet),
 }
 
-impl Loss {
-    pub const ALL: [Self; 3] = [Self::Backpressure, Self::FlowLimit, Self::Undeliverable];
-
-    pub fn word(self) -> &'static str {
-        match self {
-            Self::Backpressure => "backpressure",
-            Self::FlowLimit => "flow_limit",
-            Self::Undeliverable => "undeliverable",
-        }
-    }
+/// A flow's socket at the far end.
+struct Outlet {
+    line: Arc<Line>,
+    /// The addresses that it has tried since it last ran out of them. The last is the socket's.
+    tried: Vec<SocketAddr>,
+    _listener: AbortOnDropHandle<()>,
 }
 
 impl Lane {
-    /// With a `target` it is the far end.
-    pub fn new(warden: impl Warden + 'static, target: Option<SocketAddr>) -> Arc<Self> {
+    /// With `targets` it is the far end.
+    pub fn new(warden: impl Warden + 'static, targets: Vec<SocketAddr>) -> Arc<Self> {
+        static NUMBERS: AtomicU64 = AtomicU64::new(0);
         let state = State {
             flows: Flows::new(),
             by_caller: HashMap::new(),
             last_id: 0,
+            targets,
+            tells_refusals: false,
+            answered_at: None,
             queue: Queue::default(),
             waiting: None,
         };
-        Arc::new(Self { warden: Box::new(warden), target, state: state.into() })
-    }
-
-    pub fn flows(&self) -> usize {
-        lock(&self.state).flows.len()
+        let number = NUMBERS.fetch_add(1, Relaxed);
+        Arc::new(Self {
+            number,
+            warden: Box::new(warden),
+            state: state.into(),
+            wants_lookup: Notify::new(),
+        })
     }
 
     pub fn knows(&self, caller: &Caller) -> bool {
@@ -91,28 +84,12 @@ impl Lane {
 
     /// Takes a datagram from the near end's port.
     pub fn receive(&self, caller: Caller, datagram: &[u8]) {
-        let (state, now, addresses) = (&mut *lock(&self.state), Instant::now(), caller.addresses());
-        let known = state.by_caller.get(&addresses).copied();
-        if let Some((id, way)) = known.and_then(|id| Some((id, state.flows.touch(id, now)?))) {
-            // A reload may have given the port a new socket.
-            *way = Way::Back(caller);
-            return self.push(state, id, datagram, now);
-        }
-        let Some(id) = (1..=MAX_FLOWS as FlowId + 1)
-            .map(|step| state.last_id.wrapping_add(step))
-            .find(|id| !state.flows.contains(*id))
-        else {
-            return;
-        };
-        if state.flows.add(id, || self.warden.admit_flow(), || Some(Way::Back(caller))).is_none() {
-            return self.warden.lose(Loss::FlowLimit, 1);
-        }
-        if state.by_caller.len() >= 2 * state.flows.len() {
-            state.by_caller.retain(|_, id| state.flows.contains(*id));
-        }
-        state.by_caller.insert(addresses, id);
-        state.last_id = id;
-        self.push(state, id, datagram, now);
+        self.take(caller, &[], datagram);
+    }
+
+    /// Takes a flow that another lane has failed.
+    pub fn adopt(&self, Visit { caller, unanswered, failed_by }: Visit) {
+        unanswered.iter().for_each(|datagram| self.take(caller.clone(), &failed_by, datagram));
     }
 
     /// Resolves once a datagram is waiting for a channel.
@@ -130,8 +107,21 @@ impl Lane {
         self.warden.lose(Loss::Undeliverable, lock(&self.state).queue.clear());
     }
 
-    pub(super) fn open(&self) {
-        lock(&self.state).queue.open();
+    pub(super) fn open(&self, tells_refusals: bool) {
+        let mut state = lock(&self.state);
+        state.tells_refusals = tells_refusals;
+        state.queue.open();
+    }
+
+    /// Takes the answer to a new lookup. Addresses that it had before keep their order.
+    pub(super) fn set_targets(&self, mut found: Vec<SocketAddr>) {
+        let targets = &mut lock(&self.state).targets;
+        found.sort_by_key(|address| {
+            targets.iter().position(|known| known == address).unwrap_or(usize::MAX)
+        });
+        if !found.is_empty() {
+            *targets = found;
+        }
     }
 
     pub(super) fn poll_batch(&self, cx: &mut Context<'_>, limit: usize) -> Poll<Vec<u8>> {
@@ -145,53 +135,192 @@ impl Lane {
         Poll::Ready(batch)
     }
 
-    /// Sends on a datagram from the peer.
-    pub(super) fn deliver(self: &Arc<Self>, id: FlowId, datagram: &[u8]) {
-        let mut state = lock(&self.state);
-        if let Some(target) = self.target.filter(|_| !state.flows.contains(id))
-            && state
-                .flows
-                .add(id, || self.warden.admit_flow(), || self.line_to(target, id))
-                .is_none()
-        {
-            return self.warden.lose(Loss::FlowLimit, 1);
-        }
-        let sent = match state.flows.touch(id, Instant::now()) {
-            Some(Way::Back(caller)) if self.warden.allows(caller.ip()) => {
-                let caller = caller.clone();
-                drop(state);
-                caller.reply(datagram)
+    /// Acts on what the peer has sent.
+    pub(super) fn deliver(self: &Arc<Self>, id: FlowId, item: Item<'_>) {
+        let is_far_end = !lock(&self.state).targets.is_empty();
+        let (sent, len) = match item {
+            Item::Datagram(datagram) if is_far_end => {
+                (self.send_to_target(id, datagram), datagram.len())
             }
-            Some(Way::Out(line, _)) => {
-                let line = Arc::clone(line);
-                drop(state);
-                line.send(datagram)
+            Item::Datagram(datagram) => (self.send_to_caller(id, datagram), datagram.len()),
+            Item::Refused if is_far_end => return,
+            Item::Refused => {
+                self.warden.unreachable(None);
+                return self.offer_elsewhere(id);
             }
-            _ => Err(std::io::ErrorKind::NotFound.into()),
         };
-        match sent.map_err(|error| error.kind()) {
-            Ok(()) => self.warden.count(1, datagram.len()),
-            Err(std::io::ErrorKind::WouldBlock) => self.warden.lose(Loss::Backpressure, 1),
-            Err(_) => self.warden.lose(Loss::Undeliverable, 1),
-        }
+        sent.map_or_else(|loss| self.warden.lose(loss, 1), |()| self.warden.count(1, len));
     }
 
-    /// Forgets idle flows, and says whether any are left.
+    /// Forgets idle flows, moves those that wait on a silent target, and says whether any are left.
     pub(super) fn sweep(&self) -> bool {
         let mut state = lock(&self.state);
-        state.flows.sweep();
-        state.flows.len() > 0
+        state.flows.sweep(self.warden.idle_timeout());
+        let waiting = state.flows.iter().filter(|(_, flow)| {
+            !flow.unanswered.is_empty()
+                && flow.began_at.elapsed() >= VISITOR_HEDGE
+                && state.answered_at < Some(flow.began_at)
+        });
+        let (waiting, has_flows) =
+            (Vec::from_iter(waiting.map(|(id, _)| *id)), state.flows.len() > 0);
+        drop(state);
+        if !waiting.is_empty() && self.warden.is_outdone() {
+            waiting.into_iter().for_each(|id| self.offer_elsewhere(id));
+        }
+        has_flows
     }
 
-    fn line_to(self: &Arc<Self>, target: SocketAddr, id: FlowId) -> Option<Way> {
-        let (line, lane) = (Arc::new(Line::to(target).ok()?), Arc::downgrade(self));
-        let listen = tokio::spawn(listen(Arc::clone(&line), lane, id));
-        Some(Way::Out(line, AbortOnDropHandle::new(listen)))
-    }
+    // The near end.
 
-    fn push(&self, state: &mut State, id: FlowId, datagram: &[u8], now: Instant) {
+    fn take(&self, caller: Caller, failed_by: &[u64], datagram: &[u8]) {
+        let (state, now, addresses) = (&mut *lock(&self.state), Instant::now(), caller.addresses());
+        let known = state.by_caller.get(&addresses).copied().filter(|id| state.flows.contains(*id));
+        let Some(id) = known.or_else(|| self.open_flow(state, &caller, failed_by)) else {
+            return self.warden.lose(Loss::FlowLimit, 1);
+        };
+        // A reload may have given the port a new socket.
+        if let Some(Way::Back(known, _)) = state.flows.ask(id, datagram, now) {
+            *known = caller;
+        }
         self.warden.count(0, datagram.len());
-        state.queue.push(datagram::encode(id, datagram), now);
+        self.push(state, datagram::encode(id, datagram), now);
+    }
+
+    fn open_flow(&self, state: &mut State, caller: &Caller, failed_by: &[u64]) -> Option<FlowId> {
+        let mut ids = (1..=MAX_FLOWS as FlowId + 1).map(|step| state.last_id.wrapping_add(step));
+        let id = ids.find(|id| !state.flows.contains(*id))?;
+        let permit = state.flows.make_room(|| self.warden.admit_flow())?;
+        state.flows.insert(id, Way::Back(caller.clone(), failed_by.into()), permit);
+        if state.by_caller.len() >= 2 * state.flows.len() {
+            state.by_caller.retain(|_, id| state.flows.contains(*id));
+        }
+        state.by_caller.insert(caller.addresses(), id);
+        state.last_id = id;
+        Some(id)
+    }
+
+    fn send_to_caller(&self, id: FlowId, datagram: &[u8]) -> Result<(), Loss> {
+        let (mut state, now) = (lock(&self.state), Instant::now());
+        let Some((Way::Back(caller, _), is_first)) = state.flows.answer(id, now) else {
+            return Err(Loss::Undeliverable);
+        };
+        let caller = caller.clone();
+        state.answered_at = Some(now);
+        drop(state);
+        if is_first {
+            self.warden.answered();
+        }
+        match self.warden.allows(caller.ip()) {
+            true => caller.reply(datagram).map_err(|error| loss_of(&error)),
+            false => Err(Loss::Undeliverable),
+        }
+    }
+
+    fn offer_elsewhere(&self, id: FlowId) {
+        let visit = lock(&self.state).flows.get(id).and_then(|flow| {
+            let Way::Back(caller, failed_by) = &mut flow.way else { return None };
+            // If no other lane takes it now, its next datagram may try them all again.
+            let mut failed_by = std::mem::take(failed_by);
+            failed_by.push(self.number);
+            Some(Visit {
+                caller: caller.clone(),
+                unanswered: std::mem::take(&mut flow.unanswered),
+                failed_by,
+            })
+        });
+        if visit.is_some_and(|visit| self.warden.offer_elsewhere(visit)) {
+            lock(&self.state).flows.remove(id);
+        }
+    }
+
+    // The far end.
+
+    fn send_to_target(self: &Arc<Self>, id: FlowId, datagram: &[u8]) -> Result<(), Loss> {
+        let mut state = lock(&self.state);
+        if !state.flows.contains(id) {
+            let permit =
+                state.flows.make_room(|| self.warden.admit_flow()).ok_or(Loss::FlowLimit)?;
+            self.wants_lookup.notify_one();
+            match self.outlet(id, &state.targets, Vec::new()) {
+                Ok(outlet) => state.flows.insert(id, Way::Out(outlet), permit),
+                Err(error) => {
+                    drop(state);
+                    self.report_refusal(id, &error);
+                    return Err(Loss::Undeliverable);
+                }
+            }
+        }
+        let Some(Way::Out(outlet)) = state.flows.ask(id, datagram, Instant::now()) else {
+            return Err(Loss::Undeliverable);
+        };
+        let line = Arc::clone(&outlet.line);
+        drop(state);
+        // The kernel fails one send to report that an earlier one was refused, so it gets a second try.
+        line.send(datagram).or_else(|error| {
+            let again = line.send(datagram).map_err(|error| loss_of(&error));
+            self.meet_error(id, &error);
+            again
+        })
+    }
+
+    /// A socket to the first of `targets` that has not been `tried`, and that this host has a route to.
+    fn outlet(
+        self: &Arc<Self>,
+        id: FlowId,
+        targets: &[SocketAddr],
+        mut tried: Vec<SocketAddr>,
+    ) -> io::Result<Outlet> {
+        let untried = Vec::from_iter(targets.iter().copied().filter(|at| !tried.contains(at)));
+        let (line, address) = Line::to_any(&untried)?;
+        let line = Arc::new(line);
+        tried.push(address);
+        let listener = tokio::spawn(listen(Arc::clone(&line), Arc::downgrade(self), id));
+        Ok(Outlet { line, tried, _listener: AbortOnDropHandle::new(listener) })
+    }
+
+    /// After a refusal a flow goes on to its target's next address, as a connection would.
+    fn meet_error(self: &Arc<Self>, id: FlowId, error: &io::Error) {
+        let mut guard = lock(&self.state);
+        let State { flows, targets, .. } = &mut *guard;
+        let Some(flow) = flows.get(id).filter(|_| udp::is_refusal(error)) else { return };
+        let Way::Out(outlet) = &mut flow.way else { return };
+        targets.sort_by_key(|at| outlet.tried.last() == Some(at));
+        if let Ok(next) = self.outlet(id, targets, outlet.tried.clone()) {
+            flow.unanswered.iter().for_each(|datagram| drop(next.line.send(datagram)));
+            *outlet = next;
+            return;
+        }
+        outlet.tried.drain(..outlet.tried.len().saturating_sub(1));
+        flow.unanswered.clear();
+        drop(guard);
+        self.wants_lookup.notify_one();
+        self.warden.lose(Loss::Undeliverable, 1);
+        self.report_refusal(id, error);
+    }
+
+    fn report_refusal(&self, id: FlowId, error: &io::Error) {
+        self.warden.unreachable(Some(error));
+        let state = &mut *lock(&self.state);
+        if state.tells_refusals {
+            self.push(state, datagram::encode_refusal(id), Instant::now());
+        }
+    }
+
+    fn take_reply(&self, id: FlowId, datagram: &[u8]) {
+        let (mut state, now) = (lock(&self.state), Instant::now());
+        let is_first = state.flows.answer(id, now).is_some_and(|(_, is_first)| is_first);
+        self.warden.count(0, datagram.len());
+        self.push(&mut state, datagram::encode(id, datagram), now);
+        drop(state);
+        if is_first {
+            self.warden.answered();
+        }
+    }
+
+    // Both ends.
+
+    fn push(&self, state: &mut State, encoded: Vec<u8>, now: Instant) {
+        state.queue.push(encoded, now);
         self.count_drops(state);
         state.waiting.take().into_iter().for_each(Waker::wake);
     }
@@ -203,14 +332,16 @@ impl Lane {
     }
 }
 
+fn loss_of(error: &io::Error) -> Loss {
+    if error.kind() == io::ErrorKind::WouldBlock { Loss::Backpressure } else { Loss::Undeliverable }
+}
+
 async fn listen(line: Arc<Line>, lane: Weak<Lane>, id: FlowId) {
-    let take = |datagram: &[u8]| {
-        let Some(lane) = lane.upgrade() else { return };
-        let (state, now) = (&mut *lock(&lane.state), Instant::now());
-        state.flows.touch(id, now);
-        lane.push(state, id, datagram, now);
-    };
     loop {
-        line.receive(take).await;
+        let take =
+            |datagram: &[u8]| lane.upgrade().map_or((), |lane| lane.take_reply(id, datagram));
+        if let (Err(error), Some(lane)) = (line.receive(take).await, lane.upgrade()) {
+            lane.meet_error(id, &error);
+        }
     }
 }

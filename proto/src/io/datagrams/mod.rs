@@ -4,22 +4,39 @@
 mod flows;
 mod lane;
 mod queue;
+mod warden;
 
 use std::task::{Context, Poll, ready};
-use std::{future::poll_fn, pin::pin, sync::Arc, time::Duration};
+use std::{convert::Infallible, future::poll_fn, io, net::SocketAddr};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use tokio::task::coop;
 use tokio::time::{Instant, sleep};
 
 pub use self::flows::{MAX_FLOWS, Permit};
-pub use self::lane::{Lane, Loss, Warden};
+pub use self::lane::Lane;
+pub use self::warden::{Loss, Visit, Warden};
 use super::link::Link;
 use crate::protocol::timers::{HEARTBEAT, SILENCE};
-use crate::protocol::{datagram::Decoder, record::ChannelError, stream::Message};
+use crate::protocol::{datagram::Decoder, record::ChannelError, stream::Message, wire::REFUSALS};
 
 /// The most that is committed to the channel at a time, besides one large datagram.
 const BATCH: usize = 32 << 10;
 const TICK: Duration = Duration::from_millis(500);
+
+const LOOKUPS_APART: Duration = Duration::from_secs(1);
+
+/// Keeps the far end's addresses current, since its channel may outlive them. A failed lookup changes nothing.
+pub async fn follow<F: Future<Output = io::Result<Vec<SocketAddr>>>>(
+    lane: &Lane,
+    find: impl Fn() -> F,
+) -> Infallible {
+    loop {
+        sleep(LOOKUPS_APART).await;
+        lane.wants_lookup.notified().await;
+        lane.set_targets(find().await.unwrap_or_default());
+    }
+}
 
 /// Carries a lane until the channel fails, or with `ends_when_idle`, until the lane has no flow.
 pub async fn carry(
@@ -28,7 +45,7 @@ pub async fn carry(
     ends_when_idle: bool,
 ) -> Result<(), ChannelError> {
     channel.socket().into_iter().for_each(|socket| socket.keep_short_queue(BATCH as u32));
-    lane.open();
+    lane.open(channel.has_feature(REFUSALS));
     let (mut decoder, mut tick, started) = (Decoder::default(), pin!(sleep(TICK)), Instant::now());
     let mut greeted_at = started;
     poll_fn(|cx| {
@@ -51,7 +68,7 @@ pub async fn carry(
         if inward.is_pending()
             && channel.heard_at().unwrap_or(started).max(started).elapsed() > SILENCE
         {
-            return Poll::Ready(Err(ChannelError::Transport(std::io::ErrorKind::TimedOut)));
+            return Poll::Ready(Err(ChannelError::Transport(io::ErrorKind::TimedOut)));
         }
         inward.map(Err)
     })
@@ -82,7 +99,7 @@ fn poll_inward(
         let budget = ready!(coop::poll_proceed(cx));
         let taken = match ready!(channel.poll_data(cx)) {
             Ok([]) => return Poll::Ready(ChannelError::OUT_OF_PLACE),
-            Ok(data) => decoder.take(data, |flow, datagram| lane.deliver(flow, datagram)),
+            Ok(data) => decoder.take(data, |flow, item| lane.deliver(flow, item)),
             Err(error) => return Poll::Ready(error),
         };
         channel.consume(taken);

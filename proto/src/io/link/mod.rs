@@ -13,7 +13,7 @@ mod transport;
 use std::task::{Context, Poll, ready};
 use std::{fmt, time::Duration};
 
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 pub(crate) use self::buffer::{Buffer, RECORDS_PER_WRITE};
 use self::inbox::Inbox;
@@ -27,8 +27,11 @@ pub use self::transport::{Farewell, Transport};
 use super::clock;
 use super::net::{Health, Stream};
 use crate::protocol::record::{ChannelError, Opener, Record, Sealer};
-use crate::protocol::wire::STREAMS;
 use crate::protocol::{renewal::Parties, schedule::Secret, stream::Id};
+use crate::protocol::{timers::CENTURY, wire::STREAMS};
+
+/// A peer fails a channel whose keepalives come much faster.
+const MIN_KEEPALIVE: Duration = Duration::from_millis(100);
 
 /// A channel as our own crates see it: with its requests and failures, as well as its data.
 pub struct Link {
@@ -89,6 +92,15 @@ impl Link {
     pub fn renew_with(&mut self, keys: impl Keyholder + 'static, every: Option<Duration>) {
         if let Some(streams) = self.parts.as_mut().and_then(|parts| parts.streams.as_mut()) {
             streams.renewer = Some(Renewer::new(streams.parties, Box::new(keys), every));
+        }
+    }
+
+    /// Sends a keepalive this often, whatever the channel is doing, so that no proxy takes it for
+    /// abandoned. Zero sends none.
+    pub fn keep_alive(&mut self, every: Duration) {
+        if let Some(parts) = self.parts.as_mut().filter(|_| !every.is_zero()) {
+            let every = every.clamp(MIN_KEEPALIVE, CENTURY);
+            parts.keepalive = Some((every, Box::pin(sleep(every))));
         }
     }
 
@@ -164,6 +176,7 @@ impl Link {
             outbox,
             opened_at: clock::now(),
             greeted_at: None,
+            keepalive: None,
             has_heard_end: false,
             features: 0,
             streams: None,

@@ -1,6 +1,9 @@
 //! An open link's insides, which deal with the records that concern the channel itself.
 
 use std::task::{Context, Poll, ready};
+use std::{pin::Pin, time::Duration};
+
+use tokio::time::{Sleep, sleep};
 
 use super::outbox::{Caller, Outbox};
 use super::{inbox::Inbox, renewer::Renewer, transport::Transport};
@@ -15,6 +18,8 @@ pub struct Parts {
     pub opened_at: Moment,
     /// When a keepalive or a done last came, which is all that an idle channel hears.
     pub greeted_at: Option<Moment>,
+    /// How often one is sent, and the timer for the next.
+    pub keepalive: Option<(Duration, Pin<Box<Sleep>>)>,
     /// The peer's end has been read.
     pub has_heard_end: bool,
     pub features: u32,
@@ -45,6 +50,15 @@ impl Parts {
     pub fn send_for_reader(&mut self, cx: &mut Context<'_>) -> Result<(), ChannelError> {
         if let Some(renewer) = self.streams.as_mut().and_then(|streams| streams.renewer.as_mut()) {
             renewer.poll_timer(cx, &mut self.outbox)?;
+        }
+        while let Some((every, timer)) = &mut self.keepalive
+            && timer.as_mut().poll(cx).is_ready()
+        {
+            timer.set(sleep(*every));
+            // After our end the peer may close, and its reset could destroy data that a proxy still holds.
+            if self.outbox.is_sent() && !self.outbox.ended {
+                self.outbox.push(record::KEEPALIVE, &[])?;
+            }
         }
         let _ = self.outbox.poll_send(cx, self.transport.io(), Caller::Reader);
         Ok(())

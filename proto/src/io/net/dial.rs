@@ -2,14 +2,14 @@ use std::time::Duration;
 use std::{collections::VecDeque, io, mem::MaybeUninit, net::SocketAddr, path::Path};
 
 use rustix::io::Errno;
-use socket2::{Domain, SockRef};
+use socket2::{Domain, SockRef, Type};
 use tokio::net::{TcpStream, UnixStream};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::{
     endpoint::Endpoint,
-    listener::nonblocking_socket,
+    kernel::nonblocking_socket,
     lookup::{lookup, within},
     stream::Stream,
 };
@@ -81,7 +81,7 @@ pub(crate) async fn dial_any(mut addresses: VecDeque<SocketAddr>) -> io::Result<
 /// tokio's own `connect` would call it a failure, and lose the reply, if a server has answered and
 /// reset before we next run.
 async fn connect(address: SocketAddr) -> io::Result<Stream> {
-    let socket = nonblocking_socket(Domain::for_address(address))?;
+    let socket = nonblocking_socket(Domain::for_address(address), Type::STREAM)?;
     socket.set_linger(Some(Duration::ZERO))?;
     match socket.connect(&address.into()) {
         Err(error) if Errno::from_io_error(&error) != Some(Errno::INPROGRESS) => return Err(error),

@@ -1,8 +1,9 @@
 //! What Linux knows of a socket. Elsewhere, only keepalive finds a dead peer, and a wildcard UDP port
 //! may reply from any address.
 
-use std::time::Duration;
+use std::{io, time::Duration};
 
+use socket2::{Domain, Socket, Type};
 use tokio::net::TcpStream;
 
 pub struct Facts {
@@ -15,6 +16,18 @@ pub struct Facts {
     pub has_outstanding: bool,
     /// Changes whenever more bytes are acknowledged.
     pub acknowledged: [u32; 2],
+}
+
+pub fn nonblocking_socket(domain: Domain, kind: Type) -> io::Result<Socket> {
+    #[cfg(target_os = "linux")]
+    return Socket::new(domain, kind.nonblocking(), None);
+    #[cfg(not(target_os = "linux"))]
+    Socket::new(domain, kind, None).and_then(|socket| socket.set_nonblocking(true).map(|()| socket))
+}
+
+/// How many descriptors this process may have open.
+pub fn descriptor_limit() -> u64 {
+    rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u64::MAX)
 }
 
 /// `None` once the connection has closed.
@@ -67,7 +80,7 @@ pub fn limit_backoff(_: &impl std::os::fd::AsFd, _: Duration) {}
 #[cfg(target_os = "linux")]
 pub mod datagram {
     use std::io::{self, IoSlice, IoSliceMut};
-    use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+    use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
     use std::os::fd::AsRawFd;
 
     use nix::libc::{in_addr, in_pktinfo, in6_addr, in6_pktinfo};
@@ -76,17 +89,22 @@ pub mod datagram {
     use tokio::net::UdpSocket;
 
     pub fn report_called_address(socket: &socket2::Socket, is_v6: bool) -> io::Result<()> {
-        Ok(match is_v6 {
-            true => setsockopt(socket, sockopt::Ipv6RecvPacketInfo, &true),
-            false => setsockopt(socket, sockopt::Ipv4PacketInfo, &true),
-        }?)
+        if is_v6 {
+            setsockopt(socket, sockopt::Ipv6RecvPacketInfo, &true)?;
+            // Linux has this on from the start only for IPv4 sockets.
+            let _ = socket.set_multicast_all_v4(true);
+        }
+        // An IPv6 socket hears IPv4 too, and only this option says where to answer its broadcasts from.
+        let for_v4 = setsockopt(socket, sockopt::Ipv4PacketInfo, &true);
+        Ok(if is_v6 { Ok(()) } else { for_v4 }?)
     }
 
     pub fn receive(
         socket: &UdpSocket,
         room: &mut [u8],
-    ) -> io::Result<(usize, SocketAddr, Option<IpAddr>)> {
-        let (mut parts, mut control) = ([IoSliceMut::new(room)], nix::cmsg_space!(in6_pktinfo));
+    ) -> io::Result<(usize, SocketAddr, Option<SocketAddr>)> {
+        let (mut parts, mut control) =
+            ([IoSliceMut::new(room)], nix::cmsg_space!(in6_pktinfo, in_pktinfo));
         let message = recvmsg::<SockaddrStorage>(
             socket.as_raw_fd(),
             &mut parts,
@@ -97,35 +115,45 @@ pub mod datagram {
             Some(v4) => Some(SocketAddr::V4((*v4).into())),
             None => remote.as_sockaddr_in6().map(|v6| SocketAddr::V6((*v6).into())),
         });
-        let called = message.cmsgs().into_iter().flatten().find_map(|control| match control {
+        let called = message.cmsgs().into_iter().flatten().filter_map(|control| match control {
             ControlMessageOwned::Ipv4PacketInfo(info) => {
-                Some(Ipv4Addr::from(info.ipi_spec_dst.s_addr.to_ne_bytes()).into())
+                Some((Ipv4Addr::from(info.ipi_spec_dst.s_addr.to_ne_bytes()), 0).into())
             }
-            ControlMessageOwned::Ipv6PacketInfo(info) => Some(IpAddr::from(info.ipi6_addr.s6_addr)),
+            // A link-local address means nothing without its interface.
+            ControlMessageOwned::Ipv6PacketInfo(info) => {
+                let ip = Ipv6Addr::from(info.ipi6_addr.s6_addr);
+                let interface = if ip.is_unicast_link_local() { info.ipi6_ifindex } else { 0 };
+                Some(SocketAddrV6::new(ip, 0, 0, interface).into())
+            }
             _ => None,
         });
         Ok((
             message.bytes,
             remote.ok_or(io::ErrorKind::InvalidData)?,
-            called.filter(|ip| !ip.is_multicast()),
+            called.min_by_key(SocketAddr::is_ipv6),
         ))
     }
 
-    pub fn send(socket: &UdpSocket, bytes: &[u8], to: SocketAddr, from: IpAddr) -> io::Result<()> {
+    pub fn send(
+        socket: &UdpSocket,
+        bytes: &[u8],
+        to: SocketAddr,
+        from: SocketAddr,
+    ) -> io::Result<()> {
         let (parts, to) = ([IoSlice::new(bytes)], SockaddrStorage::from(to));
         let send = |control: &[ControlMessage<'_>]| {
             sendmsg(socket.as_raw_fd(), &parts, control, MsgFlags::empty(), Some(&to))
         };
         match from {
-            _ if from.is_unspecified() => send(&[]),
-            IpAddr::V4(ip) => send(&[ControlMessage::Ipv4PacketInfo(&in_pktinfo {
+            _ if from.ip().is_unspecified() || from.ip().is_multicast() => send(&[]),
+            SocketAddr::V4(from) => send(&[ControlMessage::Ipv4PacketInfo(&in_pktinfo {
                 ipi_ifindex: 0,
-                ipi_spec_dst: in_addr { s_addr: u32::from_ne_bytes(ip.octets()) },
+                ipi_spec_dst: in_addr { s_addr: u32::from_ne_bytes(from.ip().octets()) },
                 ipi_addr: in_addr { s_addr: 0 },
             })]),
-            IpAddr::V6(ip) => send(&[ControlMessage::Ipv6PacketInfo(&in6_pktinfo {
-                ipi6_ifindex: 0,
-                ipi6_addr: in6_addr { s6_addr: ip.octets() },
+            SocketAddr::V6(from) => send(&[ControlMessage::Ipv6PacketInfo(&in6_pktinfo {
+                ipi6_ifindex: from.scope_id(),
+                ipi6_addr: in6_addr { s6_addr: from.ip().octets() },
             })]),
         }?;
         Ok(())
@@ -134,8 +162,7 @@ pub mod datagram {
 
 #[cfg(not(target_os = "linux"))]
 pub mod datagram {
-    use std::io;
-    use std::net::{IpAddr, SocketAddr};
+    use std::{io, net::SocketAddr};
 
     use tokio::net::UdpSocket;
 
@@ -146,11 +173,11 @@ pub mod datagram {
     pub fn receive(
         socket: &UdpSocket,
         room: &mut [u8],
-    ) -> io::Result<(usize, SocketAddr, Option<IpAddr>)> {
+    ) -> io::Result<(usize, SocketAddr, Option<SocketAddr>)> {
         socket.try_recv_from(room).map(|(len, remote)| (len, remote, None))
     }
 
-    pub fn send(socket: &UdpSocket, bytes: &[u8], to: SocketAddr, _: IpAddr) -> io::Result<()> {
+    pub fn send(socket: &UdpSocket, bytes: &[u8], to: SocketAddr, _: SocketAddr) -> io::Result<()> {
         socket.try_send_to(bytes, to).map(drop)
     }
 }

@@ -9,6 +9,7 @@ use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 use tokio::net::{TcpListener, UdpSocket, UnixListener};
 use tracing::warn;
 
+use super::kernel::nonblocking_socket;
 use super::socket_file::{SocketFile, remove_if_stale};
 use super::{endpoint::Endpoint, plan::Plan, stream::Stream, udp};
 use crate::io::throttle::Throttle;
@@ -246,7 +247,7 @@ impl Listener {
         }
         let address = SockAddr::unix(path)?;
         remove_if_stale(path, &address)?;
-        let socket = nonblocking_socket(Domain::UNIX)?;
+        let socket = nonblocking_socket(Domain::UNIX, Type::STREAM)?;
         socket.bind(&address)?;
         let file = SocketFile::new(path)?;
         // Nobody can connect before `listen`, so the wider mode is never usable.
@@ -301,20 +302,12 @@ impl FromIterator<Self> for Listener {
     }
 }
 
-pub(super) fn nonblocking_socket(domain: Domain) -> io::Result<Socket> {
-    #[cfg(target_os = "linux")]
-    return Socket::new(domain, Type::STREAM.nonblocking(), None);
-    #[cfg(not(target_os = "linux"))]
-    Socket::new(domain, Type::STREAM, None)
-        .and_then(|socket| socket.set_nonblocking(true).map(|()| socket))
-}
-
 fn listen(address: SocketAddr, plan: &Plan, shares: bool) -> io::Result<(Bound, SocketAddr)> {
     let is_udp = plan.endpoint.is_udp();
     let socket = if is_udp {
         udp::socket_for(address)
     } else {
-        nonblocking_socket(Domain::for_address(address))
+        nonblocking_socket(Domain::for_address(address), Type::STREAM)
     }?;
     if address.is_ipv6() {
         socket.set_only_v6(plan.only_v6)?;

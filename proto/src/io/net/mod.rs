@@ -17,6 +17,7 @@ pub mod udp;
 pub(crate) use dial::dial_any;
 pub use dial::{Route, dial};
 pub use endpoint::{Endpoint, InvalidEndpoint};
+pub use kernel::descriptor_limit;
 pub use listener::{Detached, Listener};
 pub use plan::Plan;
 pub use stream::{GLANCE, Health, Stream, until_delivered};

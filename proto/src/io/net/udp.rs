@@ -9,15 +9,12 @@ use std::{future::poll_fn, io};
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::{io::Interest, net::UdpSocket};
 
-use super::{
-    endpoint::Endpoint,
-    kernel::datagram,
-    lookup::{lookup, within},
-};
+use super::kernel::{self, datagram};
+use super::{endpoint::Endpoint, lookup::lookup, lookup::within};
 use crate::protocol::timers::LOOKUP;
 
 /// For a burst that comes while we are busy. The kernel lowers this to its own limit.
-const RECEIVE_BUFFER: usize = 1 << 20;
+const RECEIVE_BUFFER: usize = 2 << 20;
 
 thread_local! {
     /// So that a socket which is waiting needs no buffer.
@@ -38,18 +35,26 @@ pub struct Caller {
 /// A socket of one flow's own, which hears only its target.
 pub struct Line(UdpSocket);
 
-/// With no connection to try, IPv4 comes first, since a service is likelier to listen there.
-pub async fn find(target: &Endpoint) -> io::Result<SocketAddr> {
+/// A target's addresses, if this host has a route to any. IPv4 comes first, since a service is
+/// likelier to listen there, and a firewall may hide a refusal.
+pub async fn find(target: &Endpoint) -> io::Result<Vec<SocketAddr>> {
     let (host, port) = target.host_and_port().ok_or(io::ErrorKind::InvalidInput)?;
     let mut addresses = within(LOOKUP, "looking up the name", lookup(host, port)).await?;
     addresses.sort_by_key(SocketAddr::is_ipv6);
-    let routes = addresses.into_iter().map(|address| Line::to(address).map(|_| address));
-    routes.reduce(Result::or).unwrap_or_else(|| Err(io::Error::other("the name has no address")))
+    Line::to_any(&addresses).map(|_| addresses)
+}
+
+/// Whether a socket's error tells of an ICMP message by which a datagram was turned away.
+pub fn is_refusal(error: &io::Error) -> bool {
+    use io::ErrorKind::{ConnectionRefused, HostUnreachable, NetworkUnreachable, PermissionDenied};
+    matches!(
+        error.kind(),
+        ConnectionRefused | HostUnreachable | NetworkUnreachable | PermissionDenied
+    )
 }
 
 pub(super) fn socket_for(address: SocketAddr) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-    socket.set_nonblocking(true).map(|()| socket)
+    kernel::nonblocking_socket(Domain::for_address(address), Type::DGRAM)
 }
 
 pub(super) fn prepare(socket: &Socket, address: SocketAddr) -> io::Result<()> {
@@ -94,7 +99,8 @@ fn poll_port(
         let received = SCRATCH.with_borrow_mut(|scratch| {
             let receive = || datagram::receive(socket, scratch);
             let (len, remote, called) = socket.try_io(Interest::READABLE, receive)?;
-            let called = SocketAddr::new(called.unwrap_or(bound.ip()), bound.port());
+            let mut called = called.unwrap_or(bound);
+            called.set_port(bound.port());
             take(
                 Caller { socket: Arc::downgrade(socket), remote, called },
                 scratch.split_at(len).0,
@@ -121,24 +127,31 @@ impl Caller {
     /// It leaves from the address that he called, or he would not take it for a reply.
     pub fn reply(&self, bytes: &[u8]) -> io::Result<()> {
         let socket = self.socket.upgrade().ok_or(io::ErrorKind::NotConnected)?;
-        datagram::send(&socket, bytes, self.remote, self.called.ip())
+        datagram::send(&socket, bytes, self.remote, self.called)
     }
 }
 
 impl Line {
-    pub fn to(target: SocketAddr) -> io::Result<Self> {
-        let socket = socket_for(target)?;
-        socket.connect(&target.into())?;
-        UdpSocket::from_std(socket.into()).map(Self)
+    /// To the first of these addresses that this host has a route to.
+    pub fn to_any(targets: &[SocketAddr]) -> io::Result<(Self, SocketAddr)> {
+        let connect = |target: SocketAddr| {
+            let socket = socket_for(target)?;
+            socket.connect(&target.into())?;
+            Ok((Self(UdpSocket::from_std(socket.into())?), target))
+        };
+        let mut outcome = Err(io::Error::other("the name has no address"));
+        for target in targets {
+            outcome = outcome.or_else(|_| connect(*target));
+        }
+        outcome
     }
 
-    /// The kernel fails one send to report that an earlier one was refused, so it gets a second try.
     pub fn send(&self, bytes: &[u8]) -> io::Result<()> {
-        let socket = SockRef::from(&self.0);
-        socket.send(bytes).or_else(|_| socket.send(bytes)).map(drop)
+        SockRef::from(&self.0).send(bytes).map(drop)
     }
 
-    pub async fn receive(&self, mut take: impl FnMut(&[u8])) {
+    /// Waits for a datagram, or for the error that an earlier one has drawn.
+    pub async fn receive(&self, mut take: impl FnMut(&[u8])) -> io::Result<()> {
         let receive = || {
             SCRATCH.with_borrow_mut(|scratch| {
                 let (_, len) =
@@ -147,6 +160,6 @@ impl Line {
                 Ok(())
             })
         };
-        let _ = self.0.async_io(Interest::READABLE, receive).await;
+        self.0.async_io(Interest::READABLE | Interest::ERROR, receive).await
     }
 }

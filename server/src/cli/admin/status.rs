@@ -91,9 +91,10 @@ fn publishers(shared: &Shared, policy: &Policy) -> Vec<Value> {
             (service.as_str(), client.to_string(), from.to_string(), parked)
         }));
         let lanes = lock(&desk.lanes);
-        let alive = lanes.iter().filter(|(_, lane)| lane.strong_count() > 0);
         all.extend(
-            alive.map(|(client, _)| (service.as_str(), client.to_string(), "udp".into(), 1)),
+            lanes
+                .channels()
+                .map(|(_, client, _)| (service.as_str(), client.to_string(), "udp".into(), 1)),
         );
     }
     all.sort();

@@ -246,7 +246,7 @@ async fn store(line: &Line, local: &Local, deposit: Deposit) -> Result<Reply> {
 async fn reach(line: &Line, endpoint: &Endpoint) -> Result<()> {
     let find = async {
         Ok::<_, std::io::Error>(match endpoint {
-            Endpoint::Udp { .. } => (vec![udp::find(endpoint).await?], None),
+            Endpoint::Udp { .. } => (udp::find(endpoint).await?, None),
             _ => match Route::to(endpoint, LOOKUP).await? {
                 Route::Tcp(addresses) => (addresses, None),
                 Route::Unix(_) => (Vec::new(), Some(net::dial(endpoint).await?)),
