@@ -73,7 +73,11 @@ impl Daemon {
     }
 
     pub fn explain(&self) -> Explainer<'_> {
-        Explainer { server: &self.server, keys: self.keys.current.as_deref() }
+        Explainer {
+            server: &self.server,
+            keys: self.keys.current.as_deref(),
+            is_direct: self.proxy.is_none(),
+        }
     }
 
     pub fn opening_time(&self) -> Duration {

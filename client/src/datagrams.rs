@@ -53,7 +53,7 @@ impl Client {
         let service: Name = service.parse().map_err(Error::invalid_input)?;
         let listener = socket
             .into_std()
-            .and_then(|socket| Listener::attach(vec![Detached::new(socket.into(), false)]));
+            .and_then(|socket| Listener::attach(vec![Detached::new(socket.into())]));
         let listener = listener.map_err(Error::invalid_input)?;
         let port = listener.udp_port().ok_or(Error::invalid_input("the socket is not bound"))?;
         let judge =

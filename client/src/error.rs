@@ -1,6 +1,6 @@
 //! Errors that name the cause and the fix.
 
-use std::{fmt, io};
+use std::{env, fmt, io};
 
 use tercet_proto::Name;
 use tercet_proto::internal::wire::{Code, Reason};
@@ -71,6 +71,8 @@ pub(crate) struct Explainer<'a> {
     pub server: &'a Endpoint,
     /// `None` in the paper-only suite.
     pub keys: Option<&'a Keys>,
+    /// No proxy is in use.
+    pub is_direct: bool,
 }
 
 impl Error {
@@ -126,7 +128,8 @@ impl Explainer<'_> {
     pub fn dial(&self, error: &io::Error) -> Error {
         let server = self.server;
         let message = format!(
-            "cannot reach the daemon at {server}: {error}; check the address, and that tercetd is running"
+            "cannot reach the daemon at {server}: {error}; check the address, and that tercetd is running{}",
+            self.proxy_hint()
         );
         Error::new(ErrorKind::Connection, message).at(Step::Connect)
     }
@@ -161,9 +164,27 @@ impl Explainer<'_> {
             .at(Step::Fetch)
     }
 
+    /// A network that demands a proxy may drop a direct connection, or answer it with a page of its own.
+    fn proxy_hint(&self) -> String {
+        let names =
+            ["HTTPS_PROXY", "https_proxy", "ALL_PROXY", "all_proxy", "HTTP_PROXY", "http_proxy"];
+        let name =
+            names.into_iter().find(|name| env::var_os(name).is_some_and(|url| !url.is_empty()));
+        let name = name.filter(|_| self.is_direct && self.server.host_and_port().is_some());
+        name.map(|name| format!("; {name} is set but tercet does not read it, so if this network needs a proxy, give --proxy URL or set TERCET_PROXY")).unwrap_or_default()
+    }
+
     pub fn handshake(&self, error: &HandshakeError) -> Error {
+        let is_path_at_fault = matches!(
+            error,
+            HandshakeError::Timeout(_)
+                | HandshakeError::Closed(_)
+                | HandshakeError::Oversized
+                | HandshakeError::Malformed
+        );
+        let hint = if is_path_at_fault { self.proxy_hint() } else { String::new() };
         let (kind, cause) = self.cause(error);
-        Error::new(kind, format_args!("the handshake with {} failed: {cause}", self.server))
+        Error::new(kind, format_args!("the handshake with {} failed: {cause}{hint}", self.server))
             .at(Step::Handshake)
     }
 

@@ -114,8 +114,9 @@ impl Daemon {
         let channel =
             self.require(self.open(JOIN).await?.channel, JOIN, "take invitations").await?;
         let request = ControlBody::Join(Join { token: invitation::token(invitation).into() });
-        let answered =
-            async { self.rights(self.ask(channel, Asked::Join, request, ANSWER).await?.0).await };
+        let answered = async {
+            self.last_rights(self.ask(channel, Asked::Join, request, ANSWER).await?.0).await
+        };
         let rights = answered.await.map_err(|error| match error.kind() {
             ErrorKind::Connection => {
                 Error::new(error.kind(), format_args!("{error}; it is safe to join again"))
@@ -139,7 +140,7 @@ impl Daemon {
                 server,
                 features,
                 round_trip,
-                rights: Some(self.rights(channel).await?),
+                rights: Some(self.last_rights(channel).await?),
             });
         }
         // Only a listed client is told that a request is invalid.
@@ -164,7 +165,15 @@ impl Daemon {
         Err(error)
     }
 
-    async fn rights(&self, channel: Link) -> Result<Rights, Error> {
+    /// Like `rights`, and closes the channel.
+    async fn last_rights(&self, mut channel: Link) -> Result<Rights, Error> {
+        let rights = self.rights(&mut channel).await?;
+        channel.finish().await;
+        Ok(rights)
+    }
+
+    /// Reads the description that follows an OK.
+    pub(crate) async fn rights(&self, channel: &mut Link) -> Result<Rights, Error> {
         let unreadable = |kind, cause: &dyn std::fmt::Display| {
             Error::new(kind, format_args!("cannot read the answer of {}: {cause}", self.server))
         };

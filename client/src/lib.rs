@@ -32,6 +32,7 @@
 //! # }
 //! ```
 
+#![forbid(unsafe_code)]
 #![cfg_attr(not(feature = "cli"), allow(dead_code, reason = "only the program has tunnels"))]
 #![cfg_attr(
     not(test),

@@ -52,6 +52,7 @@ impl Builder {
             .map_err(|error| text::error_in(path, format!("cannot make it: {error}")))?;
         self.policy.keys.state = Some(path.into());
         self.roster = Stored { book: folder::read(path)?, folder: Some(path.into()) };
+        folder::warn_of_damage(path, &self.roster.book);
         Ok(self)
     }
 

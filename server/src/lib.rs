@@ -69,7 +69,7 @@ pub mod internal {
         invitations: &str,
     ) -> Result<String, tercet_proto::FileError> {
         Ok(crate::roster::book::Book::with_joined(joined)?
-            .with_invitations(invitations)?
+            .with_invitations(invitations)
             .invitations_text())
     }
 }

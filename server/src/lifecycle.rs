@@ -45,15 +45,27 @@ impl Lifecycle {
     /// and so has let go of whatever they forbid.
     pub fn reload(&self, mut policy: Policy) -> impl Future<Output = ()> + use<> {
         self.policy.send_modify(|current| {
-            policy.joined = Arc::clone(&current.joined);
+            if policy.joined_version <= current.joined_version {
+                (policy.joined, policy.joined_version) =
+                    (Arc::clone(&current.joined), current.joined_version);
+            }
             *current = policy.into();
         });
         self.start_round()
     }
 
     /// The same, for the joined clients alone.
-    pub fn set_joined(&self, joined: Arc<AuthorizedKeys>) -> impl Future<Output = ()> + use<> {
-        self.policy.send_modify(|current| Arc::make_mut(current).joined = joined);
+    pub fn set_joined(
+        &self,
+        joined: Arc<AuthorizedKeys>,
+        version: u64,
+    ) -> impl Future<Output = ()> + use<> {
+        self.policy.send_modify(|current| {
+            if version > current.joined_version {
+                let current = Arc::make_mut(current);
+                (current.joined, current.joined_version) = (joined, version);
+            }
+        });
         self.start_round()
     }
 

@@ -8,7 +8,7 @@ use clap::{Args, Parser, Subcommand, error::ErrorKind, value_parser};
 use tercet_core::ParamSet;
 use tercet_proto::internal::net::proxy::{InvalidProxy, Proxy};
 use tercet_proto::internal::settings::{
-    parse_duration, parse_nonzero_duration, parse_socket_mode, shown,
+    parse_duration, parse_nonzero_duration, parse_socket_mode, path_parser, shown,
 };
 use tercet_proto::internal::{
     invitation, key::parse_label, net::Endpoint, wire::MAX_PARKED_PER_CLIENT,
@@ -34,22 +34,25 @@ pub enum Command {
     /// Make an identity as FILE and FILE.pub, or a pre-shared key; never overwrites
     Keygen {
         /// Where to write the secret [default: ~/.config/tercet/identity]
+        #[arg(value_parser = path_parser())]
         file: Option<PathBuf>,
         /// The name in the .pub line [default: user@host]
         #[arg(long)]
         name: Option<Name>,
         /// Write a pre-shared key to FILE instead
-        #[arg(long, value_name = "FILE", conflicts_with_all = ["file", "name"])]
+        #[arg(long, value_name = "FILE", value_parser = path_parser(), conflicts_with_all = ["file", "name"])]
         psk: Option<PathBuf>,
     },
     /// Print the public line of an identity
     Pubkey {
         /// A secret or public identity [default: ~/.config/tercet/identity]
+        #[arg(value_parser = path_parser())]
         file: Option<PathBuf>,
     },
     /// Print the fingerprint of an identity
     Fingerprint {
         /// A secret or public identity [default: ~/.config/tercet/identity]
+        #[arg(value_parser = path_parser())]
         file: Option<PathBuf>,
     },
     /// Join a daemon with an invitation from `tercetd invite`; makes an identity if there is none
@@ -112,13 +115,13 @@ pub struct DaemonArguments {
     #[arg(skip)]
     pub addresses: Vec<Endpoint>,
     /// The daemon's .pub file, or its fingerprint; SERVER is then an address [env: TERCET_SERVER_KEY]
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = path_parser())]
     pub server_key: Option<PathBuf>,
     /// Your secret identity [env: TERCET_IDENTITY] [default: ~/.config/tercet/identity]
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = path_parser())]
     pub identity: Option<PathBuf>,
     /// A pre-shared key that the daemon also holds
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = path_parser())]
     pub psk: Option<PathBuf>,
     /// Go through http://HOST:PORT or socks5://HOST:PORT, or `none`; a password goes in the variable [env: TERCET_PROXY]
     #[arg(long, value_name = "URL", value_parser = parse_proxy)]
@@ -142,10 +145,10 @@ pub struct JoinArguments {
     #[arg(long = "as", value_name = "NAME")]
     pub name: Option<Name>,
     /// The identity to join with, which is remembered [env: TERCET_IDENTITY] [default: ~/.config/tercet/identity]
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = path_parser())]
     pub identity: Option<PathBuf>,
     /// A pre-shared key that the daemon also holds; its path is remembered
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = path_parser())]
     pub psk: Option<PathBuf>,
     /// Go through http://HOST:PORT or socks5://HOST:PORT, or `none`; a password goes in the variable [env: TERCET_PROXY]
     #[arg(long, value_name = "URL", value_parser = parse_proxy)]
@@ -212,7 +215,7 @@ pub struct PublishArguments {
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
 pub struct UpArguments {
     /// The file, whose keys are the flags of forward, publish and key [default: ~/.config/tercet/tercet.toml]
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = path_parser())]
     pub config: Option<PathBuf>,
     /// Check the file and the key files, then exit; binds and writes nothing
     #[arg(long)]
@@ -249,7 +252,7 @@ pub struct KeyArguments {
     #[arg(long, value_enum, default_value_t = Format::Base64)]
     pub format: Format,
     /// Write the key to FILE, whole and with mode 0600, in place of stdout
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = path_parser())]
     pub out: Option<PathBuf>,
     /// Run a shell command with the key in base64 on stdin, and TERCET_KEY_ID, TERCET_KEY_LABEL, TERCET_KEY_REASON and TERCET_PEER set
     #[arg(long, value_name = "CMD", value_parser = clap::builder::NonEmptyStringValueParser::new())]

@@ -1,56 +1,62 @@
 //! `forward`, `publish` and `pipe`, which read their keys and bind their ports, and then confine themselves.
 
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf, absolute};
-use std::process::ExitCode;
+use std::os::unix::{fs::MetadataExt, net::UnixStream};
+use std::path::{Path, absolute};
+use std::{io, process::ExitCode};
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use tercet_proto::internal::log::{self, Style};
 use tercet_proto::internal::sandbox::{self, Allowance, Mode};
 use tercet_proto::internal::{init, process, signals, staged::folder_of, text::Files};
 use tokio::runtime::Builder;
 
-use super::arguments::TunnelArguments;
-use super::spec::{Job, Loaded, unix_path};
-use super::{calling::Calling, serve, servers, sockets::Sockets};
+use super::spec::{Entry, Job, Loaded, unix_path};
+use super::{arguments::TunnelArguments, calling::Calling, monitor::Monitor};
+use super::{monitor_client, serve, servers, sockets::Sockets};
 use crate::tunnel::pipe::{self, Ending};
 use crate::tunnel::stdio::Surroundings;
 
-pub fn run_job(job: Job, mode: Mode) -> ExitCode {
-    let files = Files::default();
+/// Gives the child's id in the parent, and 0 in the child. Only the program's own crate may, since it is `unsafe`.
+pub type Fork = fn() -> io::Result<i32>;
+
+pub fn run_job(job: Job, mode: Mode, fork: Fork) -> ExitCode {
+    let (monitor, files) =
+        (Monitor { daemon: job.daemon().clone(), reloads: true }, Files::default());
     let load = move || Loaded::new(vec![(job.clone(), None)], &files);
     let first = load.clone();
-    let load = move || {
-        load().map_err(|error| if mode == Mode::Off { error } else { blaming_the_sandbox(error) })
-    };
     let prepare = move || {
         let loaded = first()?;
-        let (sockets, mut allowance) = (Sockets::for_lone_entry(&loaded)?, Allowance::default());
-        for entry in &loaded.entries {
-            allowance = allowance_for(&entry.spec.calling, &entry.spec.job.daemon().server, true);
-            allowance.removes.extend(entry.socket_files().map(|path| folder_of(path).into()));
-            allowance.reaches_other_users |= allowance
-                .removes
-                .iter()
-                .any(|folder| leads_through_anothers(folder))
-                || matches!(&entry.spec.job, Job::Publish(it) if unix_path(&it.target).is_some());
-        }
-        Ok(((loaded, sockets), allowance))
+        let (sockets, allowance) =
+            (Sockets::for_lone_entry(&loaded)?, loaded.entries.first().map(allowance_for_entry));
+        let allowance = allowance.unwrap_or_default();
+        Ok(((loaded, sockets, allowance.dials_unix || mode == Mode::Off), allowance))
     };
-    run(Style::Text, mode, prepare, |(loaded, sockets)| {
+    run(Style::Text, mode, (monitor, fork), prepare, move |(loaded, sockets, may_dial_unix)| {
+        let load = move || {
+            let loaded = load()?;
+            let needs_unix = loaded.entries.iter().any(|entry| dials_unix(&entry.spec.calling));
+            ensure!(
+                may_dial_unix || !needs_unix,
+                "the sandbox allows no unix socket, so this address needs a restart"
+            );
+            Ok(loaded)
+        };
         serve::run(process::multi_threaded(), move || Ok((loaded, sockets)), load)
     })
 }
 
-pub fn run_pipe(tunnel: TunnelArguments, mode: Mode) -> ExitCode {
-    let arguments = tunnel.clone();
+pub fn run_pipe(tunnel: TunnelArguments, mode: Mode, fork: Fork) -> ExitCode {
+    let (monitor, arguments) =
+        (Monitor { daemon: tunnel.daemon.clone(), reloads: false }, tunnel.clone());
     let prepare = move || {
         signals::ignored_at_start();
         let calling = Calling::for_tunnel(&arguments)?;
-        let allowance = allowance_for(&calling, &arguments.daemon.server, false);
+        let dials_unix = dials_unix(&calling);
+        let allowance =
+            Allowance { dials_unix, reaches_other_users: dials_unix, removes: Vec::new() };
         Ok(((calling.client(&Files::default())?, Surroundings::new()?), allowance))
     };
-    run(Style::Brief, mode, prepare, move |(client, surroundings)| {
+    run(Style::Brief, mode, (monitor, fork), prepare, move |(client, surroundings)| {
         let runtime = Builder::new_current_thread().enable_all().build()?;
         let outcome = runtime.block_on(pipe::run(
             &client,
@@ -62,6 +68,7 @@ pub fn run_pipe(tunnel: TunnelArguments, mode: Mode) -> ExitCode {
         // A thread may be blocked on stdin for ever.
         runtime.shutdown_background();
         if let Ending::Signalled(signal) = outcome? {
+            monitor_client::stop();
             // As the signal would have, without a word.
             std::process::exit(128 + signal.as_raw_value());
         }
@@ -81,11 +88,31 @@ pub fn exit_code(outcome: Result<()>) -> ExitCode {
 fn run<T: Send + 'static>(
     style: Style,
     mode: Mode,
+    (monitor, fork): (Monitor, Fork),
     prepare: impl FnOnce() -> Result<(T, Allowance)> + Send + 'static,
     work: impl FnOnce(T) -> Result<()> + Send + 'static,
 ) -> ExitCode {
+    let split = || {
+        let (ours, monitors) = UnixStream::pair()?;
+        match fork()? {
+            0 => {
+                drop(ours);
+                monitor.run(&monitors)
+            }
+            child => io::Result::Ok((ours, child)),
+        }
+    };
+    let monitor = match (mode != Mode::Off)
+        .then(split)
+        .transpose()
+        .context("cannot start the sandbox's monitor")
+    {
+        Ok(monitor) => monitor,
+        Err(error) => return exit_code(Err(error)),
+    };
     log::start_here(style);
     let confine = |prepared: Result<(T, Allowance)>| {
+        monitor.into_iter().for_each(|(socket, child)| monitor_client::start(socket, child));
         let (prepared, allowance) = prepared?;
         Ok((
             prepared,
@@ -93,7 +120,7 @@ fn run<T: Send + 'static>(
         ))
     };
     init::supervise("tercet", prepare, confine, move |confined: Result<(T, sandbox::Report)>| {
-        exit_code(confined.and_then(|(prepared, report)| {
+        let outcome = confined.and_then(|(prepared, report)| {
             let _log = log::detach();
             log::warn_of_mistakes();
             // ssh would show it at every login.
@@ -101,51 +128,34 @@ fn run<T: Send + 'static>(
                 report.warn_of_gaps();
             }
             work(prepared)
-        }))
+        });
+        monitor_client::stop();
+        exit_code(outcome)
     })
 }
 
-/// A key file is replaced by renaming, so to read it again takes leave to read its whole folder.
-fn allowance_for(calling: &Calling, server: &str, reloads: bool) -> Allowance {
-    let (mut files, followed) = calling.files_in_use();
-    files.extend(
-        followed
-            .as_ref()
-            .and(servers::folder().ok())
-            .map(|folder| folder.join(format!("{server}.toml"))),
-    );
-    files.retain(|_| reloads);
-    let folders_of = |file: &PathBuf| {
-        let folders = [absolute(file), file.canonicalize()]
-            .into_iter()
-            .flatten()
-            .map(|file| folder_of(&file).to_owned());
-        // As with /dev/stdin, only the file itself is wanted.
-        folders.filter(|folder| {
-            !["/dev", "/dev/fd"].map(Path::new).contains(&&**folder) && !folder.starts_with("/proc")
-        })
-    };
-    let reads = Vec::from_iter(files.iter().flat_map(folders_of).chain(files.clone()));
-    let writes = Vec::from_iter(followed.iter().flat_map(folders_of));
-    let dials_unix = calling.addresses.iter().any(|at| unix_path(at).is_some());
-    let reaches_other_users =
-        dials_unix || reads.iter().chain(&writes).any(|path| leads_through_anothers(path));
-    Allowance { reads, writes, reaches_other_users, removes: Vec::new() }
+fn allowance_for_entry(entry: &Entry) -> Allowance {
+    let (job, calling) = (&entry.spec.job, &entry.spec.calling);
+    let has_unix_target = matches!(job, Job::Publish(it) if unix_path(&it.target).is_some());
+    let dials_unix = has_unix_target || dials_unix(calling);
+    let removes = Vec::from_iter(entry.socket_files().map(|path| folder_of(path).to_owned()));
+    // A reload looks at these itself, though its monitor opens them.
+    let (files, joined) = calling.files_in_use();
+    let mut paths =
+        files.into_iter().chain(joined.and(servers::folder().ok())).chain(removes.clone());
+    let reaches_other_users = dials_unix || paths.any(|path| leads_through_anothers(&path));
+    Allowance { removes, dials_unix, reaches_other_users }
+}
+
+fn dials_unix(calling: &Calling) -> bool {
+    calling.addresses.iter().any(|at| unix_path(at).is_some())
 }
 
 fn leads_through_anothers(path: &Path) -> bool {
     let user = rustix::process::geteuid().as_raw();
-    absolute(path)
-        .unwrap_or_default()
-        .ancestors()
+    let ways = [absolute(path), path.canonicalize()];
+    ways.iter()
+        .flatten()
+        .flat_map(|path| path.ancestors())
         .any(|step| step.metadata().is_ok_and(|it| it.uid() != user))
-}
-
-fn blaming_the_sandbox(error: anyhow::Error) -> anyhow::Error {
-    match format!("{error:#}") {
-        cause if cause.contains("(os error 13)") => anyhow!(
-            "{cause}; the sandbox allows only the folders that the keys were in at the start, so if they have moved, restart"
-        ),
-        _ => error,
-    }
 }

@@ -1,17 +1,19 @@
 //! `tercet join`.
 
 use std::io::{self, BufRead, IsTerminal, Read, Write};
-use std::path::Path;
+use std::path::{Path, absolute};
 
 use anyhow::{Context, Result, ensure};
+use sha2::{Digest, Sha256};
 use tercet_proto::internal::staged::{create_private_folder, folder_of, is_same_file};
-use tercet_proto::internal::{keygen, name, net::Endpoint, text, text::Files};
+use tercet_proto::internal::{invitation, keygen, name, net::Endpoint, text, text::Files};
 use tercet_proto::{Identity, Invitation, Name};
+use tracing::warn;
 use zeroize::Zeroizing;
 
 use super::servers::{self, Draft};
 use super::{arguments::JoinArguments, calling, places, status};
-use crate::{client::Client, join::Rights};
+use crate::{client::Client, error::ErrorKind, join::Rights};
 
 const MAX_INPUT: usize = 64 << 10;
 
@@ -28,7 +30,16 @@ pub async fn run(arguments: &JoinArguments) -> Result<()> {
         arguments.name.clone().unwrap_or_else(|| name::sanitized(host)),
         calling::way(&arguments.proxy)?,
     );
-    let earlier = servers::same_server(&name, &[fingerprint])?.and_then(|server| server.identity);
+    let receipt = receipt(&invitation, arguments);
+    let receipts = servers::receipts(&name);
+    if receipts.contains(&receipt) && has_identity(&name) {
+        return already_joined(&name);
+    }
+    let known = servers::same_server(&name, &[fingerprint])?;
+    // Release 2 left no receipt, so only the daemon can say whether this invitation is the same.
+    let may_be_repeat = known.is_some() && receipts.is_empty();
+    let (earlier, earlier_psk) =
+        known.map(|server| (server.identity, server.psk)).unwrap_or_default();
     if let Some((asked, earlier)) = arguments.identity.as_ref().zip(earlier.as_ref()) {
         ensure!(
             is_same_file(asked, earlier),
@@ -36,16 +47,24 @@ pub async fn run(arguments: &JoinArguments) -> Result<()> {
             earlier.display()
         );
     }
-    let psk = arguments.psk.as_ref().map(|path| Files::default().secret(path)).transpose()?;
+    let psk_path = arguments.psk.clone().or(earlier_psk);
+    let psk = psk_path.as_ref().map(|path| Files::default().secret(path)).transpose()?;
     let identity_path =
         arguments.identity.clone().or(earlier).map_or_else(places::default_identity, Ok)?;
     let identity = load_or_make(&identity_path)?;
-    let draft = Draft::new(&name, fingerprint, address, &identity_path, arguments.psk.as_deref())?;
+    let receipts = [receipts, vec![receipt]].concat();
+    let draft = Draft::new(&name, &invitation, &identity_path, psk_path.as_deref(), &receipts)?;
 
     let client = Client::invited(&invitation, identity, psk)?
         .through(way)
         .handshake_timeout(arguments.handshake_timeout);
-    let joined = client.redeem(&invitation).await?;
+    let joined = match client.redeem(&invitation).await {
+        Err(error) if may_be_repeat && error.kind() == ErrorKind::Connection => {
+            warn!("{error}; if this invitation is a new one, join again once the daemon is back");
+            return already_joined(&name);
+        }
+        joined => joined?,
+    };
     draft.commit(&joined.server_key).context(
         "the daemon has listed you, but this end could not note it; mend that, and join again",
     )?;
@@ -57,6 +76,29 @@ pub async fn run(arguments: &JoinArguments) -> Result<()> {
     );
     // The join stands, whoever is reading.
     let _ = io::stdout().write_all(report.as_bytes());
+    Ok(())
+}
+
+/// Tells this very command from any other, and gives nothing of the invitation away.
+fn receipt(invitation: &Invitation, arguments: &JoinArguments) -> String {
+    let paths = [&arguments.identity, &arguments.psk]
+        .map(|path| path.as_ref().and_then(|it| absolute(it).ok()).unwrap_or_default());
+    let [identity, psk] = paths.each_ref().map(|path| path.as_os_str().as_encoded_bytes());
+    let parts = [b"tercet/1 receipt", invitation::token(invitation), identity, psk];
+    hex::encode(Sha256::digest(Zeroizing::new(parts.join(&0))).split_at(16).0)
+}
+
+/// A container may have kept the server's file and lost the identity, which no repeat should hide.
+fn has_identity(server: &Name) -> bool {
+    let identity = servers::find(server).ok().flatten().and_then(|server| server.identity);
+    identity.is_none_or(|path| path.exists())
+}
+
+fn already_joined(server: &Name) -> Result<()> {
+    let _ = writeln!(
+        io::stdout(),
+        "joined {server} already; `tercet status {server}` shows what you may use"
+    );
     Ok(())
 }
 

@@ -3,7 +3,7 @@
 use std::{env, path::PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use tercet_proto::internal::text::check_is_path;
+use tercet_proto::internal::{settings::resolve_path, text::check_is_path};
 
 pub fn config_folder() -> Result<PathBuf> {
     own_folder("XDG_CONFIG_HOME", ".config")
@@ -45,5 +45,7 @@ pub fn identity(file: Option<PathBuf>) -> Result<PathBuf> {
 }
 
 pub fn path_from(variable: &str) -> Option<PathBuf> {
-    env::var_os(variable).filter(|value| !value.is_empty()).map(PathBuf::from)
+    env::var_os(variable)
+        .filter(|value| !value.is_empty())
+        .map(|path| resolve_path("".as_ref(), path.as_ref()))
 }

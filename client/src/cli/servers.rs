@@ -8,11 +8,14 @@ use clap::{CommandFactory, Parser};
 use tercet_proto::internal::config::{Document, MAX_FILE, flags_of};
 use tercet_proto::internal::staged::{self, Staged, folder_of};
 use tercet_proto::internal::{net::Endpoint, text::Files};
-use tercet_proto::{FileError, Fingerprint, Name, PublicIdentity};
+use tercet_proto::{FileError, Fingerprint, Invitation, Name, PublicIdentity};
 use tracing::{info, warn};
 
-use super::places;
+use super::{monitor_client, places};
 use crate::keyring::Follower;
+
+/// Starts a line that shows a join to have been made. It is a comment, since release 2 takes no other key.
+const RECEIPT: &str = "# receipt ";
 
 /// The keys of a joined server's file.
 #[derive(Debug, Clone, Parser)]
@@ -38,10 +41,28 @@ pub struct Draft {
 }
 
 pub fn find(name: &Name) -> Result<Option<Server>> {
-    let Ok(folder) = folder() else { return Ok(None) };
-    let path = folder.join(format!("{name}.toml"));
-    let load = || Files::default().load(&path, MAX_FILE, false, |text| parse(text, &folder));
+    let Ok(path) = path_of(name) else { return Ok(None) };
+    let load =
+        || Files::default().load(&path, MAX_FILE, false, |text| parse(text, folder_of(&path)));
     Ok(path.symlink_metadata().is_ok().then(load).transpose()?)
+}
+
+/// Those of the joins that have succeeded under this name.
+pub fn receipts(name: &Name) -> Vec<String> {
+    let read = |text: &str| {
+        Ok(text
+            .lines()
+            .filter_map(|line| Some(line.strip_prefix(RECEIPT)?.trim().into()))
+            .collect())
+    };
+    path_of(name)
+        .ok()
+        .and_then(|path| Files::default().load(&path, MAX_FILE, false, read).ok())
+        .unwrap_or_default()
+}
+
+pub fn path_of(name: &Name) -> Result<PathBuf> {
+    Ok(folder()?.join(format!("{name}.toml")))
 }
 
 pub fn names() -> Vec<Name> {
@@ -87,17 +108,20 @@ pub fn same_server(name: &Name, keys: &[Fingerprint]) -> Result<Option<Server>> 
     find(name)
 }
 
-/// Saves each new key of a joined server, unless its file has changed meanwhile.
+/// Puts `new` in a joined server's key file, unless that has changed from `old` meanwhile.
+pub fn save_key(path: &Path, old: Fingerprint, new: &PublicIdentity) -> io::Result<()> {
+    let _lock = staged::lock_folder(folder_of(path))?;
+    let is_unchanged =
+        path.exists() && PublicIdentity::load(path).map_err(io::Error::other)?.fingerprint() == old;
+    if is_unchanged { write_key(path, new) } else { Ok(()) }
+}
+
+/// Saves each new key of a joined server.
 pub fn follower(path: PathBuf) -> Follower {
     Arc::new(move |old, new| {
-        let save = || {
-            let _lock = staged::lock_folder(folder_of(&path))?;
-            let is_unchanged = path.exists()
-                && PublicIdentity::load(&path).map_err(std::io::Error::other)?.fingerprint() == old;
-            if is_unchanged { write_key(&path, new) } else { Ok(()) }
-        };
+        let saved = monitor_client::save_key(old, new).unwrap_or_else(|| save_key(&path, old, new));
         let (new, shown) = (new.fingerprint(), path.display());
-        match save() {
+        match saved {
             Ok(()) => info!("the daemon has moved from the key {old} to {new}"),
             Err(error) => warn!(
                 "the daemon has moved to the key {new}, which cannot be saved in {shown}: {error}"
@@ -110,14 +134,16 @@ impl Draft {
     /// Finds out whether the file can be written, before an invitation is spent.
     pub fn new(
         name: &Name,
-        fingerprint: Fingerprint,
-        address: &str,
+        invitation: &Invitation,
         identity: &Path,
         psk: Option<&Path>,
+        receipts: &[String],
     ) -> Result<Self> {
-        let folder = folder()?;
+        let (folder, fingerprint, address) =
+            (folder()?, invitation.fingerprint(), invitation.address());
         // So that the whole of the client's folder can be moved.
-        let is_own = identity == places::config_folder()?.join("identity");
+        let is_own = staged::real_place(identity)
+            == staged::real_place(&places::config_folder()?.join("identity"));
         let identity = if is_own { "../identity".into() } else { absolute(identity)? };
         let here = absolute(".")?;
         let address = Endpoint::list(&Vec::from_iter(
@@ -140,7 +166,8 @@ impl Draft {
                 plain.with_context(|| format!("the path of the {key} cannot be saved as text"))?;
             text += &format!("{key} = \"{}\"\n", plain.replace('\\', "\\\\").replace('"', "\\\""));
         }
-        let path = folder.join(format!("{name}.toml"));
+        text.extend(receipts.iter().map(|receipt| format!("{RECEIPT}{receipt}\n")));
+        let path = path_of(name)?;
         let write = || {
             staged::create_private_folder(&folder)?;
             staged::tidy_beside(&path);

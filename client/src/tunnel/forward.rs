@@ -2,18 +2,22 @@
 
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
-use std::{convert::Infallible, io, pin::Pin, pin::pin};
+use std::{convert::Infallible, future::pending, io, pin::Pin, pin::pin};
 
 use tercet_proto::internal::net::{GLANCE, Listener, Stream};
+use tercet_proto::internal::timers::{ANSWER, LINGER};
+use tercet_proto::internal::wire::{ControlBody, DESCRIBE, Describe};
 use tercet_proto::internal::{drain::Phase, link::Link, lock::lock, relay::Relay};
-use tokio::io::{AsyncRead, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
 use tokio::time::sleep;
+use tracing::warn;
 
 use super::pool::{Health, Pool};
-use super::{context::Tunnels, resume, stock::Counted};
+use super::{advice, context::Tunnels, resume, stock::Counted};
 use crate::connect::{Connected, Request};
+use crate::daemon::{Daemon, FOR_TUNNELS};
 use crate::error::{Asked, Error, ErrorKind};
-use crate::{client::Client, daemon::Daemon, datagrams, shelf::Fate};
+use crate::{client::Client, datagrams, shelf::Fate};
 
 /// Keeps channels warm for the forwards that share this pool.
 pub fn keep_warm(pool: &Arc<Pool>) {
@@ -25,7 +29,27 @@ pub fn keep_warm(pool: &Arc<Pool>) {
 }
 
 /// Takes connections or datagrams for as long as it is polled.
-pub async fn run(tunnels: Arc<Tunnels>, mut listener: Listener) -> Infallible {
+pub async fn run(tunnels: Arc<Tunnels>, listener: Listener) -> Infallible {
+    let (mut rights, is_udp) = (tunnels.pool.rights.subscribe(), listener.udp_port().is_some());
+    let check_service = async {
+        loop {
+            let advice = rights
+                .borrow_and_update()
+                .as_ref()
+                .and_then(|it| advice::for_forward(it, &tunnels.service, is_udp));
+            if let Some(advice) = advice {
+                warn!(service = %tunnels.service, "{advice}");
+            }
+            let _ = rights.changed().await;
+        }
+    };
+    tokio::select! {
+        never = check_service => never,
+        never = accept(Arc::clone(&tunnels), listener) => never,
+    }
+}
+
+async fn accept(tunnels: Arc<Tunnels>, mut listener: Listener) -> Infallible {
     if let Some(port) = listener.udp_port() {
         let judge = |outcome: Result<(), Error>| {
             outcome.map_or_else(|error| tunnels.warn(&error), |()| tunnels.note_served());
@@ -113,11 +137,34 @@ pub(super) async fn warm_up(
     health: &Health,
     counted: &mut Counted,
 ) -> Result<(), Error> {
-    let channel = tokio::select! {
-        opened = daemon.open_for_streams() => opened?,
-        () = pool.outdated(daemon) => return Ok(()),
+    let warm = async {
+        let channel = tokio::select! {
+            opened = open_asking_rights(pool, daemon) => opened?,
+            () = pool.outdated(daemon) => None,
+        };
+        let Some(channel) = channel else { return Ok(()) };
+        shelve(pool, daemon, channel, counted, Some(health)).await
     };
-    shelve(pool, daemon, channel, counted, Some(health)).await
+    // Its handshake succeeds, but it should not be preferred to a daemon that does list this client.
+    warm.await.inspect_err(|error| {
+        if error.kind() == ErrorKind::Unauthorized {
+            daemon.mark_away()
+        }
+    })
+}
+
+/// The pool's first channel also asks what this client may use. A daemon of release 2 then closes it.
+async fn open_asking_rights(pool: &Pool, daemon: &Daemon) -> Result<Option<Link>, Error> {
+    let channel = daemon.open(FOR_TUNNELS | DESCRIBE).await?.channel;
+    let turn = pool.asking_rights.try_lock().ok().filter(|_| pool.rights.borrow().is_none());
+    if turn.is_none() || !channel.has_feature(DESCRIBE) {
+        return Ok(Some(channel));
+    }
+    let request = ControlBody::Describe(Describe {});
+    let (mut channel, _) = daemon.ask(channel, Asked::Nothing, request, ANSWER).await?;
+    pool.rights.send_replace(Some(daemon.rights(&mut channel).await?));
+    let is_idle = channel.shutdown().await.is_ok() && channel.recycle(LINGER, pending()).await;
+    Ok(is_idle.then_some(channel))
 }
 
 async fn shelve(
@@ -141,13 +188,7 @@ async fn shelve(
         }
     };
     match daemon.shelf.hold(channel, lifetime).await {
-        Fate::Failed(error) => {
-            let error = daemon.explain().channel(&error, Asked::Nothing);
-            if error.kind() == ErrorKind::Unauthorized {
-                daemon.mark_away();
-            }
-            return Err(error);
-        }
+        Fate::Failed(error) => return Err(daemon.explain().channel(&error, Asked::Nothing)),
         Fate::Unused(channel) => pool.retire(channel),
         Fate::Taken { was_answered } => health.filter(|_| was_answered).map_or((), Health::confirm),
     }

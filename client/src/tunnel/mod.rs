@@ -1,5 +1,6 @@
 //! The client's long-lived work: tunnels, and the rotation of keys.
 
+mod advice;
 pub mod context;
 pub mod expiry;
 pub mod forward;

@@ -8,9 +8,9 @@ use tercet_proto::internal::wire::{Code, Status};
 use tercet_proto::internal::{link::Farewell, signals, timers::LAST_WORDS};
 use tokio::{signal::unix::SignalKind, time::timeout};
 
-use super::resume;
 use super::stdio::{self, Stdio, Surroundings};
-use crate::{client::Client, connect::Request, error::Asked};
+use super::{advice, resume};
+use crate::{client::Client, connect::Request, error::Asked, error::ErrorKind};
 
 /// How a pipe has ended, unless it has failed.
 pub enum Ending {
@@ -25,8 +25,14 @@ pub async fn run(
     resume: Duration,
     surroundings: Surroundings,
 ) -> anyhow::Result<Ending> {
-    let mut stdio = Stdio::new(surroundings)?;
-    let connected = Request::new(client, service, resume, Some(&mut stdio)).send().await?;
+    let (is_typed_by_hand, mut stdio) = (surroundings.is_typed_by_hand, Stdio::new(surroundings)?);
+    let connected = match Request::new(client, service, resume, Some(&mut stdio)).send().await {
+        Err(error) if error.kind() == ErrorKind::Forbidden => {
+            let advice = advice::after_refusal(client, Asked::Connect(service)).await;
+            anyhow::bail!("{error}{}", advice.map(|it| format!("; {it}")).unwrap_or_default());
+        }
+        connected => connected?,
+    };
     let daemon = std::sync::Arc::clone(&connected.daemon);
     let mut channel = resume::carrier(resume, connected);
     let outcome = {
@@ -34,7 +40,7 @@ pub async fn run(
         tokio::select! {
             biased;
             // ssh closes both pipes at each logout, and sends SIGHUP before the ends have got through.
-            Ok(signal) = signals::any_fatal() => match signal == SignalKind::hangup() && stdio::is_abandoned() {
+            Ok(signal) = signals::any_fatal() => match signal == SignalKind::hangup() && !is_typed_by_hand && stdio::is_abandoned() {
                 true => timeout(LAST_WORDS, relaying).await.ok().filter(Result::is_ok).ok_or(signal),
                 false => Err(signal),
             },

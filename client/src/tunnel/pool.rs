@@ -14,7 +14,7 @@ use tracing::{info, warn};
 
 use super::stock::{Counted, Stock};
 use crate::error::{Error, ErrorKind};
-use crate::{backoff::Backoff, client::Client, daemon::Daemon};
+use crate::{backoff::Backoff, client::Client, daemon::Daemon, join::Rights};
 
 /// How often an unchanged complaint is repeated.
 const REMINDER: Duration = Duration::from_secs(60);
@@ -37,6 +37,10 @@ pub struct Pool {
     /// For the log, if it is one service's.
     service: Option<Name>,
     pub drain: Drain,
+    /// What a daemon has said that this client may use, since the last reload.
+    pub rights: watch::Sender<Option<Rights>>,
+    /// Held by the one channel that is asking for that.
+    pub asking_rights: tokio::sync::Mutex<()>,
     /// A tunnel has ended, so a daemon that was full may have room.
     pub ended: Notify,
 }
@@ -49,6 +53,8 @@ impl Pool {
             stocks,
             service,
             drain: Drain::default(),
+            rights: watch::Sender::default(),
+            asking_rights: Default::default(),
             ended: Notify::new(),
         })
     }
@@ -59,6 +65,7 @@ impl Pool {
     }
 
     pub fn reload(&self, client: Client) {
+        self.rights.send_replace(None);
         self.client.send_replace(client);
     }
 

@@ -1,6 +1,7 @@
 //! `tercet publish`: channels parked at the daemon, each waiting for one visitor.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Once};
 use std::{future::poll_fn, io, pin::pin, time::Duration};
 
@@ -14,7 +15,7 @@ use tokio::{io::AsyncWriteExt, time::timeout};
 use tracing::{debug, warn};
 
 use super::context::{Tunnels, unreachable};
-use super::{pool::Health, resume, stock::Counted};
+use super::{advice, pool::Health, resume, stock::Counted};
 use crate::daemon::Daemon;
 use crate::error::{Asked, Error, ErrorKind};
 
@@ -25,9 +26,11 @@ pub struct Target {
 
 /// Publishes at each daemon, until the pool drains.
 pub fn start(tunnels: &Arc<Tunnels>, target: Target) {
-    let (own, target) = (Arc::clone(tunnels), Arc::new(target));
+    let (own, target, has_advised) =
+        (Arc::clone(tunnels), Arc::new(target), Arc::new(AtomicBool::new(false)));
     tunnels.pool.keep_full(move |daemon, health, mut counted| {
-        let (tunnels, target) = (Arc::clone(&own), Arc::clone(&target));
+        let (tunnels, target, has_advised) =
+            (Arc::clone(&own), Arc::clone(&target), Arc::clone(&has_advised));
         async move {
             let outcome = match target.endpoint.is_udp() {
                 true => {
@@ -35,6 +38,20 @@ pub fn start(tunnels: &Arc<Tunnels>, target: Target) {
                 }
                 false => park(&tunnels, daemon, target, None, &health, &mut counted).await,
             };
+            if outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Forbidden)
+                && !has_advised.swap(true, Relaxed)
+            {
+                tokio::spawn(async move {
+                    if let Some(advice) = advice::after_refusal(
+                        &tunnels.pool.client(),
+                        Asked::Publish(&tunnels.service),
+                    )
+                    .await
+                    {
+                        warn!(service = %tunnels.service, "{advice}");
+                    }
+                });
+            }
             (outcome, counted)
         }
     });
@@ -211,7 +228,8 @@ impl Target {
                 });
                 (remote, local)
             });
-            stream.write_all(&proxy_header::encode(addresses)).await?;
+            // The target was reached, so a failure here is left for the relay to meet.
+            let _ = stream.write_all(&proxy_header::encode(addresses)).await;
         }
         Ok(stream)
     }

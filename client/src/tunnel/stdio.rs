@@ -21,7 +21,7 @@ const MAX_WRITE: usize = 64 << 10;
 pub struct Surroundings {
     /// It takes the place of standard output once that has ended.
     null: std::fs::File,
-    is_typed_by_hand: bool,
+    pub is_typed_by_hand: bool,
 }
 
 /// Copies of the descriptors, because the standard library's stdout buffers by lines and cannot close.
@@ -147,7 +147,7 @@ pub fn is_abandoned() -> bool {
     };
     let (input, output) = (io::stdin(), io::stdout());
     let is_null = fstat(&output).is_ok_and(|file| file.st_rdev == rustix::fs::makedev(1, 3));
-    !input.is_terminal() && is_hung_up(input.as_fd()) && (is_null || is_hung_up(output.as_fd()))
+    is_hung_up(input.as_fd()) && (is_null || is_hung_up(output.as_fd()))
 }
 
 fn reset_on_exit(resets: bool) {

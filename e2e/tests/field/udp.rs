@@ -210,9 +210,7 @@ fn field_73_queries_from_ever_new_ports_are_all_answered() {
     };
     thread::scope(|scope| {
         scope.spawn(|| scene.ports.iter().for_each(|port| query_from_new_ports(port, 5000)));
-        [forward.address.clone(), daemon.published("game")]
-            .iter()
-            .for_each(|port| query_from_new_ports(port, 500));
+        small.iter().zip(0..).for_each(|(scene, way)| query_from_new_ports(&scene.ports[way], 500));
     });
 }
 

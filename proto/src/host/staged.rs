@@ -56,7 +56,10 @@ impl Staged {
             .suffix(LOCKED_SUFFIX)
             .make_in(folder_of(&destination), create)?
             .into_parts();
-        file.set_permissions(Permissions::from_mode(mode))?;
+        // Some file systems refuse any change of mode, so none is asked for without need.
+        if file.metadata()?.mode() & 0o777 != mode {
+            file.set_permissions(Permissions::from_mode(mode))?;
+        }
         file.write_all(contents)?;
         Ok(Self { temporary, destination, file })
     }

@@ -1,16 +1,18 @@
 //! The one reader of text files: keys and configuration, however an editor saved them.
 
 use std::io::{self, Read};
-use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
-use std::{collections::HashMap, fmt, fs::File};
+use std::{collections::HashMap, fmt, fs::File, fs::Metadata};
 
-use rustix::{fs::OFlags, io::ioctl_fionbio};
+use rustix::fs::{StatVfsMountFlags, fstatvfs};
+use rustix::io::ioctl_fionbio;
+use rustix::process::{getegid, geteuid, getgroups};
 use tracing::warn;
 use zeroize::Zeroizing;
 
-use crate::{io::lock::lock, protocol::secret};
+use crate::{io::lock::lock, io::outside, protocol::secret};
 
 /// Why a key or configuration file cannot be used. It gives the file, the line and the cause.
 #[derive(Debug, Clone)]
@@ -45,9 +47,15 @@ pub struct Files {
     kept: Arc<Mutex<HashMap<PathBuf, Zeroizing<Vec<u8>>>>>,
     /// By inode. A reload that was given up may still be waiting at a pipe, and would share its text.
     turns: Arc<Mutex<HashMap<u64, Arc<Mutex<()>>>>>,
+    tolerates_zeros: bool,
 }
 
 impl Files {
+    /// Takes a stray zero byte for a damaged character, which spoils only its own line.
+    pub fn tolerating_zeros() -> Self {
+        Self { tolerates_zeros: true, ..Self::default() }
+    }
+
     pub fn has_kept(&self, path: &Path) -> bool {
         lock(&self.kept).contains_key(path)
     }
@@ -70,21 +78,24 @@ impl Files {
             let _turn = turn.as_deref().map(lock);
             let kept = lock(&self.kept).get(path).cloned();
             let kind = metadata.map(|metadata| metadata.file_type());
-            let is_file = kind.is_some_and(|kind| kind.is_file());
-            let (bytes, exposed) = match kept.filter(|_| !is_file) {
+            let contents = match kept.filter(|_| !kind.is_some_and(|kind| kind.is_file())) {
                 None => read(path, limit, true)?,
                 // Someone may be waiting to write it anew.
                 Some(kept) if kind.is_some_and(|kind| kind.is_fifo()) => {
                     Some(read(path, limit, false)?)
-                        .filter(|(anew, _)| !anew.is_empty())
-                        .unwrap_or((kept, false))
+                        .filter(|anew| !anew.bytes.is_empty())
+                        .unwrap_or(Contents::kept(kept))
                 }
-                Some(kept) => (kept, false),
+                Some(kept) => Contents::kept(kept),
             };
-            let parsed = parse(&decode(&bytes)?)?;
-            if secret && exposed {
-                let path = path.display();
-                warn!("other users can read the secret in {path}; run: chmod 600 {path}");
+            let Contents { bytes, is_file, exposure } = contents;
+            let lossy =
+                || Zeroizing::new(String::from_utf8_lossy(&bytes).replace('\0', "\u{fffd}"));
+            let parsed = parse(
+                &decode(&bytes).or_else(|error| self.tolerates_zeros.then(lossy).ok_or(error))?,
+            )?;
+            if let Some(advice) = exposure.filter(|_| secret) {
+                warn!("other users can read the secret in {}; {advice}", path.display());
             }
             let mut kept = lock(&self.kept);
             if is_file {
@@ -170,12 +181,21 @@ impl fmt::Display for FileError {
 
 impl std::error::Error for FileError {}
 
-/// The file's bytes, and whether other users may read it.
-fn read(
-    path: &Path,
-    limit: u64,
-    waits_for_writer: bool,
-) -> Result<(Zeroizing<Vec<u8>>, bool), FileError> {
+struct Contents {
+    bytes: Zeroizing<Vec<u8>>,
+    /// Otherwise it was a pipe, and cannot be read again.
+    is_file: bool,
+    /// If other users may read it, what to do about that.
+    exposure: Option<String>,
+}
+
+impl Contents {
+    fn kept(bytes: Zeroizing<Vec<u8>>) -> Self {
+        Self { bytes, is_file: false, exposure: None }
+    }
+}
+
+fn read(path: &Path, limit: u64, waits_for_writer: bool) -> Result<Contents, FileError> {
     let unreadable = |error: io::Error| FileError::new(format!("cannot read it: {error}"));
     let too_large = || {
         let limit = if limit >= 1 << 20 {
@@ -185,9 +205,7 @@ fn read(
         };
         FileError::new(format!("it is larger than the limit of {limit}; is this the right file?"))
     };
-    let flags = if waits_for_writer { OFlags::empty() } else { OFlags::NONBLOCK };
-    let file = File::options().read(true).custom_flags(flags.bits() as i32).open(path);
-    let file = file.map_err(unreadable)?;
+    let file = outside::open(path, waits_for_writer).map_err(unreadable)?;
     let _ = ioctl_fionbio(&file, false);
     let metadata = file.metadata().map_err(unreadable)?;
     if metadata.is_dir() {
@@ -198,18 +216,42 @@ fn read(
     }
     // A pipe has no length to go by.
     let mut bytes = Zeroizing::new(Vec::with_capacity(metadata.len().max(8 << 10) as usize + 1));
-    if file.take(limit + 1).read_to_end(&mut bytes).map_err(unreadable)? as u64 > limit {
+    if (&file).take(limit + 1).read_to_end(&mut bytes).map_err(unreadable)? as u64 > limit {
         return Err(too_large());
     }
-    Ok((bytes, metadata.is_file() && is_exposed(path, metadata.permissions().mode())))
+    let is_file = metadata.is_file();
+    Ok(Contents {
+        bytes,
+        is_file,
+        exposure: is_file.then(|| exposure(path, &file, &metadata)).flatten(),
+    })
 }
 
-/// systemd lets a unit's user read a credential through an access list, which shows as mode 0440.
-fn is_exposed(path: &Path, mode: u32) -> bool {
+/// A secret may be lent to us through our group, in a file that we cannot change. systemd lends a
+/// credential through an access list, which shows as mode 0440 too.
+fn exposure(path: &Path, file: &File, metadata: &Metadata) -> Option<String> {
+    if metadata.mode() & 0o044 == 0 {
+        return None;
+    }
     let real = |path: &Path| path.canonicalize().ok();
     let credentials = std::env::var_os("CREDENTIALS_DIRECTORY").and_then(|at| real(at.as_ref()));
     let is_credential = real(path).is_some_and(|path| {
         path.starts_with("/run/credentials") || credentials.is_some_and(|at| path.starts_with(at))
     });
-    mode & if is_credential { 0o004 } else { 0o044 } != 0
+    let is_read_only =
+        fstatvfs(file).is_ok_and(|disk| disk.f_flag.contains(StatVfsMountFlags::RDONLY));
+    let is_ours = metadata.uid() == geteuid().as_raw();
+    let mut groups = getgroups().unwrap_or_default().into_iter().chain([getegid()]);
+    let is_lent =
+        (is_read_only || !is_ours) && groups.any(|group| group.as_raw() == metadata.gid());
+    match metadata.mode() & 0o004 == 0 && (is_credential || is_lent) {
+        true => None,
+        false if is_read_only => {
+            Some("it is mounted read-only, so give it the mode 0400 where it comes from".into())
+        }
+        false if is_ours || geteuid().is_root() => {
+            Some(format!("run: chmod 600 {}", path.display()))
+        }
+        false => Some("it is another user's file, so have its owner limit it to your group".into()),
+    }
 }

@@ -11,26 +11,26 @@ use crate::protocol::{timers::ANSWER, wire::Description};
 
 const MAX_LEN: u64 = 1 << 20;
 
-/// Says OK, sends the description, and closes the channel.
-pub async fn send(mut channel: Link, description: &Description) {
+/// Says OK, and sends the description and its end. Gives the channel back unless that has failed.
+pub async fn send(mut channel: Link, description: &Description) -> Option<Link> {
     let send = async {
         channel.send_ok().await?;
-        channel.write_all(&description.encode_to_vec()).await
+        channel.write_all(&description.encode_to_vec()).await?;
+        channel.shutdown().await
     };
-    match timeout(ANSWER, send).await {
-        Ok(Ok(())) => channel.finish().await,
-        _ => channel.fail(None).await,
+    if let Ok(Ok(())) = timeout(ANSWER, send).await {
+        return Some(channel);
     }
+    channel.fail(None).await;
+    None
 }
 
-/// Reads what follows the OK, and closes the channel.
-pub async fn receive(mut channel: Link) -> io::Result<Description> {
+/// Reads what follows the OK.
+pub async fn receive(channel: &mut Link) -> io::Result<Description> {
     let mut bytes = Vec::new();
-    timeout(ANSWER, AsyncReadExt::take(&mut channel, MAX_LEN + 1).read_to_end(&mut bytes))
-        .await??;
+    timeout(ANSWER, AsyncReadExt::take(channel, MAX_LEN + 1).read_to_end(&mut bytes)).await??;
     if bytes.len() as u64 > MAX_LEN {
         return Err(io::Error::other("its description is too long"));
     }
-    channel.finish().await;
     Ok(Description::decode(bytes.as_slice())?)
 }

@@ -11,6 +11,7 @@ pub mod link;
 pub mod lock;
 pub mod net;
 pub mod opening;
+pub mod outside;
 pub mod relay;
 pub mod resumable;
 pub mod seldom;

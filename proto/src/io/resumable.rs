@@ -83,8 +83,11 @@ impl Resumable {
 
     /// Fails the stream. An application's last bytes go first, on any channel, for as long as they move.
     pub(crate) async fn leave(&mut self, status: Option<Status>, farewell: Farewell) {
+        let mut has_prompted = false;
         while farewell == Farewell::Patient
-            && timeout(STALL, poll_fn(|cx| self.poll_delivered(cx))).await.is_err()
+            && timeout(STALL, poll_fn(|cx| self.poll_delivered(cx, &mut has_prompted)))
+                .await
+                .is_err()
             && self.examine().has_moved
         {}
         (self.search, self.resumption.arrivals) = (None, None);
@@ -94,8 +97,14 @@ impl Resumable {
     }
 
     /// Discards what comes meanwhile, since the peer may be waiting in the same way.
-    fn poll_delivered(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+    fn poll_delivered(&mut self, cx: &mut Context<'_>, has_prompted: &mut bool) -> Poll<()> {
         self.tend(cx);
+        if let Some(link) =
+            self.link.as_mut().filter(|_| !*has_prompted && self.stream.has_sent_all())
+        {
+            *has_prompted = link.queue_keepalive().is_ok();
+            self.tend(cx);
+        }
         while let Some([_, ..]) = self.stream.read() {
             self.stream.take(WINDOW);
             self.tend(cx);
@@ -148,7 +157,7 @@ impl Resumable {
                     Record::End => self.stream.receive(Message::End)?,
                     Record::Ack(count) => self.stream.receive(Message::Ack(count))?,
                     Record::Done => self.stream.receive(Message::Done)?,
-                    Record::Keepalive => {}
+                    Record::Keepalive => self.stream.prompt(),
                     _ => return Poll::Ready(Err(ChannelError::OUT_OF_PLACE)),
                 }
             }

@@ -7,6 +7,7 @@ use clap::{Arg, ArgAction, Command};
 use toml::Spanned;
 pub use toml::de::{DeTable as Table, DeValue};
 
+use super::settings::resolve_path;
 use crate::host::keyfile::FINGERPRINT_TAG;
 use crate::host::text::{self, FileError};
 use crate::{io::net::Endpoint, protocol::name::Escaped};
@@ -100,12 +101,18 @@ pub fn flags_of(mut command: Command) -> Vec<Arg> {
     command.get_arguments().filter(is_setting).cloned().collect()
 }
 
+/// The one of `known` that is most like `word`, and how alike they are, from 0 to 1.
+pub fn most_like<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> Option<(&'a str, f64)> {
+    let likeness =
+        |name: &str| strsim::jaro_winkler(&name.to_ascii_lowercase(), &word.to_ascii_lowercase());
+    known.map(|name| (name, likeness(name))).max_by(|a, b| a.1.total_cmp(&b.1))
+}
+
 /// Says that `key` is none of `known`, and which it is most like.
 pub fn unknown_key<'a>(key: &str, known: impl Iterator<Item = &'a str>) -> String {
-    let likeness = |name: &str| strsim::jaro_winkler(name, &key.to_ascii_lowercase());
-    match known.max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+    match most_like(key, known) {
         // Anything longer may be a key file, given here by mistake.
-        Some(name) if key.len() <= 32 => {
+        Some((name, _)) if key.len() <= 32 => {
             format!("unknown key `{}`; did you mean `{name}`?", Escaped(key))
         }
         _ => "unknown key".into(),
@@ -184,15 +191,17 @@ fn to_flag(
                 |_| text.to_string(),
                 |all| {
                     Endpoint::list(&Vec::from_iter(
-                        all.into_iter().map(|at| at.relative_to(folder)),
+                        all.into_iter().map(|at| resolve_socket(folder, at)),
                     ))
                 },
             )
             .into(),
-        ("FILE" | "DIR", DeValue::String(path)) => folder.join(path.as_ref()).into(),
+        ("FILE" | "DIR", DeValue::String(path)) => {
+            resolve_path(folder, Path::new(path.as_ref())).into()
+        }
         ("ADDR" | "NAME=ADDR", DeValue::String(text)) => text
             .parse()
-            .map_or_else(|_| text.to_string(), |at: Endpoint| at.relative_to(folder).to_string())
+            .map_or_else(|_| text.to_string(), |at| resolve_socket(folder, at).to_string())
             .into(),
         (_, DeValue::String(text)) => text.as_ref().into(),
         ("MODE", DeValue::Integer(mode))
@@ -217,6 +226,10 @@ fn to_flag(
     flag.push(name.map_or("=".into(), |name| format!("={name}=")));
     flag.push(value);
     Ok(Some(flag))
+}
+
+fn resolve_socket(folder: &Path, at: Endpoint) -> Endpoint {
+    if let Endpoint::Unix(path) = &at { Endpoint::Unix(resolve_path(folder, path)) } else { at }
 }
 
 /// People write the mode 0o660 as 660, and a TOML writer saves it as 432. A number that is too large

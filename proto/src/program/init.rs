@@ -18,8 +18,13 @@ const FATAL: [Signal; 4] = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, Sig
 /// A program's first act. The kernel keeps a blocked signal for process 1, until `supervise` handles it.
 pub fn hold_signals() {
     if std::process::id() == 1 {
-        let _ = SigSet::from_iter(FATAL).thread_block();
+        ignore_signals();
     }
+}
+
+/// For a process that leaves only with its parent, whoever else a terminal or a manager signals.
+pub fn ignore_signals() {
+    let _ = SigSet::from_iter(FATAL).thread_block();
 }
 
 /// For a child, which inherits what is held.

@@ -129,11 +129,21 @@ pub(super) fn priority(level: Level) -> &'static str {
 
 /// A message as it may be shown: with no secret, and with a hint for an error that would mislead.
 pub fn presentable(text: &str) -> String {
-    // ENOSYS is the sandbox's answer, and on a recent kernel hardly anyone else's.
-    secret::hide(text).replace(
-        "(os error 38)",
-        "(os error 38; the sandbox may have refused a system call, so try --sandbox off)",
-    )
+    const HINTS: [(&str, &str); 2] = [
+        // ENOSYS is the sandbox's answer, and on a recent kernel hardly anyone else's.
+        (
+            "(os error 38)",
+            "(os error 38; the sandbox may have refused a system call, so try --sandbox off)",
+        ),
+        // No socket's EAGAIN gets this far, so it is the answer to a new thread or process.
+        (
+            "(os error 11)",
+            "(os error 11; there is a limit on processes and threads, so see ulimit -u, TasksMax= or pids.max)",
+        ),
+    ];
+    HINTS.iter().fold(secret::hide(text).into(), |text, (error, hint)| {
+        if text.contains(error) { text.replace(error, hint) } else { text }
+    })
 }
 
 /// Takes one whole line at each write.

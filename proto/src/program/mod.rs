@@ -4,6 +4,7 @@
 
 pub mod config;
 pub mod init;
+pub mod ipc;
 pub mod log;
 pub mod metrics;
 pub mod process;

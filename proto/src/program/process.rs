@@ -1,8 +1,11 @@
 //! The life of a process: its runtime, its limits and its last words.
 
 use std::io::{self, Write};
-use std::{fmt, process::ExitCode, sync::OnceLock, time::Duration};
+use std::os::fd::RawFd;
+use std::panic::{self, AssertUnwindSafe};
+use std::{fmt, fs, process::ExitCode, sync::OnceLock, time::Duration};
 
+use rustix::io::Errno;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::{Level, info};
 
@@ -30,6 +33,7 @@ pub fn run<T>(
     mut runtime: tokio::runtime::Builder,
     main: impl Future<Output = T>,
 ) -> io::Result<T> {
+    systemd::open_socket();
     let runtime = runtime.enable_all().build()?;
     runtime.spawn(systemd::feed_watchdog());
     let outcome = runtime.block_on(main);
@@ -94,6 +98,34 @@ pub fn finish(
             report(program, &error)
         }
     }
+}
+
+/// Runs a program. Some of our crates panic when they cannot start a thread, which is then reported as an error.
+pub fn guard(program: &'static str, main: impl FnOnce() -> ExitCode) -> ExitCode {
+    let usual = panic::take_hook();
+    panic::set_hook(Box::new(move |info| match info.payload_as_str() {
+        Some(text) if text.contains("thread") && text.contains("temporarily unavailable") => {
+            report(
+                program,
+                &format_args!("cannot start a thread: {}", io::Error::from(Errno::AGAIN)),
+            );
+        }
+        _ => usual(info),
+    }));
+    panic::catch_unwind(AssertUnwindSafe(main)).unwrap_or(ExitCode::FAILURE)
+}
+
+/// Closes those of the descriptors beyond the standard three that are `unwanted`. Nothing in this
+/// process may own one of them.
+pub fn close_inherited(unwanted: impl Fn(RawFd) -> bool) {
+    let number = |entry: fs::DirEntry| entry.file_name().to_str()?.parse().ok();
+    let open: Vec<RawFd> = match fs::read_dir("/proc/self/fd") {
+        Ok(entries) => entries.flatten().filter_map(number).collect(),
+        Err(_) => (0..1024).collect(),
+    };
+    open.into_iter()
+        .filter(|it| *it > 2 && unwanted(*it))
+        .for_each(|it| _ = nix::unistd::close(it));
 }
 
 /// Keeps keys out of core dumps, and away from debuggers run by the same user.

@@ -56,7 +56,7 @@ impl Reloads {
                 Some(reply) => reply,
                 None => self.next().await,
             };
-            systemd::notify_reloading();
+            systemd::give(systemd::Notice::Reloading);
             let give_way_at = Instant::now() + PATIENCE;
             let superseded = async {
                 due = Some(self.next().await);

@@ -1,6 +1,9 @@
 //! Values that both programs take from their users.
 
+use std::path::{Path, PathBuf};
 use std::time::Duration;
+
+use clap::builder::{PathBufValueParser, TypedValueParser};
 
 use crate::protocol::timers::CENTURY;
 
@@ -26,6 +29,21 @@ pub fn parse_nonzero_duration(text: &str) -> Result<Duration, String> {
         Duration::ZERO => Err("it must be longer than zero".into()),
         _ => Ok(duration),
     })
+}
+
+/// For a flag that takes a path. A shell leaves the `~` in `--flag=~/file` or in a unit's line alone.
+pub fn path_parser() -> impl TypedValueParser<Value = PathBuf> {
+    PathBufValueParser::new().map(|path| resolve_path(Path::new(""), &path))
+}
+
+/// A path that a user has written, where a relative one starts from `folder` and `~` is the home folder.
+/// Release 2 took `~` for a folder's name, so what it has made there is still found.
+pub fn resolve_path(folder: &Path, path: &Path) -> PathBuf {
+    let in_home = |rest: &Path| {
+        let was_made = folder.join("~").join(rest.iter().next().unwrap_or_default()).exists();
+        std::env::home_dir().filter(|_| !was_made).map(|home| home.join(rest))
+    };
+    path.strip_prefix("~").ok().and_then(in_home).unwrap_or_else(|| folder.join(path))
 }
 
 pub fn parse_socket_mode(text: &str) -> Result<u32, &'static str> {

@@ -75,6 +75,8 @@ struct Progress {
     /// Our last acknowledgement, and its time.
     told: Option<(u64, Duration)>,
     heard_at: Duration,
+    /// The peer is waiting to hear that all which it has sent was taken.
+    is_prompted: bool,
     has_sent_end: bool,
     has_heard_end: bool,
     has_sent_done: bool,
@@ -173,8 +175,10 @@ impl Stream {
             return None;
         }
         let step = self.terms.window.div_ceil(8) as u64;
+        let is_owed = self.unread.is_empty() && std::mem::take(&mut channel.is_prompted);
         if channel.told.is_none_or(|(told, at)| {
-            self.taken - told >= step || now >= at + pause_after(told, self.taken)
+            self.taken - told >= if is_owed { 1 } else { step }
+                || now >= at + pause_after(told, self.taken)
         }) {
             channel.told = Some((self.taken, now));
             return Some(Message::Ack(self.taken));
@@ -233,6 +237,18 @@ impl Stream {
             _ => return Err(ChannelError::OUT_OF_PLACE),
         }
         Ok(())
+    }
+
+    /// A keepalive has come, by which a peer whose application has failed asks for an early acknowledgement.
+    pub fn prompt(&mut self) {
+        if let Path::Channel(channel) = &mut self.path {
+            channel.is_prompted = true;
+        }
+    }
+
+    /// Whether all that was written has gone on this channel.
+    pub fn has_sent_all(&self) -> bool {
+        matches!(&self.path, Path::Channel(channel) if channel.sent == Some(self.unacknowledged.len()))
     }
 
     /// Bytes have come on the channel, if not yet a whole record.

@@ -1,7 +1,7 @@
 //! The ports that the network process accepts from. The monitor binds them.
 
 use tercet_proto::Name;
-use tercet_proto::internal::{net::Listener, process::announce, systemd};
+use tercet_proto::internal::{net::Listener, process::announce};
 use tokio::task::JoinSet;
 use tracing::info;
 
@@ -11,8 +11,6 @@ use crate::server::Server;
 pub struct Port {
     /// What it publishes, unless it is for clients.
     pub service: Option<Name>,
-    /// A socket unit holds it.
-    pub is_activated: bool,
     /// The system chose its number.
     pub is_chosen: bool,
     pub listener: Listener,
@@ -60,14 +58,7 @@ impl Accepting {
 
     /// Leaves the ports to a successor.
     pub async fn close(&mut self) {
-        systemd::keep(
-            &self
-                .open
-                .drain(..)
-                .filter(|port| !port.is_activated)
-                .map(|port| port.listener)
-                .collect(),
-        );
+        self.open.clear();
         self.pause().await;
     }
 }

@@ -31,14 +31,13 @@ impl Asker {
         for note in &reply.ports {
             let mut sockets = Vec::new();
             for _ in 0..note.sockets {
-                let (is_prepared, socket) = line.receive(ANY_SIZE).await?;
-                sockets.push(Detached::new(socket.ok_or_else(no_descriptor)?, is_prepared));
+                let ((), socket) = line.receive(ANY_SIZE).await?;
+                sockets.push(Detached::new(socket.ok_or_else(no_descriptor)?));
             }
             let service =
                 note.service.as_deref().map(str::parse).transpose().map_err(io::Error::other)?;
             ports.push(Port {
                 service,
-                is_activated: note.is_activated,
                 is_chosen: note.is_chosen,
                 listener: Listener::attach(sockets)?,
             });

@@ -7,7 +7,7 @@ use clap::{Arg, CommandFactory, FromArgMatches, Parser};
 use clap::{error::ErrorKind, parser::ValueSource};
 use tercet_proto::FileError;
 use tercet_proto::internal::config::{Document, MAX_FILE, Setting, Table, flags_of};
-use tercet_proto::internal::{staged::folder_of, text, text::Files};
+use tercet_proto::internal::{settings::resolve_path, staged::folder_of, text, text::Files};
 
 use super::options::Options;
 
@@ -58,8 +58,12 @@ pub fn resolve(arguments: &[OsString], files: &Files) -> anyhow::Result<Options>
 pub fn places(path: &Path) -> Result<[Option<PathBuf>; 2], FileError> {
     Files::default().load(path, MAX_FILE, false, |text| {
         let (table, errors) = Table::parse_recoverable(text);
-        let places = ["admin-socket", "state-dir"]
-            .map(|key| Some(folder_of(path).join(table.get_ref().get(key)?.get_ref().as_str()?)));
+        let places = ["admin-socket", "state-dir"].map(|key| {
+            Some(resolve_path(
+                folder_of(path),
+                table.get_ref().get(key)?.get_ref().as_str()?.as_ref(),
+            ))
+        });
         if places == [None, None] && !errors.is_empty() {
             parse(text, folder_of(path))?;
         }

@@ -8,12 +8,12 @@ use rustix::process::{Pid, WaitOptions, waitpid};
 use serde_json::json;
 use tercet_proto::internal::reload::{Reloader, Reloads};
 use tercet_proto::internal::{init, lock::lock, log, metrics, net::Listener, process, sandbox};
-use tercet_proto::internal::{signals::StopSignals, systemd, timers::LAST_WORDS};
-use tokio::{sync::watch, time::timeout};
+use tercet_proto::internal::{signals::StopSignals, systemd, systemd::Notice, timers::LAST_WORDS};
+use tokio::{sync::mpsc, sync::watch, time::timeout};
 use tracing::{error, info};
 
 use super::line::{self, ANY_SIZE, Line, Ring};
-use super::messages::{Asked, Order, Reply, Told};
+use super::messages::{Asked, Joined, Order, Reply, Told};
 pub use super::running::Birth;
 use super::running::{Loaded, Running};
 use super::{admin::status, asking::Asker, options::Options};
@@ -22,6 +22,7 @@ use super::{admin::status, asking::Asker, options::Options};
 const FAREWELL: Duration = Duration::from_secs(6);
 
 pub fn main(socket: UnixStream, birth: Birth, keep_trim: fn()) -> ExitCode {
+    let notices = systemd::relay();
     let hear_options = move || {
         process::seed_random_numbers();
         let greeting: Reply = line::receive_blocking(&socket).context("the monitor has died")?;
@@ -42,14 +43,25 @@ pub fn main(socket: UnixStream, birth: Birth, keep_trim: fn()) -> ExitCode {
         log::warn_of_mistakes();
         let outcome = sandbox.map_err(|missing| anyhow!(missing)).and_then(|sandbox| {
             sandbox.warn_of_gaps();
-            process::run(process::multi_threaded(), run(socket, birth, sandbox))?
+            process::run(process::multi_threaded(), run(socket, birth, sandbox, notices))?
         });
         process::finish(log, style == log::Style::Json, "tercetd", outcome)
     })
 }
 
-async fn run(socket: UnixStream, birth: Birth, sandbox: sandbox::Report) -> Result<()> {
+async fn run(
+    socket: UnixStream,
+    birth: Birth,
+    sandbox: sandbox::Report,
+    mut notices: mpsc::UnboundedReceiver<Notice>,
+) -> Result<()> {
     let (monitor, reloads) = (Arc::new(Asker(Line::new(socket)?)), Reloads::new()?);
+    let own = Arc::clone(&monitor);
+    tokio::spawn(async move {
+        while let Some(notice) = notices.recv().await {
+            own.0.pass_on(notice).await;
+        }
+    });
     let (started, running) = watch::channel(None);
     let mut orders = pin!(obey(&monitor, running, reloads.reloader()));
     let outcome = tokio::select! {
@@ -146,7 +158,9 @@ async fn carry_out(told: Told, running: &Running, reloader: &Reloader) -> Result
         Told::Command(_) => {
             json!({ "needs_restart": reloader.reload().await.map_err(|cause| anyhow!(cause))? })
         }
-        Told::Joined(list) => json!(shared.life.set_joined(Arc::new(list.parse()?)).await),
+        Told::Joined(Joined { list, version }) => {
+            json!(shared.life.set_joined(Arc::new(list.parse()?), version).await)
+        }
         Told::KeysExpired(count) => {
             let counter = &shared.metrics.keys_expired;
             counter.inc_by(count.saturating_sub(counter.get())).into()

@@ -1,18 +1,20 @@
 //! How the two processes talk. Over one lasting socket, either passes the other a fresh one for each
 //! conversation, so that no conversation can hold up another, and closing one cancels it.
 
-use std::io::{self, IoSlice, IoSliceMut, Read};
+use std::io::{self, Read};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::{mem::MaybeUninit, os::unix::net::UnixStream as Blocking};
+use std::os::unix::net::UnixStream as Blocking;
 
 use prost::Message;
-use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
-use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
+use tercet_proto::internal::{ipc, systemd::Notice};
 use tokio::{io::Interest, net::UnixStream};
 use zeroize::Zeroizing;
 
 const CALL: u8 = b'c';
 const GOODBYE: u8 = b'q';
+/// These need no conversation, so a lack of descriptors cannot starve the watchdog.
+const NOTICES: [(u8, Notice); 3] =
+    [(b'r', Notice::Ready), (b'l', Notice::Reloading), (b'w', Notice::Alive)];
 /// For what the monitor sends, which is trusted.
 pub const ANY_SIZE: usize = u32::MAX as usize;
 
@@ -22,6 +24,8 @@ pub struct Line(UnixStream);
 pub enum Ring {
     /// `None` if there was no descriptor left for it, which its caller finds out.
     Call(Option<Line>),
+    /// For the service manager.
+    Notice(Notice),
     Goodbye,
     /// The other process has died.
     Gone,
@@ -48,12 +52,21 @@ impl Line {
         let _ = self.write(&[GOODBYE], None).await;
     }
 
+    pub async fn pass_on(&self, notice: Notice) {
+        for (kind, _) in NOTICES.iter().filter(|(_, it)| *it == notice) {
+            let _ = self.write(&[*kind], None).await;
+        }
+    }
+
     pub async fn ring(&self) -> Ring {
         let mut kind = [0];
         match (self.read(&mut kind).await, kind) {
             (Ok(socket), [CALL]) => Ring::Call(socket.and_then(|socket| Self::new(socket).ok())),
             (Ok(_), [GOODBYE]) => Ring::Goodbye,
-            _ => Ring::Gone,
+            (Ok(_), [kind]) => {
+                NOTICES.iter().find(|it| it.0 == kind).map_or(Ring::Gone, |it| Ring::Notice(it.1))
+            }
+            (Err(_), _) => Ring::Gone,
         }
     }
 
@@ -100,14 +113,7 @@ impl Line {
         mut attached: Option<BorrowedFd<'_>>,
     ) -> io::Result<()> {
         while !bytes.is_empty() {
-            let send = || {
-                let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-                let mut control = SendAncillaryBuffer::new(&mut space);
-                if attached.is_some() {
-                    control.push(SendAncillaryMessage::ScmRights(attached.as_slice()));
-                }
-                Ok(sendmsg(&self.0, &[IoSlice::new(bytes)], &mut control, SendFlags::DONTWAIT)?)
-            };
+            let send = || ipc::send(&self.0, bytes, attached);
             bytes = bytes.split_at(self.0.async_io(Interest::WRITABLE, send).await?).1;
             attached = None;
         }
@@ -117,19 +123,10 @@ impl Line {
     async fn read(&self, mut room: &mut [u8]) -> io::Result<Option<OwnedFd>> {
         let mut attached = None;
         while !room.is_empty() {
-            let receive = || {
-                let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-                let mut control = RecvAncillaryBuffer::new(&mut space);
-                let len =
-                    recvmsg(&self.0, &mut [IoSliceMut::new(room)], &mut control, RECEIVING)?.bytes;
-                for message in control.drain() {
-                    if let RecvAncillaryMessage::ScmRights(descriptors) = message {
-                        attached = descriptors.last();
-                    }
-                }
-                Ok(len)
-            };
-            room = match self.0.async_io(Interest::READABLE, receive).await? {
+            let (len, descriptor) =
+                self.0.async_io(Interest::READABLE, || ipc::receive(&self.0, room)).await?;
+            attached = descriptor.or(attached);
+            room = match len {
                 0 => {
                     return Err(io::Error::new(
                         io::ErrorKind::UnexpectedEof,
@@ -142,12 +139,6 @@ impl Line {
         Ok(attached)
     }
 }
-
-/// No hook may inherit a descriptor.
-#[cfg(target_os = "linux")]
-const RECEIVING: RecvFlags = RecvFlags::DONTWAIT.union(RecvFlags::CMSG_CLOEXEC);
-#[cfg(not(target_os = "linux"))]
-const RECEIVING: RecvFlags = RecvFlags::DONTWAIT;
 
 /// Reads the monitor's first message, before there is a runtime.
 pub fn receive_blocking<M: Message + Default>(mut socket: &Blocking) -> io::Result<M> {

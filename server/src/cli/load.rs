@@ -34,7 +34,9 @@ pub fn roster(options: &Options) -> Result<Stored> {
         "--authorized-keys names {}, which is the daemon's own list; leave the flag out",
         own.display()
     );
-    Ok(Stored { book: folder::read(state)?, folder: Some(state.clone()) })
+    let book = folder::read(state)?;
+    folder::warn_of_damage(state, &book);
+    Ok(Stored { book, folder: Some(state.clone()) })
 }
 
 pub fn policy(options: &Options, files: &Files, occasion: Occasion) -> Result<Policy> {

@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::{fmt, io};
+use std::{fmt, io, sync::Arc};
 
 use anyhow::Result;
 use clap::Parser;
@@ -86,11 +86,25 @@ pub enum Told {
     #[prost(string, tag = 1)]
     Command(String),
     /// The joined clients. It answers once that list is in force.
-    #[prost(string, tag = 2)]
-    Joined(String),
+    #[prost(message, tag = 2)]
+    Joined(Joined),
     /// How many keys have expired in this run.
     #[prost(uint64, tag = 3)]
     KeysExpired(u64),
+}
+
+#[derive(Message)]
+pub struct Joined {
+    #[prost(string, tag = 1)]
+    pub list: String,
+    #[prost(uint64, tag = 2)]
+    pub version: u64,
+}
+
+impl Joined {
+    pub fn of(policy: &Policy) -> Self {
+        Self { list: policy.joined.to_text(), version: policy.joined_version }
+    }
 }
 
 /// An answer, from either. The default is a plain yes.
@@ -107,7 +121,7 @@ pub struct Reply {
     pub addresses: Vec<String>,
     #[prost(message, tag = 5)]
     pub settings: Option<Settings>,
-    /// Each is followed by a message for each of its sockets, which says whether that is prepared.
+    /// Each is followed by an empty message for each of its sockets.
     #[prost(message, repeated, tag = 6)]
     pub ports: Vec<PortNote>,
 }
@@ -123,6 +137,8 @@ pub struct Settings {
     psk: Option<String>,
     #[prost(string, tag = 4)]
     authorized: String,
+    #[prost(message, tag = 5)]
+    joined: Option<Joined>,
 }
 
 #[derive(Message)]
@@ -130,8 +146,6 @@ pub struct PortNote {
     /// What it publishes, unless it is for clients.
     #[prost(string, optional, tag = 1)]
     pub service: Option<String>,
-    #[prost(bool, tag = 2)]
-    pub is_activated: bool,
     /// The system chose its number.
     #[prost(bool, tag = 3)]
     pub is_chosen: bool,
@@ -170,7 +184,14 @@ impl Settings {
     /// With no `policy`, it holds only the options.
     pub fn new(options: &Options, policy: Option<&Policy>) -> io::Result<Self> {
         let mut settings = Self::default();
-        settings.words = options.words.iter().map(|word| word.as_bytes().into()).collect();
+        // A hook's command may hold a password, and the network process need only know that there is one.
+        let words = options.words.iter().map(|word| word.as_bytes());
+        settings.words = words
+            .map(|word| {
+                if word.starts_with(b"--key-exec=") { b"--key-exec=-" } else { word }.into()
+            })
+            .collect();
+        settings.joined = policy.map(Joined::of);
         if let Some(Policy { suite: AliceSuite::Hybrid { identities, psk }, authorized, .. }) =
             policy
         {
@@ -197,7 +218,11 @@ impl Settings {
                 psk: self.psk.as_deref().map(str::parse).transpose()?,
             },
         };
-        Ok(load::assemble(options, suite, self.authorized.parse()?))
+        let mut policy = load::assemble(options, suite, self.authorized.parse()?);
+        if let Some(Joined { list, version }) = &self.joined {
+            (policy.joined, policy.joined_version) = (Arc::new(list.parse()?), *version);
+        }
+        Ok(policy)
     }
 }
 

@@ -14,10 +14,10 @@ pub mod monitor;
 mod options;
 mod running;
 
-use std::os::unix::net::UnixStream;
-use std::{env, ffi::OsString, io, process::ExitCode};
+use std::os::{fd::AsRawFd, unix::net::UnixStream};
+use std::{env, ffi::OsString, fs::File, io, process::ExitCode};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{CommandFactory, error::ErrorKind};
 use tercet_proto::internal::log::{self, Style};
 use tercet_proto::internal::{init, invitation, process, systemd, text::Files};
@@ -30,6 +30,8 @@ pub struct Libc {
     pub fork: fn() -> io::Result<i32>,
     /// Starts a thread that hands freed memory back.
     pub keep_trim: fn(),
+    /// Wakes this process, if it has been stopped, once the pipe has no writer.
+    pub continue_at_end_of: fn(&io::PipeReader),
 }
 
 /// The flags.
@@ -39,6 +41,10 @@ pub fn command() -> clap::Command {
 
 /// Runs the program. No other thread may be running.
 pub fn main(libc: Libc) -> ExitCode {
+    process::guard("tercetd", || run(libc))
+}
+
+fn run(libc: Libc) -> ExitCode {
     init::hold_signals();
     process::forbid_core_dumps();
     let arguments: Vec<OsString> = env::args_os().collect();
@@ -79,13 +85,19 @@ fn run_briefly(arguments: &[OsString], flags: &Options) -> ExitCode {
 fn split(arguments: Vec<OsString>, libc: Libc) -> Result<ExitCode> {
     let (passed, descriptors) = (systemd::passed()?, process::raise_descriptor_limit());
     let (ours, monitors) = UnixStream::pair()?;
-    let monitor = (libc.fork)()?;
+    let (lifeline, held_by_us) = io::pipe()?;
+    let monitor = (libc.fork)().context("cannot start the monitor")?;
     if monitor == 0 {
-        drop(ours);
+        drop((ours, held_by_us));
+        // A monitor that was stopped would otherwise keep the ports after the daemon had died.
+        (libc.continue_at_end_of)(&lifeline);
         init::release_signals();
         (libc.keep_trim)();
         return Ok(monitor::main(monitors, arguments, passed));
     }
-    drop((monitors, passed));
+    drop((monitors, passed, lifeline));
+    // Whatever else the daemon was started with, such as a secret's pipe, is the monitor's alone.
+    process::close_inherited(|it| ![ours.as_raw_fd(), held_by_us.as_raw_fd()].contains(&it));
+    let _ = File::open("/dev/null").map(rustix::stdio::dup2_stdin);
     Ok(daemon::main(ours, daemon::Birth { monitor, descriptors }, libc.keep_trim))
 }

@@ -5,7 +5,7 @@ use std::{ffi::OsString, path::PathBuf, time::Duration};
 use clap::{Args, Parser, Subcommand, value_parser};
 use tercet_core::ParamSet;
 use tercet_proto::internal::settings::{
-    parse_duration, parse_nonzero_duration, parse_socket_mode, shown,
+    parse_duration, parse_nonzero_duration, parse_socket_mode, path_parser, shown,
 };
 use tercet_proto::internal::{log, net::Endpoint, sandbox};
 use tercet_proto::{InvalidName, Name, internal::timers};
@@ -23,7 +23,7 @@ use crate::policy::{DEFAULT_FAILURE_RATE, networks::Networks};
 #[allow(rustdoc::broken_intra_doc_links, reason = "this is help text")]
 pub struct Options {
     /// Read settings from a TOML file whose keys are these flags; flags win
-    #[arg(long, value_name = "FILE", global = true)]
+    #[arg(long, value_name = "FILE", value_parser = path_parser(), global = true)]
     pub config: Option<PathBuf>,
 
     /// The daemon's own folder, for its identity, joined clients, invitations and admin socket; it makes it at its start
@@ -37,7 +37,7 @@ pub struct Options {
     pub state_dir: Option<PathBuf>,
 
     /// The socket for `status` and the other commands [default: admin.sock in --state-dir; else a daemon has none, and a command tries the package's]
-    #[arg(long, value_name = "FILE", global = true)]
+    #[arg(long, value_name = "FILE", value_parser = path_parser(), global = true)]
     pub admin_socket: Option<PathBuf>,
 
     /// Check the settings and key files, then exit; binds and writes nothing
@@ -49,7 +49,7 @@ pub struct Options {
     pub listen: Vec<Endpoint>,
 
     /// The daemon's secret identity; give several, oldest first, to change keys with no outage [default: one made in --state-dir]
-    #[arg(long, value_name = "FILE", num_args = 1..)]
+    #[arg(long, value_name = "FILE", value_parser = path_parser(), num_args = 1..)]
     pub identity: Vec<PathBuf>,
 
     /// Make an --identity, and its .pub file, if it is missing
@@ -57,11 +57,11 @@ pub struct Options {
     pub create_identity: bool,
 
     /// The clients to let in besides those who have joined, one public key a line
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = path_parser())]
     pub authorized_keys: Option<PathBuf>,
 
     /// A pre-shared key that every client must also hold
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = path_parser())]
     pub psk: Option<PathBuf>,
 
     /// Let clients reach ADDR under NAME; may be repeated
@@ -85,7 +85,7 @@ pub struct Options {
     pub accept_proxy_from: Vec<Networks>,
 
     /// Store the daemon's copy of each key as DIR/CLIENT/ID.key or DIR/CLIENT/LABEL.key
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", value_parser = path_parser())]
     pub key_dir: Option<PathBuf>,
 
     /// Run a shell command with each key on stdin, and TERCET_KEY_ID, TERCET_KEY_LABEL, TERCET_KEY_REASON and TERCET_PEER set

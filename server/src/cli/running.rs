@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
 use tercet_proto::internal::{drain::Phase, lock::lock, metrics::Watched, net::Endpoint};
-use tercet_proto::internal::{process::off_thread, reload::Outcome, sandbox};
+use tercet_proto::internal::{process::off_thread, reload::Outcome, sandbox, systemd};
 use tracing::{info, warn};
 
 use super::accepting::{Accepting, Port};
@@ -48,10 +48,7 @@ impl Loaded {
         let parse = move || {
             let settings = reply.settings.context("the monitor sent no settings")?;
             let options = settings.options()?;
-            // At a reload, the list that is in force stays.
-            let mut policy = settings.policy(&options)?;
-            policy.joined = Arc::new(reply.text.parse()?);
-            anyhow::Ok((options, policy))
+            settings.policy(&options).map(|policy| (options, policy))
         };
         let (options, policy) = off_thread(parse).await??;
         Ok(Self { line, options, policy, ports })
@@ -78,6 +75,7 @@ impl Running {
         describe_caps(wanted_caps(&options), caps, birth.descriptors);
         let (server, mut accepting) =
             (Server::on(monitor, Lifecycle::new(policy).into(), caps), Accepting::default());
+        systemd::give_first_notice();
         accepting.serve(ports, &server);
         Ok(Self {
             server,

@@ -26,6 +26,8 @@ pub(crate) struct Policy {
     pub authorized: Arc<AuthorizedKeys>,
     /// The roster sets these. A key's line in `authorized` comes first.
     pub joined: Arc<AuthorizedKeys>,
+    /// Grows with each list, so that one which was overtaken on its way cannot replace a later one.
+    pub joined_version: u64,
     pub services: HashMap<Name, Service>,
     /// With who may visit, unless everyone may.
     pub published: HashMap<Name, Option<Networks>>,
@@ -68,6 +70,7 @@ impl Policy {
             set: ParamSet::default(),
             authorized: authorized.into(),
             joined: Arc::default(),
+            joined_version: 0,
             services: HashMap::new(),
             published: HashMap::new(),
             udp: HashSet::new(),

@@ -21,6 +21,8 @@ pub struct Book {
     /// Lines are added and removed, so that an operator's comments stay.
     pub joined_text: String,
     invitations: BTreeMap<Name, Invite>,
+    /// Lines among the invitations that are none, with what is wrong. They let nobody in, and are kept.
+    pub damaged: Vec<(String, FileError)>,
     /// The text that it was read from still showed a used invitation as open.
     pub is_behind: bool,
 }
@@ -39,17 +41,18 @@ impl Book {
     }
 
     /// A join is over once its client is written down, so an invitation for his name is a used one.
-    pub fn with_invitations(mut self, text: &str) -> Result<Self, FileError> {
-        let joined: HashSet<_> = self.joined.names().collect();
+    pub fn with_invitations(mut self, text: &str) -> Self {
+        let (joined, whole_lines): (HashSet<_>, Vec<_>) =
+            (self.joined.names().collect(), text.lines().collect());
         for mut line in keyfile::lines(text) {
-            let mut digest = [0; 32];
-            hex::decode_to_slice(line.next().unwrap_or_default(), &mut digest)
-                .map_err(|_| line.error("an invitation starts with 64 hex digits"))?;
-            let expires = Some(line.next().unwrap_or_default()).filter(|word| *word != USED);
-            let expires = expires.map(humantime::parse_rfc3339).transpose();
-            let expires =
-                expires.map_err(|_| line.error("the second word is a time, or `used`"))?;
-            let entry = Entry::parse(&mut line)?;
+            let Invite { digest, expires, entry } = match Invite::parse(&mut line) {
+                Ok(invite) => invite,
+                Err(error) => {
+                    self.damaged
+                        .extend(whole_lines.get(line.number - 1).map(|it| (it.to_string(), error)));
+                    continue;
+                }
+            };
             let has_joined = joined.contains(&entry.name);
             self.is_behind |= has_joined && expires.is_some();
             if has_joined || expires.is_some() {
@@ -57,7 +60,7 @@ impl Book {
                 self.invitations.insert(invite.entry.name.clone(), invite);
             }
         }
-        Ok(self)
+        self
     }
 
     pub fn invitations_text(&self) -> String {
@@ -65,9 +68,11 @@ impl Book {
             let expires = expires.map(|at| humantime::format_rfc3339_millis(at).to_string());
             format!("{} {} {entry}\n", hex::encode(digest), expires.as_deref().unwrap_or(USED))
         };
+        let damaged = self.damaged.iter().map(|(line, _)| format!("{line}\n"));
         self.invitations
             .values()
             .map(line)
+            .chain(damaged)
             .fold(INVITATIONS_HEADING.into(), |all, line| all + &line)
     }
 
@@ -134,7 +139,7 @@ impl Book {
             lines => lines,
         };
         let joined = Self::with_joined(&format!("{above}\n{key} {entry}\n"))?;
-        *self = joined.with_invitations(&self.invitations_text())?;
+        *self = joined.with_invitations(&self.invitations_text());
         Ok(())
     }
 
@@ -146,12 +151,21 @@ impl Book {
         let lines = (1..).zip(self.joined_text.split_inclusive('\n'));
         let others = lines.filter(|(number, _)| !numbers.contains(number)).map(|(_, line)| line);
         *self = Self::with_joined(&others.collect::<String>())?
-            .with_invitations(&self.invitations_text())?;
+            .with_invitations(&self.invitations_text());
         Ok((was_invited || !keys.is_empty()).then_some(keys))
     }
 }
 
 impl Invite {
+    fn parse(line: &mut keyfile::Line<'_>) -> Result<Self, FileError> {
+        let mut digest = [0; 32];
+        hex::decode_to_slice(line.next().unwrap_or_default(), &mut digest)
+            .map_err(|_| line.error("an invitation starts with 64 hex digits"))?;
+        let expires = Some(line.next().unwrap_or_default()).filter(|word| *word != USED);
+        let expires = expires.map(humantime::parse_rfc3339).transpose();
+        let expires = expires.map_err(|_| line.error("the second word is a time, or `used`"))?;
+        Ok(Self { digest, expires, entry: Entry::parse(line)? })
+    }
     fn is_open(&self) -> bool {
         self.expires.is_some_and(|at| SystemTime::now() < at)
     }

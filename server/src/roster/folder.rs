@@ -6,6 +6,7 @@ use std::{io, path::Path};
 use tercet_proto::FileError;
 use tercet_proto::internal::staged::{self, Staged};
 use tercet_proto::internal::text::Files;
+use tracing::warn;
 
 use super::book::Book;
 use crate::policy::authorized::MAX_FILE;
@@ -14,8 +15,18 @@ pub const JOINED: &str = "joined";
 const INVITATIONS: &str = "invitations";
 
 pub fn read(folder: &Path) -> Result<Book, FileError> {
-    let book = load(&folder.join(JOINED), Book::with_joined)?;
-    load(&folder.join(INVITATIONS), |text| book.with_invitations(text))
+    let book = load(&folder.join(JOINED), Files::default(), Book::with_joined)?;
+    // A crash can leave zeros in a file. Nothing in this one may block a revocation.
+    load(&folder.join(INVITATIONS), Files::tolerating_zeros(), |text| {
+        Ok(book.with_invitations(text))
+    })
+}
+
+pub fn warn_of_damage(folder: &Path, book: &Book) {
+    if let Some((_, error)) = book.damaged.first() {
+        let (path, lines) = (folder.join(INVITATIONS), book.damaged.len());
+        warn!(lines, "{}, {error}; such a line lets nobody in, and can be deleted", path.display());
+    }
 }
 
 /// A client's line spends his token, so it is added first and removed last.
@@ -34,10 +45,14 @@ pub fn save(folder: &Path, before: &Book, after: &Book) -> io::Result<()> {
     }
 }
 
-fn load<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T, FileError>) -> Result<T, FileError> {
+fn load<T>(
+    path: &Path,
+    files: Files,
+    parse: impl FnOnce(&str) -> Result<T, FileError>,
+) -> Result<T, FileError> {
     match path.symlink_metadata() {
         Err(error) if error.kind() == io::ErrorKind::NotFound => parse(""),
-        _ => Files::default().load(path, MAX_FILE, false, parse),
+        _ => files.load(path, MAX_FILE, false, parse),
     }
 }
 

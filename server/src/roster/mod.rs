@@ -13,11 +13,11 @@ use tercet_proto::internal::{
     invitation, keyfile, lock::lock, net::Endpoint, staged, wire::Status,
 };
 use tercet_proto::{Fingerprint, Invitation, Name};
-use tokio::task::spawn_blocking;
+use tokio::{sync::OwnedMutexGuard, task::spawn_blocking};
 
 use self::book::{Book, Invite};
-use crate::lifecycle::Lifecycle;
 use crate::policy::authorized::{AuthorizedKeys, Entry};
+use crate::{lifecycle::Lifecycle, policy::Policy};
 
 /// A book, and the folder that it was read from. With no folder it lives in memory.
 #[derive(Default)]
@@ -39,9 +39,24 @@ struct Inner {
 /// Resolves once every connection has acted on a change.
 type InForce = Pin<Box<dyn Future<Output = ()> + Send>>;
 
+/// A book that a reload has read.
+pub struct Pending {
+    roster: Roster,
+    book: Arc<Book>,
+    _turn: OwnedMutexGuard<()>,
+}
+
+impl Pending {
+    /// Puts the book and the policy that was given its clients in force, in one step.
+    pub fn commit(self, policy: Policy) {
+        drop(self.roster.0.life.reload(policy));
+        *lock(&self.roster.0.book) = self.book;
+    }
+}
+
 impl Roster {
     pub fn new(life: Arc<Lifecycle>, Stored { folder, book }: Stored) -> Self {
-        drop(life.set_joined(Arc::clone(&book.joined)));
+        drop(life.set_joined(Arc::clone(&book.joined), life.policy().joined_version + 1));
         Self(Arc::new(Inner { life, folder, book: Mutex::new(book.into()), turn: Arc::default() }))
     }
 
@@ -130,6 +145,23 @@ impl Roster {
         Ok(())
     }
 
+    /// Reads the folder for a reload that may yet fail, and gives `policy` its clients. Nothing
+    /// changes unless the result is committed, and no other change can come until then.
+    pub async fn read_for(&self, policy: &mut Policy) -> io::Result<Pending> {
+        let (turn, roster) = (Arc::clone(&self.0.turn).lock_owned().await, self.clone());
+        let read = move || match &roster.0.folder {
+            Some(folder) => {
+                let _lock = staged::lock_folder(folder)?;
+                folder::read(folder).map(Arc::new).map_err(io::Error::other)
+            }
+            None => Ok(roster.book()),
+        };
+        let book = spawn_blocking(read).await??;
+        (policy.joined, policy.joined_version) =
+            (Arc::clone(&book.joined), self.0.life.policy().joined_version + 1);
+        Ok(Pending { roster: self.clone(), book, _turn: turn })
+    }
+
     /// Once it has begun, it runs to its end even if this future is dropped.
     async fn change<T: Send + 'static>(
         &self,
@@ -159,7 +191,10 @@ impl Roster {
     }
 
     fn put_in_force(&self, book: Book) -> InForce {
-        let in_force = self.0.life.set_joined(Arc::clone(&book.joined));
+        let in_force = self
+            .0
+            .life
+            .set_joined(Arc::clone(&book.joined), self.0.life.policy().joined_version + 1);
         *lock(&self.0.book) = book.into();
         Box::pin(in_force)
     }

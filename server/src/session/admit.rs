@@ -85,7 +85,7 @@ impl Attempt<'_> {
             self.settle();
             shared.metrics.handshake(if joined.is_ok() { "ok" } else { "unauthorized" });
             match joined {
-                Ok(description) => description::send(channel, &description).await,
+                Ok(description) => description::send(channel, &description).await?.finish().await,
                 Err(status) => channel.fail(status).await,
             }
             return None;

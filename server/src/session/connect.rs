@@ -112,7 +112,8 @@ async fn dial(caller: &Caller, name: &Name) -> io::Result<Stream> {
         if target(caller, name).as_ref() == Some(&wanted) {
             let (mut stream, (_, with_proxy_header)) = (dialled?, wanted);
             if with_proxy_header {
-                stream.write_all(&proxy_header::encode(caller.from.addresses)).await?;
+                // The target was reached, so a failure here is left for the relay to meet.
+                let _ = stream.write_all(&proxy_header::encode(caller.from.addresses)).await;
             }
             caller.begin_stream().await;
             return Ok(stream);

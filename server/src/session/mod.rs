@@ -15,10 +15,10 @@ pub mod visit;
 
 use std::{pin::Pin, pin::pin, sync::Arc};
 
-use tercet_proto::internal::seldom::seldom;
-use tercet_proto::internal::timers::{IDLE_EXPIRY, LAST_WORDS};
-use tercet_proto::internal::wire::{Code, Status};
+use tercet_proto::internal::timers::{IDLE_EXPIRY, LAST_WORDS, LINGER};
+use tercet_proto::internal::wire::{Code, Description, Status};
 use tercet_proto::internal::{description, link::Link, opening::Opening, schedule::Exporter};
+use tercet_proto::internal::{drain::Phase, seldom::seldom};
 use tokio::time::sleep;
 
 use self::admit::{Admitted, admit};
@@ -104,7 +104,7 @@ fn answer(
             match caller.shared.life.policy().describe(caller.proof.peer.as_ref()) {
                 Ok(description) => {
                     caller.log(Request::of("describe"), Code::Ok, None);
-                    return last(async move { description::send(channel, &description).await });
+                    return Box::pin(describe(caller, channel, description));
                 }
                 Err(status) => Some(status),
             }
@@ -117,6 +117,16 @@ fn answer(
         (Err(status), _) => status,
     };
     last(channel.fail(status))
+}
+
+/// A description counts as a stream, so that a forward can check its service on a channel that it keeps.
+async fn describe(caller: &Caller, channel: Link, description: Description) -> Option<Link> {
+    if caller.page.as_ref().is_some_and(|page| !page.begin()) {
+        return None;
+    }
+    let mut channel = description::send(channel, &description).await?;
+    let unwanted = caller.shared.life.drain.reached(Phase::Draining);
+    channel.recycle(LINGER, unwanted).await.then_some(channel)
 }
 
 fn last<'a>(work: impl Future<Output = ()> + Send + 'a) -> Answering<'a> {

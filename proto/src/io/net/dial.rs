@@ -83,14 +83,15 @@ pub(crate) async fn dial_any(mut addresses: VecDeque<SocketAddr>) -> io::Result<
 async fn connect(address: SocketAddr) -> io::Result<Stream> {
     let socket = nonblocking_socket(Domain::for_address(address), Type::STREAM)?;
     socket.set_linger(Some(Duration::ZERO))?;
-    match socket.connect(&address.into()) {
-        Err(error) if Errno::from_io_error(&error) != Some(Errno::INPROGRESS) => return Err(error),
-        _ => {}
-    }
+    let mut outcome =
+        socket.connect(&address.into()).or_else(|error| match Errno::from_io_error(&error) {
+            Some(Errno::INPROGRESS) => Ok(()),
+            _ => Err(error),
+        });
     let stream = TcpStream::from_std(socket.into())?;
     // On this host it has connected already, and a turn of the runtime would only delay the request.
-    let is_connected = stream.peer_addr().is_ok();
-    if !is_connected {
+    let is_waiting = outcome.is_ok() && stream.peer_addr().is_err();
+    if is_waiting {
         stream.writable().await?;
     }
     // With nothing listening, the kernel can pick that very port for our end, and join it to itself.
@@ -100,13 +101,17 @@ async fn connect(address: SocketAddr) -> io::Result<Stream> {
         return Err(Errno::CONNREFUSED.into());
     }
     // This takes the socket's error only if no data stands before it.
-    if !is_connected
-        && let Err(error) = SockRef::from(&stream).peek(&mut [MaybeUninit::uninit()])
-        && error.kind() != io::ErrorKind::WouldBlock
-    {
-        return Err(error);
+    if is_waiting {
+        outcome = SockRef::from(&stream).peek(&mut [MaybeUninit::uninit()]).map(drop);
     }
-    Ok(Stream::dialled(stream, address))
+    match outcome.map_err(|error| (error.kind(), error)) {
+        Ok(()) | Err((io::ErrorKind::WouldBlock, _)) => Ok(Stream::dialled(stream, address, None)),
+        // Only a server that has accepted can reset, so it was reached.
+        Err((reset @ io::ErrorKind::ConnectionReset, _)) => {
+            Ok(Stream::dialled(stream, address, Some(reset)))
+        }
+        Err((_, error)) => Err(error),
+    }
 }
 
 async fn dial_unix(path: &Path) -> io::Result<UnixStream> {

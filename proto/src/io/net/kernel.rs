@@ -30,11 +30,29 @@ pub fn descriptor_limit() -> u64 {
     rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u64::MAX)
 }
 
-/// `None` once the connection has closed.
+/// The start of `struct tcp_info`, as far as Linux 4.6 has it, with zeros for what this kernel leaves
+/// out. `None` if that includes the timers, as under qemu-user. nix would panic on a short answer.
+#[cfg(target_os = "linux")]
+#[allow(unsafe_code, reason = "no crate reads an option of unknown length")]
+fn tcp_info(stream: &impl std::os::fd::AsFd) -> Option<[u32; 37]> {
+    use std::os::fd::AsRawFd;
+
+    use nix::libc::{IPPROTO_TCP, TCP_INFO, getsockopt, socklen_t};
+    const WITH_TIMERS: socklen_t = 15 * 4;
+    let (mut info, socket) = ([0_u32; 37], stream.as_fd().as_raw_fd());
+    let mut len = size_of_val(&info) as socklen_t;
+    // SAFETY: the kernel writes at most `len` bytes to `info`, and any bytes are valid there.
+    let outcome = unsafe {
+        getsockopt(socket, IPPROTO_TCP, TCP_INFO, info.as_mut_ptr().cast(), &raw mut len)
+    };
+    (outcome == 0 && len >= WITH_TIMERS).then_some(info)
+}
+
+/// `None` once the connection has closed, or if the kernel does not say.
 #[cfg(target_os = "linux")]
 pub fn facts(stream: &impl std::os::fd::AsFd) -> Option<Facts> {
     const CLOSED: u8 = 7;
-    let info = nix::sys::socket::getsockopt(stream, options::TcpInfo).ok()?;
+    let info = tcp_info(stream)?;
     let [state, _, _, probes] = info[0].to_ne_bytes();
     let (unacked, notsent_bytes, bytes_acked) = (info[6], info[36], [info[30], info[31]]);
     let (last_data_sent, last_data_recv, last_ack_recv) = (info[11], info[13], info[14]);
@@ -189,8 +207,6 @@ mod options {
 
     const TCP_RTO_MAX_MS: libc::c_int = 44;
 
-    // The start of `struct tcp_info`, as far as Linux 4.6 has it.
-    sockopt_impl!(TcpInfo, GetOnly, libc::IPPROTO_TCP, libc::TCP_INFO, [u32; 37]);
     sockopt_impl!(WindowClamp, Both, libc::IPPROTO_TCP, libc::TCP_WINDOW_CLAMP, u32);
     sockopt_impl!(RtoMax, SetOnly, libc::IPPROTO_TCP, TCP_RTO_MAX_MS, u32);
 }

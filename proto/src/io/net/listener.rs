@@ -27,8 +27,7 @@ pub struct Listener {
 }
 
 enum Bound {
-    /// With whether we made it, and so gave it the options that its connections need.
-    Tcp(TcpListener, bool),
+    Tcp(TcpListener),
     Udp(Arc<UdpSocket>),
     Unix(UnixListener, Option<Arc<SocketFile>>),
 }
@@ -36,13 +35,12 @@ enum Bound {
 /// A listening socket that belongs to no runtime.
 pub struct Detached {
     pub socket: OwnedFd,
-    pub is_prepared: bool,
     pub file: Option<Arc<SocketFile>>,
 }
 
 impl Detached {
-    pub fn new(socket: OwnedFd, is_prepared: bool) -> Self {
-        Self { socket, is_prepared, file: None }
+    pub fn new(socket: OwnedFd) -> Self {
+        Self { socket, file: None }
     }
 }
 
@@ -76,27 +74,24 @@ impl Listener {
     /// Copies of its sockets, for another runtime or another process.
     pub fn detach(&self) -> io::Result<Vec<Detached>> {
         let detach = |bound: &Arc<Bound>| {
-            let (is_prepared, file) = match &**bound {
-                Bound::Tcp(_, is_prepared) => (*is_prepared, None),
-                Bound::Udp(_) => (false, None),
-                Bound::Unix(_, file) => (false, file.clone()),
-            };
-            Ok(Detached { socket: bound.descriptor().try_clone_to_owned()?, is_prepared, file })
+            let file = if let Bound::Unix(_, file) = &**bound { file.clone() } else { None };
+            Ok(Detached { socket: bound.descriptor().try_clone_to_owned()?, file })
         };
         self.sockets.iter().map(detach).collect()
     }
 
     pub fn attach(sockets: Vec<Detached>) -> io::Result<Self> {
-        let attach = |Detached { socket, is_prepared, file }| {
+        let attach = |Detached { socket, file }| {
+            // The sandbox refuses the call by which socket2 would do this.
+            rustix::io::ioctl_fionbio(&socket, true)?;
             let socket = Socket::from(socket);
-            socket.set_nonblocking(true)?;
             let bound = match socket.local_addr()?.as_socket() {
                 None => Bound::Unix(UnixListener::from_std(socket.into())?, file),
                 Some(address) if socket.r#type()? == Type::DGRAM => {
                     udp::prepare(&socket, address)?;
                     Bound::Udp(UdpSocket::from_std(socket.into())?.into())
                 }
-                Some(_) => Bound::Tcp(TcpListener::from_std(socket.into())?, is_prepared),
+                Some(_) => Bound::Tcp(TcpListener::from_std(socket.into())?),
             };
             Ok(Arc::new(bound))
         };
@@ -180,9 +175,9 @@ impl Listener {
         for _ in 0..self.sockets.len() {
             self.sockets.rotate_left(1);
             let accepted = match self.sockets.last().map(AsRef::as_ref) {
-                Some(Bound::Tcp(socket, is_prepared)) => {
-                    let wrap = if *is_prepared { Stream::accepted } else { Stream::tcp };
-                    socket.poll_accept(cx).map_ok(|(stream, remote)| wrap(stream, remote))
+                // Not every kernel lets a connection inherit its listener's options, so each gets its own.
+                Some(Bound::Tcp(socket)) => {
+                    socket.poll_accept(cx).map_ok(|(stream, remote)| Stream::tcp(stream, remote))
                 }
                 Some(Bound::Unix(socket, _file)) => {
                     socket.poll_accept(cx).map_ok(|(stream, _)| Stream::unix(stream))
@@ -259,12 +254,12 @@ impl Listener {
 
 impl Bound {
     fn as_tcp(&self) -> Option<&TcpListener> {
-        if let Self::Tcp(socket, _) = self { Some(socket) } else { None }
+        if let Self::Tcp(socket) = self { Some(socket) } else { None }
     }
 
     fn descriptor(&self) -> BorrowedFd<'_> {
         match self {
-            Self::Tcp(socket, _) => socket.as_fd(),
+            Self::Tcp(socket) => socket.as_fd(),
             Self::Udp(socket) => socket.as_fd(),
             Self::Unix(socket, _) => socket.as_fd(),
         }
@@ -281,7 +276,7 @@ impl Bound {
     fn endpoint(&self) -> Option<Endpoint> {
         match self {
             Self::Udp(socket) => socket.local_addr().ok().map(|at| Endpoint::from(at).over_udp()),
-            Self::Tcp(socket, _) => socket.local_addr().ok().map(Endpoint::from),
+            Self::Tcp(socket) => socket.local_addr().ok().map(Endpoint::from),
             Self::Unix(socket, _) => {
                 Some(Endpoint::Unix(socket.local_addr().ok()?.as_pathname()?.into()))
             }
@@ -291,7 +286,7 @@ impl Bound {
 
 impl From<TcpListener> for Listener {
     fn from(socket: TcpListener) -> Self {
-        Self { sockets: vec![Bound::Tcp(socket, false).into()], ..Self::default() }
+        Self { sockets: vec![Bound::Tcp(socket).into()], ..Self::default() }
     }
 }
 
@@ -319,13 +314,12 @@ fn listen(address: SocketAddr, plan: &Plan, shares: bool) -> io::Result<(Bound, 
         udp::prepare(&socket, address)?;
         socket.bind(&address.into())?;
     } else {
-        Stream::prepare(&socket);
         socket.bind(&address.into()).and_then(|()| socket.listen(BACKLOG))?;
     }
     socket.set_reuse_port(false)?;
     let address = socket.local_addr()?.as_socket().unwrap_or(address);
     Ok(match is_udp {
         true => (Bound::Udp(UdpSocket::from_std(socket.into())?.into()), address),
-        false => (Bound::Tcp(TcpListener::from_std(socket.into())?, true), address),
+        false => (Bound::Tcp(TcpListener::from_std(socket.into())?), address),
     })
 }

@@ -27,10 +27,6 @@ pub struct Liveness {
 }
 
 impl Liveness {
-    pub fn inherited(patience: Duration) -> Self {
-        Self { patience, ..Self::default() }
-    }
-
     pub fn set_patience(&mut self, stream: &impl AsFd, patience: Duration) {
         if self.patience == patience {
             return;

@@ -1,13 +1,13 @@
 //! Name lookups. The system's resolver blocks, and cannot be stopped, so each name has at most one
 //! lookup under way, on a thread of its own, and all who want that name share it.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::{collections::BTreeMap, io, thread, time::Duration};
 
 use tokio::{sync::watch, time::timeout};
 
-use crate::io::lock::lock;
+use crate::io::{lock::lock, outside};
 
 type Answer = Option<Result<Vec<SocketAddr>, Arc<io::Error>>>;
 
@@ -31,7 +31,7 @@ fn join(host: &str) -> io::Result<watch::Receiver<Answer>> {
     }
     let ((give, answer), name) = (watch::channel(None), host.to_owned());
     thread::Builder::new().name("lookup".into()).spawn(move || {
-        let found = (name.as_str(), 0).to_socket_addrs().map(Iterator::collect);
+        let found = outside::resolve(&name, 0);
         lock(&UNDER_WAY).remove(&name);
         give.send_replace(Some(found.map_err(Arc::new)));
     })?;

@@ -8,6 +8,7 @@ mod liveness;
 mod lookup;
 mod plan;
 pub mod proxy;
+mod proxy_answer;
 pub mod proxy_header;
 mod socket_file;
 mod stream;

@@ -1,9 +1,9 @@
 //! Where to listen, with every name looked up, so that binding need wait for nothing.
 
-use std::io;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::{io, net::SocketAddr};
 
 use super::endpoint::Endpoint;
+use crate::io::outside;
 
 #[derive(Debug, Clone)]
 pub struct Plan {
@@ -23,7 +23,7 @@ impl Plan {
     ) -> io::Result<Self> {
         let mut plan = Self { endpoint: endpoint.clone(), addresses: Vec::new(), only_v6: false };
         let Some((host, port)) = endpoint.host_and_port() else { return Ok(plan) };
-        let look_up = || (host, port).to_socket_addrs().map(Vec::from_iter);
+        let look_up = || outside::resolve(host, port);
         plan.addresses = known.map_or_else(look_up, Ok).map_err(|error| plan.failure(error))?;
         plan.addresses.sort();
         plan.addresses.dedup();

@@ -5,13 +5,12 @@ use std::{fmt, io, str::FromStr, time::Duration};
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use percent_encoding::percent_decode_str;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio_socks::tcp::Socks5Stream;
 use zeroize::Zeroizing;
 
+use super::proxy_answer::{self, Answer};
 use super::{endpoint::Endpoint, lookup::within};
-
-const MAX_ANSWER: usize = 16 << 10;
 
 /// It is shown without its user and password.
 #[derive(Clone, PartialEq, Eq)]
@@ -74,25 +73,18 @@ impl Proxy {
         request.push_str("\r\n");
         stream.write_all(request.as_bytes()).await?;
 
-        // The daemon does not speak first, so nothing of his can be read here.
-        let mut answer = Vec::new();
-        let code = loop {
-            if (&mut *stream).take((MAX_ANSWER - answer.len()) as u64).read_buf(&mut answer).await?
-                == 0
-            {
-                return Err(io::ErrorKind::UnexpectedEof.into());
-            }
-            let mut headers = [httparse::EMPTY_HEADER; 128];
-            let mut response = httparse::Response::new(&mut headers);
-            let parsed =
-                response.parse(&answer).map_err(|_| io::Error::other("did not answer in HTTP"))?;
-            if parsed.is_complete() {
-                break response.code.unwrap_or_default();
-            }
-        };
+        let Answer { code, schemes } = proxy_answer::read(stream).await?;
+        let foreign = schemes.filter(|schemes| !schemes.contains(&"Basic"));
         // Its own words could repeat the password.
         Err(io::Error::other(match code {
             200..300 => return Ok(()),
+            300..=399 | 511 => {
+                format!("sent us to a web page (HTTP {code}), where the network may want a login")
+            }
+            407 if let Some(schemes) = foreign => format!(
+                "offers only {} authentication (HTTP {code}), and tercet has only Basic; put a relay that has it in between",
+                if schemes.is_empty() { "another kind of".into() } else { schemes.join(" or ") }
+            ),
             401 | 407 => format!("{} (HTTP {code})", self.login_failure()),
             500.. => format!("says that it cannot reach the daemon (HTTP {code})"),
             _ => format!(

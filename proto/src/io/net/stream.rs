@@ -75,23 +75,10 @@ impl Stream {
         stream
     }
 
-    /// Like `tcp`, for a socket that has inherited those options from a listener that was `prepare`d.
-    pub(super) fn accepted(socket: TcpStream, remote: SocketAddr) -> Self {
-        Self {
-            liveness: Liveness::inherited(DEAD_PEER),
-            ..Self::new(Socket::Tcp(socket), Some(remote))
-        }
-    }
-
     /// Like `tcp`, for a socket that resets on drop already, and that tokio may not know to be writable.
-    pub(super) fn dialled(socket: TcpStream, remote: SocketAddr) -> Self {
-        Self { resets: Some(true), is_nudged: true, ..Self::tcp(socket, remote) }
-    }
-
-    /// Setting these for each connection would take a tenth of its time.
-    pub(super) fn prepare(listener: &impl AsFd) {
-        let _ = SockRef::from(listener).set_tcp_nodelay(true);
-        Liveness::default().set_patience(listener, DEAD_PEER);
+    /// Its `fault` is one that the kernel has reported already.
+    pub(super) fn dialled(socket: TcpStream, remote: SocketAddr, fault: Option<ErrorKind>) -> Self {
+        Self { resets: Some(true), is_nudged: true, fault, ..Self::tcp(socket, remote) }
     }
 
     pub fn unix(socket: UnixStream) -> Self {
@@ -285,8 +272,13 @@ impl AsyncWrite for Stream {
                 sent => outcome = Poll::Ready(sent),
             }
         }
-        if let Poll::Ready(Ok(len)) = outcome {
-            self.written = self.written.saturating_add(len);
+        match &outcome {
+            Poll::Ready(Ok(len)) => self.written = self.written.saturating_add(*len),
+            // This was the kernel's one report of the reset, and a read would now see a clean end.
+            Poll::Ready(Err(error)) if error.kind() == ErrorKind::ConnectionReset => {
+                self.fault = Some(error.kind())
+            }
+            _ => {}
         }
         self.unless_dead(cx, true, outcome)
     }

@@ -11,8 +11,8 @@ use super::allowance::Allowance;
 
 #[rustfmt::skip]
 const ALWAYS: &[c_long] = &[
-    // Descriptors that it has.
-    SYS_read, SYS_readv, SYS_write, SYS_writev, SYS_close, SYS_fstat, SYS_lseek, SYS_dup, SYS_dup3,
+    // Descriptors that it has. With no seeking, it can only add to a log file.
+    SYS_read, SYS_readv, SYS_write, SYS_writev, SYS_close, SYS_fstat, SYS_dup, SYS_dup3,
     // Sockets.
     SYS_accept4, SYS_connect, SYS_shutdown, SYS_getsockname, SYS_getpeername, SYS_getsockopt, SYS_setsockopt,
     SYS_recvfrom, SYS_recvmsg, SYS_recvmmsg, SYS_sendto, SYS_sendmsg, SYS_sendmmsg,
@@ -30,12 +30,10 @@ const ALWAYS: &[c_long] = &[
     #[cfg(target_arch = "x86_64")] SYS_dup2,
 ];
 
-/// Landlock says which files. The resolver binds a netlink socket, and maps its modules.
+/// A client's reload looks at its files, and has its monitor open them.
 #[rustfmt::skip]
-const TO_READ_FILES: &[c_long] = &[
-    SYS_openat, SYS_newfstatat, SYS_statx, SYS_readlinkat, SYS_faccessat, SYS_faccessat2, SYS_getcwd, SYS_getdents64,
-    SYS_pread64, SYS_bind, SYS_mmap, SYS_mprotect,
-    #[cfg(target_arch = "x86_64")] SYS_open,
+const TO_LOOK_AT_FILES: &[c_long] = &[
+    SYS_newfstatat, SYS_statx, SYS_readlinkat, SYS_faccessat, SYS_faccessat2, SYS_getcwd, SYS_fstatfs, SYS_getgroups,
     #[cfg(target_arch = "x86_64")] SYS_stat,
     #[cfg(target_arch = "x86_64")] SYS_lstat,
     #[cfg(target_arch = "x86_64")] SYS_access,
@@ -46,15 +44,6 @@ const TO_REMOVE_FILES: &[c_long] = &[
     SYS_unlinkat,
     #[cfg(target_arch = "x86_64")]
     SYS_unlink,
-];
-
-#[rustfmt::skip]
-const TO_REPLACE_FILES: &[c_long] = &[
-    SYS_flock, SYS_fsync, SYS_renameat2,
-    #[cfg(target_arch = "x86_64")] SYS_renameat,
-    #[cfg(target_arch = "x86_64")] SYS_rename,
-    // The crate has no name for renameat here.
-    #[cfg(target_arch = "aarch64")] 38,
 ];
 
 /// An argument, by its place, whose bits under a mask must have a value.
@@ -81,29 +70,22 @@ pub fn restrict(allowance: Option<&Allowance>) -> bool {
         (SYS_socketpair, vec![vec![(0, WHOLE, AF_UNIX), (1, SOCKET_TYPE, SOCK_STREAM)]]),
         // Threads, and no processes. clone3 hides its flags, so it is left out.
         (SYS_clone, vec![vec![(0, CLONE_THREAD | CLONE_NEWNET | CLONE_NEWNS, CLONE_THREAD)]]),
-        (SYS_mmap, vec![vec![(2, PROT_EXEC, 0)]]),
+        // A shared mapping could rewrite a log file.
+        (SYS_mmap, vec![vec![(2, PROT_EXEC, 0), (3, MAP_SHARED, 0)]]),
         (SYS_mprotect, vec![vec![(2, PROT_EXEC, 0)]]),
         (SYS_tgkill, any_of(0, &[std::process::id() as c_int])),
         (SYS_prlimit64, any_of(0, &[0])),
         (SYS_prctl, any_of(0, &[PR_SET_NAME, PR_GET_NAME])),
-        (SYS_fcntl, any_of(1, &[F_GETFD, F_SETFD, F_GETFL, F_SETFL, F_DUPFD_CLOEXEC])),
-        (
-            SYS_ioctl,
-            any_of(
-                1,
-                &[FIONBIO, FIONREAD, TCGETS, SIOCGIFINDEX as _].map(|request| request as c_int),
-            ),
-        ),
+        // F_SETFL could take a log file out of append mode.
+        (SYS_fcntl, any_of(1, &[F_GETFD, F_SETFD, F_GETFL, F_DUPFD_CLOEXEC])),
+        (SYS_ioctl, any_of(1, &[FIONBIO, FIONREAD].map(|request| request as c_int))),
     ]);
     let mut freely = ALWAYS.to_vec();
-    if let Some(Allowance { writes, removes, .. }) = allowance {
-        let for_lookups =
-            [vec![(0, WHOLE, AF_UNIX)], vec![(0, WHOLE, AF_NETLINK), (2, WHOLE, NETLINK_ROUTE)]];
-        calls.entry(SYS_socket).or_default().extend(for_lookups);
-        let replaces = writes.iter().any(|path| path.is_dir());
-        freely.extend(TO_READ_FILES);
-        freely.extend(TO_REMOVE_FILES.iter().filter(|_| replaces || !removes.is_empty()));
-        freely.extend(TO_REPLACE_FILES.iter().filter(|_| replaces));
+    if let Some(Allowance { removes, dials_unix, .. }) = allowance {
+        let unix = dials_unix.then(|| vec![(0, WHOLE, AF_UNIX), (1, SOCKET_TYPE, SOCK_STREAM)]);
+        calls.entry(SYS_socket).or_default().extend(unix);
+        freely.extend(TO_LOOK_AT_FILES);
+        freely.extend(TO_REMOVE_FILES.iter().filter(|_| !removes.is_empty()));
     }
     calls.extend(freely.into_iter().map(|call| (call, Vec::new())));
     compile(calls).is_ok_and(|program| seccompiler::apply_filter_all_threads(&program).is_ok())

@@ -35,7 +35,7 @@ pub struct Report {
     pub capabilities_dropped: bool,
 }
 
-/// With no `allowance`, the process can open no file and no unix socket at all.
+/// The process can then open no file. With no `allowance` it cannot even look at one.
 pub fn confine(mode: Mode, allowance: Option<&Allowance>) -> Result<Report, String> {
     let mut report = Report {
         mode,

@@ -9,7 +9,7 @@ use std::{collections::HashSet, env, fs, time::Duration};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde_json::{Value, json};
 use tercet_proto::internal::net::{Endpoint, Listener};
-use tercet_proto::internal::staged::folder_of;
+use tercet_proto::internal::{settings::resolve_path, staged::folder_of};
 
 use crate::cli::{config, options::Options};
 
@@ -138,5 +138,7 @@ fn named(socket: Option<PathBuf>, state: Option<PathBuf>) -> Option<PathBuf> {
 }
 
 fn from_variable() -> Option<PathBuf> {
-    env::var_os(VARIABLE).filter(|path| !path.is_empty()).map(PathBuf::from)
+    env::var_os(VARIABLE)
+        .filter(|path| !path.is_empty())
+        .map(|path| resolve_path("".as_ref(), path.as_ref()))
 }

@@ -17,7 +17,7 @@ use tercet_proto::internal::net::{self, Endpoint, Listener, Route, udp};
 use tercet_proto::internal::process::{self, off_thread};
 use tercet_proto::internal::timers::{HANDSHAKE, LOOKUP};
 use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{lock::lock, log, systemd::Passed, text::Files};
+use tercet_proto::internal::{lock::lock, log, systemd, systemd::Passed, text::Files};
 use tokio::sync::{Semaphore, mpsc};
 use tokio::{runtime::Builder, time::timeout};
 
@@ -52,6 +52,7 @@ pub fn main(socket: UnixStream, arguments: Vec<OsString>, passed: Passed) -> Exi
             loop {
                 match network.ring().await {
                     Ring::Call(line) => line.into_iter().for_each(|line| drop(calls.send(line))),
+                    Ring::Notice(notice) => systemd::give(notice),
                     Ring::Goodbye => return anyhow::Ok(()),
                     // As if we had been killed with it. Each hook's own watcher kills that.
                     Ring::Gone => std::process::exit(1),
@@ -163,6 +164,7 @@ impl Monitor {
         let state = Arc::new(State {
             network,
             local,
+            drain_timeout: options.drain_timeout.into(),
             options,
             ports: ports.into(),
             arguments,
@@ -184,8 +186,7 @@ impl Monitor {
             }
             Ok(Allowed::MetricsPort) => return self.give_metrics_port(line).await,
             Ok(Allowed::Drain) => {
-                state.local.life.drain.begin();
-                *lock(&state.ports) = Ports::default();
+                state.begin_drain();
                 Reply::default()
             }
             Ok(Allowed::Store(deposit)) => store(line, &state.local, deposit).await?,

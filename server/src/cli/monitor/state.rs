@@ -7,13 +7,14 @@ use anyhow::{Result, anyhow, ensure};
 use serde_json::Value;
 use tercet_proto::internal::net::{Endpoint, Listener};
 use tercet_proto::internal::{drain::Phase, lock::lock, log, process::off_thread, text::Files};
-use tokio::{sync::Semaphore, time::sleep};
+use tercet_proto::internal::{systemd, timers::ANSWER};
+use tokio::{sync::Semaphore, time::sleep, time::timeout};
 use tracing::warn;
 
 use super::ports::{Port, Ports};
 use crate::cli::line::Line;
 use crate::cli::load::{self, Occasion};
-use crate::cli::messages::{Order, PortNote, Reply, Settings, Told};
+use crate::cli::messages::{Joined, Order, PortNote, Reply, Settings, Told};
 use crate::cli::{config, options::Options};
 use crate::host::Local;
 use crate::policy::Policy;
@@ -34,6 +35,7 @@ pub struct State {
     pub files: Files,
     /// The joined clients that the network process was last told of.
     pub told: tokio::sync::Mutex<Arc<AuthorizedKeys>>,
+    pub drain_timeout: Mutex<Duration>,
 }
 
 impl State {
@@ -48,33 +50,45 @@ impl State {
                 (reader, state.read()?, lock(&state.ports).known());
             anyhow::Ok((known.plan(&options)?, options, policy))
         };
-        let (plans, options, policy) = tokio::select! {
+        let (plans, options, mut policy) = tokio::select! {
             read = off_thread(read) => read??,
             () = line.closed() => return Ok(()),
         };
-        self.local.roster.read_again().await?;
-        self.tell_joined().await?;
+        let roster = self.local.roster.read_for(&mut policy).await?;
         let is_serving = || self.local.life.drain.phase() == Phase::Serving;
         let ports = if is_serving() {
             lock(&self.ports).successor(&plans, self.options.socket_mode)?
         } else {
             Ports::default()
         };
-        offer(line, &options, &policy, &ports.open).await?;
+        // Revocations wait meanwhile, so the network process must not be able to make this last.
+        timeout(ANSWER, offer(line, &options, &policy, &ports.open)).await??;
+        *lock(&self.drain_timeout) = options.drain_timeout;
         let before = self.local.life.policy();
-        drop(self.local.life.reload(policy));
+        roster.commit(policy);
         warn_of_uncovered(&before, &self.local.life.policy());
         *lock(&self.ports) = if is_serving() { ports } else { Ports::default() };
         Ok(())
     }
 
+    /// Leaves the ports to a successor, and tells the service manager.
+    pub fn begin_drain(&self) {
+        self.local.life.drain.begin();
+        let ports = std::mem::take(&mut *lock(&self.ports)).open.into_iter();
+        // A socket unit holds its own.
+        systemd::keep(
+            &ports.filter(|port| port.asked.is_some()).map(|port| port.listener).collect(),
+        );
+        systemd::notify_stopping(*lock(&self.drain_timeout));
+    }
+
     /// Returns once the network process has cut whoever has been removed.
     pub async fn tell_joined(&self) -> Result<()> {
         let mut told = self.told.lock().await;
-        let joined = Arc::clone(&self.local.life.policy().joined);
-        if !Arc::ptr_eq(&told, &joined) {
-            self.tell(Told::Joined(joined.to_text())).await?;
-            *told = joined;
+        let policy = self.local.life.policy();
+        if !Arc::ptr_eq(&told, &policy.joined) {
+            self.tell(Told::Joined(Joined::of(&policy))).await?;
+            *told = Arc::clone(&policy.joined);
         }
         Ok(())
     }
@@ -120,11 +134,7 @@ pub async fn offer(
     policy: &Policy,
     ports: &[Port],
 ) -> io::Result<()> {
-    let reply = Reply {
-        settings: Some(Settings::new(options, Some(policy))?),
-        text: policy.joined.to_text(),
-        ..Reply::default()
-    };
+    let reply = Reply { settings: Some(Settings::new(options, Some(policy))?), ..Reply::default() };
     send_with_ports(line, reply, ports).await?;
     line.receive::<()>(0).await.map(drop)
 }
@@ -133,21 +143,15 @@ pub async fn send_with_ports(line: &Line, mut reply: Reply, ports: &[Port]) -> i
     let mut all = Vec::new();
     for Port { role, asked, listener } in ports {
         let sockets = Listener::detach(listener)?;
-        let (is_activated, is_chosen) =
-            (asked.is_none(), asked.iter().any(Endpoint::has_free_port));
+        let is_chosen = asked.iter().any(Endpoint::has_free_port);
         let service = role.as_ref().map(ToString::to_string);
-        reply.ports.push(PortNote {
-            service,
-            is_activated,
-            is_chosen,
-            sockets: sockets.len() as u32,
-        });
+        reply.ports.push(PortNote { service, is_chosen, sockets: sockets.len() as u32 });
         all.extend(sockets);
     }
     log::flush().await;
     line.send(&reply, None).await?;
     for socket in all {
-        line.send(&socket.is_prepared, Some(socket.socket.as_fd())).await?;
+        line.send(&(), Some(socket.socket.as_fd())).await?;
     }
     Ok(())
 }
