@@ -1,63 +1,44 @@
-//! A past release's programs against today's. `.ci/compatibility` builds each release, and names its
-//! folder in `TERCET_RELEASE`. Any other run of ignored tests needs `--skip across_releases`.
+//! What every release can do, and what today's client says where release 1 cannot.
 
-use std::{env, fs, path::PathBuf, process::Command};
+use std::fs;
 
 use tercet_e2e::*;
 
-macro_rules! across_releases {
-    ($($check:ident),*) => {
-        mod across_releases {$(
-            mod $check {
-                #[test]
-                #[ignore = "needs a release, which .ci/compatibility builds"]
-                fn old_client_and_new_daemon() {
-                    crate::with_and_without_a_psk(crate::old, crate::program, crate::$check);
-                }
+use crate::pair::{NEW, OLD, Pair, of_release_1};
 
-                #[test]
-                #[ignore = "needs a release, which .ci/compatibility builds"]
-                fn new_client_and_old_daemon() {
-                    crate::with_and_without_a_psk(crate::program, crate::old, crate::$check);
-                }
-            }
-        )*}
-    };
-}
-
-across_releases!(key, key_every, forward, pipe, publish);
+across_releases!(crate::pair::of_release_1: key, key_every, forward, pipe, publish);
 
 #[test]
 #[ignore = "needs a release, which .ci/compatibility builds"]
 fn across_releases_the_newest_flags_do_no_harm() {
-    with_and_without_a_psk(program, old, |pair| {
+    for pair in of_release_1(NEW, OLD) {
         let words = "echo --listen 127.0.0.1:0 --resume 1m --renew-every 1ms";
         assert_carries(&Listening::of(pair.tercet("forward", words).start()).address);
         let piped = pair.tercet("pipe", "echo --resume 1m --renew-every 1ms").run_with(b"hi");
         // Version 1 is the one that lacks them.
-        let is_first = pair.site.command(old("tercetd"), "--version").succeeds().contains(" 0.1.0");
+        let is_first = pair.site.command(OLD("tercetd"), "--version").succeeds().contains(" 0.1.0");
         assert_eq!(piped.stderr.contains("--resume has no effect"), is_first);
         assert_eq!(piped.success(), "hi");
-    });
+    }
 }
 
 #[test]
 #[ignore = "needs a release, which .ci/compatibility builds"]
 fn across_releases_status_works_and_a_fetch_says_what_it_lacks() {
-    with_and_without_a_psk(program, old, |pair| {
+    for pair in of_release_1(NEW, OLD) {
         assert!(pair.tercet("status", "").succeeds().contains("round trip"));
         pair.tercet("status", "--identity eve").run().fails(1, &["authorization"]);
         let fetched =
             pair.tercet("key", &format!("--server-key {}", pair.site.fingerprint("alice"))).run();
         assert!(fetched.code == Some(0) || fetched.stderr.contains("too old"), "{fetched:?}");
-    });
+    }
 }
 
 #[test]
 #[ignore = "needs a release, which .ci/compatibility builds"]
 fn across_releases_what_version_1_cannot_do_is_an_error() {
-    with_and_without_a_psk(program, old, |pair| {
-        if pair.site.command(old("tercetd"), "--version").succeeds().contains(" 0.1.0") {
+    for pair in of_release_1(NEW, OLD) {
+        if pair.site.command(OLD("tercetd"), "--version").succeeds().contains(" 0.1.0") {
             pair.tercet("key", "--label a --every 1m --expire-after 2m --out mine")
                 .run()
                 .fails(1, &["too old"]);
@@ -66,18 +47,18 @@ fn across_releases_what_version_1_cannot_do_is_an_error() {
                 .start()
                 .wait_for("cannot carry UDP");
         }
-    });
+    }
 }
 
 /// Many records long.
 const LEN: usize = 1 << 20;
 
-fn key(pair: &Pair) {
+fn key(pair: Pair) {
     let key = pair.tercet("key", "--label wg0 --length 48").succeeds();
     assert_eq!((key.len(), key), (65, pair.site.read("keys/bob/wg0.key")));
 }
 
-fn key_every(pair: &Pair) {
+fn key_every(pair: Pair) {
     let mut client = pair.tercet("key", "--label wg0 --every 20ms --out mine").start();
     let read = |file| fs::read(pair.site.path(file)).ok();
     let mut last = None;
@@ -95,21 +76,21 @@ fn key_every(pair: &Pair) {
     assert!(client.wait().success());
 }
 
-fn forward(pair: &Pair) {
+fn forward(pair: Pair) {
     for warm in [0, 2] {
         let words = format!("echo --listen 127.0.0.1:0 --warm {warm}");
         assert_carries(&Listening::of(pair.tercet("forward", &words).start()).address);
     }
 }
 
-fn pipe(pair: &Pair) {
+fn pipe(pair: Pair) {
     let data = noise(LEN, 0);
     let outcome = pair.tercet("pipe", "echo").run_with(&data);
     assert!(outcome.code == Some(0) && outcome.stdout == data, "{}", outcome.stderr);
     pair.tercet("pipe", "absent").run().fails(1, &["absent"]);
 }
 
-fn publish(pair: &Pair) {
+fn publish(pair: Pair) {
     let words = format!("web --target {} --warm 2", pair.echo.address);
     let publisher = pair.tercet("publish", &words).start();
     publisher.wait_for("connected to");
@@ -122,45 +103,4 @@ fn assert_carries(address: &str) {
         let data = noise(LEN, seed);
         assert!(exchange(address, &data).unwrap() == data, "the bytes came back changed");
     }
-}
-
-/// One version's daemon, and the other's client.
-struct Pair {
-    client: PathBuf,
-    psk: &'static str,
-    daemon: Listening,
-    echo: Service,
-    site: Site,
-}
-
-impl Pair {
-    fn tercet(&self, command: &str, words: &str) -> Command {
-        let words = format!("{command} {} {words} {}", self.daemon.address, self.psk);
-        self.site.command(&self.client, &words)
-    }
-}
-
-/// Finds a program of one version.
-type Version = fn(&str) -> PathBuf;
-
-fn with_and_without_a_psk(client: Version, daemon: Version, check: fn(&Pair)) {
-    for psk in ["", "--psk psk"] {
-        // The reply waits for the request's end, so each tunnel must carry a half-close.
-        let (site, echo) = (Site::default(), Service::echo_after_end());
-        let version = |of: Version| site.command(of("tercet"), "--version").succeeds();
-        assert_ne!(version(client), version(daemon), "both ends are the same build");
-        site.authorize("publish=web");
-        site.write("psk", include_str!("../fixtures/v1/psk"));
-        let words = format!(
-            "--listen 127.0.0.1:0 --identity alice --authorized-keys authorized_keys {psk} \
-             --key-dir keys --service echo={} --publish web=127.0.0.1:0",
-            echo.address
-        );
-        let daemon = Listening::daemon(&mut site.command(daemon("tercetd"), &words));
-        check(&Pair { client: client("tercet"), psk, daemon, echo, site });
-    }
-}
-
-fn old(name: &str) -> PathBuf {
-    PathBuf::from(env::var_os("TERCET_RELEASE").expect("TERCET_RELEASE is not set")).join(name)
 }
