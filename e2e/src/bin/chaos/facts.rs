@@ -20,6 +20,8 @@ pub struct Facts {
     clock: AtomicU64,
     /// When the daemon last came back, or the greatest moment while it is away.
     up_since: AtomicU64,
+    /// The same, for room on the daemon's disk.
+    room_since: AtomicU64,
     revoked_since: Mutex<BTreeMap<Party, Moment>>,
 }
 
@@ -36,6 +38,15 @@ impl Facts {
 
     pub fn daemon_up_ever_since(&self, moment: Moment) -> bool {
         self.up_since.load(SeqCst) <= moment
+    }
+
+    /// Call this before the daemon's disk is filled, and after it is freed.
+    pub fn set_disk_full(&self, is_full: bool) {
+        self.room_since.store(if is_full { Moment::MAX } else { self.now() }, SeqCst);
+    }
+
+    pub fn disk_has_had_room_since(&self, moment: Moment) -> bool {
+        self.room_since.load(SeqCst) <= moment
     }
 
     /// Call this after the reload has been logged.

@@ -1,9 +1,12 @@
 //! Runs the real programs through rounds of seeded faults, checks all that they carry, and after
-//! each round checks that they have given back what they took. It needs root, `ip` and `nft`.
+//! each round checks that they have given back what they took. It needs root, `ip`, `nft` and `mount`.
 //!
 //! The seed fixes the faults and the transfers. How they interleave is up to the machine.
 
 mod cast;
+mod datagrams;
+mod disk;
+mod expiry;
 mod facts;
 mod ledger;
 mod network;

@@ -15,13 +15,14 @@ pub enum Loss {
     OneInFive,
 }
 
+/// The new mount namespace is for the disks.
 pub fn start_again_isolated() -> ! {
     // Asked first, since the build may replace this file.
     let this = env::current_exe().unwrap();
     // Built out here, where cargo has a network.
     let daemon = program("tercetd");
     let error = Command::new("unshare")
-        .arg("--net")
+        .args(["--net", "--mount"])
         .arg(this)
         .args(env::args_os().skip(1))
         .arg("--isolated")
@@ -59,11 +60,16 @@ pub fn drop_packets(party: Party, loss: Loss) {
 }
 
 pub fn sever(party: Party) {
+    while_severed(party, || std::thread::sleep(std::time::Duration::from_millis(50)));
+}
+
+/// Resets the party's connections to the daemon, old and new, for as long as `work` takes.
+pub fn while_severed(party: Party, work: impl FnOnce()) {
     run(&format!(
         "nft add rule ip chaos severed ip saddr {} tcp dport {DAEMON_PORT} reject with tcp reset",
         party.host()
     ));
-    std::thread::sleep(std::time::Duration::from_millis(50));
+    work();
     run("nft flush chain ip chaos severed");
 }
 

@@ -2,13 +2,12 @@
 
 use std::{
     collections::BTreeMap,
-    fs,
     sync::atomic::Ordering::SeqCst,
     thread,
     time::{Duration, Instant},
 };
 
-use tercet_e2e::{Signal, exchange};
+use tercet_e2e::exchange;
 
 use crate::{
     cast::{METRICS, Party},
@@ -17,8 +16,9 @@ use crate::{
     stage::Stage,
 };
 
-/// Each end of an abandoned tunnel may wait 30 s, one after the other. It is well short of the
-/// 120 s after which the daemon would drop a leaked channel anyway.
+/// Each end of an abandoned tunnel may wait 30 s, one after the other, and a UDP flow that one end
+/// has evicted keeps its socket at the other for 60 s. This is well short of the 120 s after which
+/// the daemon would drop a leaked channel anyway.
 const SETTLING: Duration = Duration::from_secs(75);
 const LOOK_EVERY: Duration = Duration::from_millis(50);
 /// The rotator never idles for the 10 s after which spare threads leave its blocking pool.
@@ -29,6 +29,7 @@ pub struct Baseline(BTreeMap<String, Usage>);
 impl Baseline {
     /// Each program does its work once first, since some descriptors are opened at first use.
     pub fn measure(stage: &Stage) -> Self {
+        await_every_flow(stage);
         settle(|| gauges(stage));
         stage.traffic.assert_every_route_serves();
         await_a_new_key(stage);
@@ -50,21 +51,25 @@ impl Baseline {
     }
 
     pub fn await_return(&self, stage: &Stage) {
+        await_every_flow(stage);
+        LEDGER.count(Check::UdpRecovered);
         await_a_new_key(stage);
         LEDGER.count(Check::Rotated);
         // Held between two renewals, so that the daemon too can go quite idle.
         let rotator = &stage.clients[&Party::Rotator];
         settle(|| {
-            rotator.freeze();
-            self.compare(rotator).inspect_err(|_| rotator.signal(Signal::CONT))
+            stage.freeze(Party::Rotator);
+            self.compare(rotator).inspect_err(|_| stage.thaw(Party::Rotator))
         });
         settle(|| gauges(stage).and_then(|()| programs(stage).try_for_each(|it| self.compare(it))));
         programs(stage).for_each(|_| LEDGER.count(Check::AtRest));
         (0..metric("tercet_renewals_total{outcome=\"ok\"} "))
             .for_each(|_| LEDGER.count(Check::Renewed));
         assert_eq!(metric("tercet_renewals_total{outcome=\"failed\"} "), 0);
-        rotator.signal(Signal::CONT);
+        stage.thaw(Party::Rotator);
         stage.traffic.assert_every_route_serves();
+        // Its key may have expired while it was held, and the next round needs one.
+        await_a_new_key(stage);
     }
 
     fn compare(&self, program: &Program) -> Result<(), String> {
@@ -81,19 +86,23 @@ fn programs(stage: &Stage) -> impl Iterator<Item = &Program> {
 }
 
 fn await_a_new_key(stage: &Stage) {
-    let read = || ["k.key", "keys/rotator/k.key"].map(|file| fs::read(stage.site.path(file)).ok());
-    let before = read();
-    settle(|| match read() {
-        [mine, hers] if mine == hers && !before.contains(&mine) => Ok(()),
+    let begun = Instant::now();
+    settle(|| match stage.expiry.shared_key_agreed_at() {
+        Some(at) if at > begun => Ok(()),
         _ => Err("the rotator and the daemon share no new key".into()),
     });
 }
 
-/// The daemon's gauges stand for its tasks. Only the channels that are kept warm may be left.
+fn await_every_flow(stage: &Stage) {
+    let begun = stage.traffic.facts.now();
+    settle(|| stage.traffic.flows.answered_since(begun));
+}
+
+/// The daemon's gauges stand for its tasks. Only the channels that are kept warm or carry UDP may be left.
 fn gauges(stage: &Stage) -> Result<(), String> {
     let answering = stage.traffic.answering.load(SeqCst);
     let now = (metric("tercet_open_channels "), metric("tercet_open_handshakes "), answering);
-    let start = (Party::ALL.map(Party::warm).iter().sum(), 0, 0);
+    let start = (Party::ALL.map(Party::channels_at_rest).iter().sum(), 0, 0);
     (now == start).then_some(()).ok_or_else(|| {
         format!("channels, handshakes and the services' connections are {now:?}, not {start:?}")
     })

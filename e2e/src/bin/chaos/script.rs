@@ -5,7 +5,7 @@ use std::time::Duration;
 use rand::{RngExt, rngs::StdRng, seq::IndexedRandom};
 
 use crate::{
-    cast::{MAX_CONNECTIONS, Party},
+    cast::{End, MAX_CONNECTIONS, Party},
     network::Loss,
 };
 
@@ -25,6 +25,10 @@ pub enum Action {
     Disperse(Crowd),
     /// Fills a tunnel towards a reader who never comes back, and then breaks it.
     Abandon(Party),
+    FillDisk(End),
+    FreeDisk(End),
+    /// Cuts the rotator off, until its key has expired at both ends.
+    AwaitExpiry,
     Restart(Party, Ending),
     FreezeDaemon(Duration),
     RestartDaemon {
@@ -55,11 +59,20 @@ pub fn write(rng: &mut StdRng, length: Duration, restarts: bool) -> Script {
     use Action::*;
     let mut writer = Writer { rng, length: length.max(4 * OPENING), script: Vec::new() };
 
+    // Before any other fault, so that both ends have a key to lose, and are running when it is due.
+    let disks = if restarts { &[][..] } else { &End::BOTH };
+    let (fill, free) = (disks.iter().copied().map(FillDisk), disks.iter().copied().map(FreeDisk));
+    writer.script.extend(fill.chain([AwaitExpiry]).chain(free).map(|it| (Duration::ZERO, it)));
+
     let [first, second] = writer.pick(&Party::FORWARDERS);
     writer.script.extend([(Duration::ZERO, Revoke(first)), (OPENING, Relist(first))]);
     let [publisher] = writer.pick(&Party::PUBLISHERS);
-    for party in [second, publisher, Party::Rotator] {
+    let [udp_carrier] = writer.pick(&Party::UDP_CARRIERS);
+    for party in [second, publisher, udp_carrier, Party::Rotator] {
         writer.hold(0.3, Revoke(party), Relist(party));
+    }
+    for end in End::BOTH {
+        writer.hold(0.3, FillDisk(end), FreeDisk(end));
     }
     for party in writer.pick::<2, _>(&Party::VICTIMS) {
         writer.hold(0.1, Freeze(party), Thaw(party));
@@ -76,7 +89,8 @@ pub fn write(rng: &mut StdRng, length: Duration, restarts: bool) -> Script {
         writer.once(HangUp(party));
         writer.once(Reload);
     }
-    for party in [Party::Forward2, Party::Publish2].repeat(4) {
+    for party in [Party::Forward2, Party::Publish2].repeat(4).into_iter().chain(Party::UDP_CARRIERS)
+    {
         writer.once(Sever(party));
     }
     let pause = Duration::from_millis(*[100, 500, 2000, 6000].choose(writer.rng).unwrap());

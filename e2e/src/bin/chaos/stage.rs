@@ -2,12 +2,14 @@
 
 use std::{collections::BTreeMap, sync::Arc, thread, time::Duration};
 
-use tercet_e2e::{Run, Signal, Site};
+use tercet_e2e::{Run, Signal, Site, wait_until};
 use tercet_proto::internal::keygen;
 use tokio::task::JoinSet;
 
 use crate::{
-    cast::{self, Party},
+    cast::{self, End, Party},
+    disk::Disk,
+    expiry::Expiry,
     ledger::{Check, LEDGER},
     network,
     program::Program,
@@ -15,13 +17,16 @@ use crate::{
     traffic::Traffic,
 };
 
+/// The fields are dropped in this order, so that nothing outlives what it watches or uses.
 pub struct Stage {
+    pub expiry: Expiry,
     pub clients: BTreeMap<Party, Program>,
     pub daemon: Program,
     crowds: BTreeMap<Crowd, JoinSet<()>>,
     abandoned: Vec<tokio::net::TcpStream>,
     pub traffic: Traffic,
-    pub site: Arc<Site>,
+    disks: [Arc<Disk>; 2],
+    site: Arc<Site>,
 }
 
 impl Stage {
@@ -32,10 +37,15 @@ impl Stage {
             keygen::create_identity(&site.path(&name), name.parse().unwrap()).unwrap();
         }
         site.write("authorized_keys", Party::ALL.map(|party| listing(&site, party)).concat());
+        let disks = End::BOTH.map(|end| Arc::new(Disk::mount(&site.path(end.disk()))));
+        let expiry = Expiry::watch(&site, &disks);
         let traffic = Traffic::new(Arc::clone(&site));
         let daemon = start_daemon(&site, None);
+        // So that there is an old key to keep, even if the first round begins by filling the disk.
+        Party::Innocent.tercet(&site, "key", "--label k").succeeds();
         let clients = Party::ALL.map(|party| (party, start_client(&site, party))).into();
-        Self { clients, daemon, crowds: BTreeMap::new(), abandoned: Vec::new(), traffic, site }
+        let (crowds, abandoned) = Default::default();
+        Self { expiry, clients, daemon, crowds, abandoned, traffic, disks, site }
     }
 
     /// A slow action delays the rest, so that no fault is held for less than its time.
@@ -52,6 +62,28 @@ impl Stage {
     /// Abandoned readers stay open until now, so that the programs must let go by themselves.
     pub fn end_round(&mut self) {
         self.abandoned.clear();
+    }
+
+    pub fn freeze(&self, party: Party) {
+        self.before_stopping(party);
+        self.clients[&party].freeze();
+    }
+
+    pub fn thaw(&self, party: Party) {
+        self.clients[&party].signal(Signal::CONT);
+        self.after_starting(party);
+    }
+
+    fn before_stopping(&self, party: Party) {
+        if party == Party::Rotator {
+            self.expiry.excuse(End::Client);
+        }
+    }
+
+    fn after_starting(&self, party: Party) {
+        if party == Party::Rotator {
+            self.expiry.hold_to_account(End::Client);
+        }
     }
 
     fn act(&mut self, action: Action) {
@@ -72,8 +104,8 @@ impl Stage {
                 self.daemon.reload();
             }
             Action::HangUp(party) => self.clients[&party].signal(Signal::HUP),
-            Action::Freeze(party) => self.clients[&party].freeze(),
-            Action::Thaw(party) => self.clients[&party].signal(Signal::CONT),
+            Action::Freeze(party) => self.freeze(party),
+            Action::Thaw(party) => self.thaw(party),
             Action::DropPackets(party, loss) => network::drop_packets(party, loss),
             Action::Heal(party) => network::heal(party),
             Action::Gather(crowd) => drop(self.crowds.insert(crowd, self.traffic.gather(crowd))),
@@ -81,18 +113,39 @@ impl Stage {
                 self.traffic.disperse(crowd, self.crowds.remove(&crowd).unwrap());
             }
             Action::Abandon(party) => self.abandoned.push(self.traffic.abandon(party)),
+            Action::FillDisk(end) => {
+                if let End::Daemon = end {
+                    facts.set_disk_full(true);
+                }
+                self.disks[end as usize].fill();
+            }
+            Action::FreeDisk(end) => {
+                self.disks[end as usize].free();
+                if let End::Daemon = end {
+                    facts.set_disk_full(false);
+                }
+            }
+            Action::AwaitExpiry => network::while_severed(Party::Rotator, || {
+                wait_until("the key has expired", || self.expiry.all_have_expired());
+            }),
             Action::Restart(party, ending) => {
+                self.before_stopping(party);
                 self.clients.get_mut(&party).unwrap().end(signal(ending));
                 self.clients.insert(party, start_client(&self.site, party));
+                self.after_starting(party);
             }
             Action::FreezeDaemon(pause) => facts.during_outage(|| {
+                self.expiry.excuse(End::Daemon);
                 self.daemon.freeze();
                 thread::sleep(pause);
                 self.daemon.signal(Signal::CONT);
+                self.expiry.hold_to_account(End::Daemon);
             }),
             Action::RestartDaemon { ending, max_per_client } => facts.during_outage(|| {
+                self.expiry.excuse(End::Daemon);
                 self.daemon.end(signal(ending));
                 self.daemon = start_daemon(&self.site, max_per_client);
+                self.expiry.hold_to_account(End::Daemon);
             }),
         }
     }
@@ -123,7 +176,7 @@ fn start_client(site: &Site, party: Party) -> Program {
 }
 
 fn listing(site: &Site, party: Party) -> String {
-    format!("{} publish=web\n", site.read(&format!("{}.pub", party.name())).trim_end())
+    format!("{} publish=web,game\n", site.read(&format!("{}.pub", party.name())).trim_end())
 }
 
 fn signal(ending: Ending) -> Signal {

@@ -1,6 +1,7 @@
 //! The applications at both ends of the tunnels, and who among them must be served or refused.
 
 use std::{
+    process::Output,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
@@ -21,6 +22,7 @@ use tokio::{
 
 use crate::{
     cast::{IDLE_VISITORS, MAX_CONNECTIONS, Party, SERVICE, VISITORS},
+    datagrams::Flows,
     facts::{Facts, Moment},
     ledger::{Check, LEDGER},
     script::Crowd,
@@ -29,11 +31,14 @@ use crate::{
 
 /// For anything that the innocent client asks, beyond its own pause.
 const PROMPTLY: Duration = Duration::from_secs(10);
+/// 32 bytes in base64, and a newline.
+const KEY_LINE_LEN: usize = 45;
 
 pub struct Traffic {
     pub facts: Arc<Facts>,
     /// Connections that the services hold.
     pub answering: Arc<AtomicUsize>,
+    pub flows: Flows,
     site: Arc<Site>,
     runtime: Runtime,
 }
@@ -53,7 +58,9 @@ enum Job {
 impl Traffic {
     pub fn new(site: Arc<Site>) -> Self {
         let runtime = Runtime::new().unwrap();
-        let traffic = Self { facts: Arc::default(), answering: Arc::default(), site, runtime };
+        let facts = Arc::default();
+        let flows = Flows::start(&runtime, &facts);
+        let traffic = Self { facts, flows, answering: Arc::default(), site, runtime };
         traffic.listen(SERVICE, None);
         for publisher in Party::PUBLISHERS {
             traffic.listen(&publisher.application(), Some(publisher));
@@ -211,10 +218,19 @@ async fn ask_for_a_key(facts: &Facts, site: &Site) {
                 assert!(is_shared, "the innocent client's key is not the daemon's");
                 Ok(())
             }
+            Ok(output) if !facts.disk_has_had_room_since(begun) && blames_the_disk(&output) => {
+                let stored = site.read("keys/innocent/k.key");
+                assert!(stored.len() == KEY_LINE_LEN, "a full disk has left the key as {stored:?}");
+                return LEDGER.count(Check::KeyOnFullDisk);
+            }
             Ok(output) => Err(String::from_utf8_lossy(&output.stderr).into()),
             Err(_) => Err("its key did not come in time".into()),
         };
     judge_innocent(facts, begun, Check::InnocentKey, outcome);
+}
+
+fn blames_the_disk(output: &Output) -> bool {
+    output.stdout.is_empty() && String::from_utf8_lossy(&output.stderr).contains("No space left")
 }
 
 fn judge_innocent(facts: &Facts, begun: Moment, check: Check, outcome: Result<(), String>) {
