@@ -13,7 +13,7 @@ use tercet_proto::internal::settings::{
 use tercet_proto::internal::{
     invitation, key::parse_label, net::Endpoint, wire::MAX_PARKED_PER_CLIENT,
 };
-use tercet_proto::internal::{log, sandbox};
+use tercet_proto::internal::{log, sandbox, secret};
 use tercet_proto::{Name, internal::timers};
 
 use crate::tunnel::keeping::Format;
@@ -103,7 +103,7 @@ pub struct Confined<T: Args> {
     pub sandbox: sandbox::Mode,
 }
 
-#[derive(Debug, Clone, PartialEq, Args)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
 pub struct DaemonArguments {
     /// A joined server's name, or the daemon's address: `host[:port]` (port 7433 by default) or `unix:PATH`, or several with commas
     #[arg(value_parser = parse_server)]
@@ -134,7 +134,7 @@ pub struct DaemonArguments {
     pub dead_peer_timeout: Duration,
 }
 
-#[derive(Debug, Clone, PartialEq, Args)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
 pub struct JoinArguments {
     /// The word that starts with tercet1 [default: read from stdin, where other users cannot see it]
     pub invitation: Vec<OsString>,
@@ -155,7 +155,7 @@ pub struct JoinArguments {
     pub handshake_timeout: Duration,
 }
 
-#[derive(Debug, Clone, PartialEq, Args)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
 pub struct TunnelArguments {
     #[command(flatten)]
     pub daemon: DaemonArguments,
@@ -172,7 +172,7 @@ pub struct TunnelArguments {
     pub renew_every: Duration,
 }
 
-#[derive(Debug, Clone, PartialEq, Args)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
 pub struct ForwardArguments {
     #[command(flatten)]
     pub tunnel: TunnelArguments,
@@ -189,7 +189,7 @@ pub struct ForwardArguments {
     pub drain: DrainArguments,
 }
 
-#[derive(Debug, Clone, PartialEq, Args)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
 pub struct PublishArguments {
     #[command(flatten)]
     pub tunnel: TunnelArguments,
@@ -206,7 +206,7 @@ pub struct PublishArguments {
     pub drain: DrainArguments,
 }
 
-#[derive(Debug, Clone, PartialEq, Args)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
 pub struct UpArguments {
     /// The file, whose keys are the flags of forward, publish and key [default: ~/.config/tercet/tercet.toml]
     #[arg(long, value_name = "FILE")]
@@ -222,14 +222,14 @@ pub struct UpArguments {
     pub log_format: Option<log::Format>,
 }
 
-#[derive(Debug, Clone, PartialEq, Args)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
 pub struct DrainArguments {
     /// The time that tunnels get to finish after SIGTERM or SIGINT
     #[arg(long, value_name = "DURATION", env = "TERCET_DRAIN_TIMEOUT", default_value = shown(timers::DRAIN), value_parser = parse_duration)]
     pub drain_timeout: Duration,
 }
 
-#[derive(Debug, Clone, PartialEq, Args)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
 pub struct KeyArguments {
     #[command(flatten)]
     pub daemon: DaemonArguments,
@@ -272,7 +272,17 @@ pub fn parse_proxy(text: &str) -> Result<Way, InvalidProxy> {
 /// Errors repeat arguments, so a secret in the wrong place is refused before it can reach one.
 pub fn parse(words: &[OsString]) -> Result<Command, clap::Error> {
     let parsed = Arguments::try_parse_from(words).map(|arguments| arguments.command);
-    let own = if let Ok(Command::Join(join)) = &parsed { &join.invitation[..] } else { &[] };
+    let own = match &parsed {
+        Ok(Command::Join(join)) => &join.invitation[..],
+        // The mistake is in another word, which clap's own error names.
+        Err(usage)
+            if words.get(1).is_some_and(|it| it == "join")
+                && !secret::is_in(&usage.to_string()) =>
+        {
+            words
+        }
+        _ => &[],
+    };
     if invitation::is_among(words.iter().filter(|word| !own.contains(word)).map(AsRef::as_ref)) {
         let cause = "an invitation goes only in `tercet join INVITATION [--as NAME]`; other commands take that NAME\n";
         return Err(clap::Error::raw(ErrorKind::InvalidValue, cause));

@@ -2,12 +2,16 @@
 
 mod arguments;
 mod calling;
+mod clashes;
 mod confined;
 mod identity;
 mod join;
 mod key;
+mod notes;
 mod paper;
 mod places;
+mod rotations;
+mod running;
 mod serve;
 pub mod servers;
 mod sockets;
@@ -40,8 +44,8 @@ pub fn command() -> clap::Command {
 pub fn main() -> ExitCode {
     init::hold_signals();
     process::forbid_core_dumps();
-    let command =
-        arguments::parse(&Vec::from_iter(std::env::args_os())).unwrap_or_else(|usage| usage.exit());
+    let command = arguments::parse(&Vec::from_iter(std::env::args_os()))
+        .unwrap_or_else(|usage| process::exit_with_usage(&usage));
     let unconfined = |main: Box<dyn FnOnce() -> ExitCode + Send>| {
         init::supervise("tercet", || {}, |()| {}, |()| main())
     };

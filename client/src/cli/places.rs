@@ -3,17 +3,31 @@
 use std::{env, path::PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use tercet_proto::internal::text::check_is_path;
 
 pub fn config_folder() -> Result<PathBuf> {
-    let config = path_from("XDG_CONFIG_HOME").filter(|path| path.is_absolute());
-    let config = config.or_else(|| env::home_dir().map(|home| home.join(".config")));
-    Ok(config
-        .context("there is no home folder to keep files in; set XDG_CONFIG_HOME")?
+    own_folder("XDG_CONFIG_HOME", ".config")
+}
+
+/// For what tercet writes as it runs.
+pub fn state_folder() -> Result<PathBuf> {
+    own_folder("XDG_STATE_HOME", ".local/state")
+}
+
+fn own_folder(variable: &str, under_home: &str) -> Result<PathBuf> {
+    let base = path_from(variable).filter(|path| path.is_absolute());
+    let base = base.or_else(|| env::home_dir().map(|home| home.join(under_home)));
+    Ok(base
+        .with_context(|| format!("there is no home folder to keep files in; set {variable}"))?
         .join("tercet"))
 }
 
 pub fn default_identity() -> Result<PathBuf> {
-    path_from("TERCET_IDENTITY").map_or_else(|| Ok(config_folder()?.join("identity")), Ok)
+    let Some(path) = path_from("TERCET_IDENTITY") else {
+        return Ok(config_folder()?.join("identity"));
+    };
+    check_is_path(&path).context("TERCET_IDENTITY")?;
+    Ok(path)
 }
 
 /// `file`, or else the default identity, which must exist.

@@ -1,6 +1,7 @@
 //! The client's long-lived work: tunnels, and the rotation of keys.
 
 pub mod context;
+pub mod expiry;
 pub mod forward;
 pub mod keeping;
 pub mod pipe;
@@ -8,7 +9,7 @@ pub mod pool;
 pub mod publish;
 mod resume;
 pub mod rotate;
-mod stdio;
+pub mod stdio;
 mod stock;
 #[cfg(test)]
 mod tests;
