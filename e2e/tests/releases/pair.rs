@@ -74,16 +74,14 @@ impl Pair {
 
     pub fn tercet_at(&self, address: &str, command: &str, words: &str) -> Command {
         let words = format!("{command} {address} {words} {}", self.psk);
-        let mut command = self.site.command((self.client_version)("tercet"), &words);
-        command.env_remove("XDG_STATE_HOME");
-        command
+        self.site.command((self.client_version)("tercet"), &words)
     }
 
     /// A client that has only the home folder named `who`.
     pub fn user(&self, version: Version, who: &str, words: &str) -> Command {
         let mut command = self.site.command(version("tercet"), &format!("{words} {}", self.psk));
         command.env_remove("TERCET_IDENTITY").env_remove("TERCET_SERVER_KEY");
-        command.env_remove("XDG_STATE_HOME").env("HOME", self.site.path("home").join(who));
+        command.env("HOME", self.site.path("home").join(who));
         command
     }
 

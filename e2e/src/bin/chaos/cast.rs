@@ -133,7 +133,7 @@ impl Party {
                 let words =
                     format!("--label k --every 500ms --expire-after {lifetime}ms --out {out}");
                 let mut command = self.tercet(site, "key", &words);
-                command.env("HOME", site.path(End::Client.disk())).env_remove("XDG_STATE_HOME");
+                command.env("HOME", site.path(End::Client.disk()));
                 command.args(["--exec", &End::Client.hook()]);
                 command
             }
