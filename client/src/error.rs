@@ -248,6 +248,11 @@ impl Explainer<'_> {
         };
         let detail =
             Escaped(if status.detail.is_empty() { status.code().word() } else { &status.detail });
+        // A refusal of a name ends with what the daemon would allow in its place.
+        let suggested = || {
+            let advice = status.detail.split_once("; ");
+            advice.map(|(_, advice)| format!(" ({})", Escaped(advice))).unwrap_or_default()
+        };
         let (kind, message) = match (status.code(), asked) {
             (Code::Unauthorized, Asked::Join) => {
                 (ErrorKind::Unauthorized, format!("{detail}; ask for a new one"))
@@ -259,16 +264,18 @@ impl Explainer<'_> {
             (Code::Forbidden, Asked::Connect(service)) => (
                 ErrorKind::Forbidden,
                 format!(
-                    "the daemon has no service {service}, or does not allow it to you; \
-                     check its --service flags, and your invitation's --services, or services= on your line of its authorized keys"
+                    "the daemon has no service {service}, or does not allow it to you{}; \
+                     check its --service flags, and your invitation's --services, or services= on your line of its authorized keys",
+                    suggested()
                 ),
             ),
             (Code::Forbidden, Asked::Publish(service)) => (
                 ErrorKind::Forbidden,
                 format!(
-                    "the daemon does not allow you to publish {service}; \
+                    "the daemon does not allow you to publish {service}{}; \
                      it needs --publish {service}=ADDR, and an invitation with --publish {service}, \
-                     or publish={service} on your line of its authorized keys"
+                     or publish={service} on your line of its authorized keys",
+                    suggested()
                 ),
             ),
             (Code::Forbidden, _) => (ErrorKind::Forbidden, format!("the daemon refused: {detail}")),

@@ -8,9 +8,9 @@ use tercet_proto::internal::wire::{Code, Status};
 use tercet_proto::internal::{link::Farewell, signals, timers::LAST_WORDS};
 use tokio::{signal::unix::SignalKind, time::timeout};
 
+use super::resume;
 use super::stdio::{self, Stdio, Surroundings};
-use super::{advice, resume};
-use crate::{client::Client, connect::Request, error::Asked, error::ErrorKind};
+use crate::{client::Client, connect::Request, error::Asked};
 
 /// How a pipe has ended, unless it has failed.
 pub enum Ending {
@@ -26,13 +26,7 @@ pub async fn run(
     surroundings: Surroundings,
 ) -> anyhow::Result<Ending> {
     let (is_typed_by_hand, mut stdio) = (surroundings.is_typed_by_hand, Stdio::new(surroundings)?);
-    let connected = match Request::new(client, service, resume, Some(&mut stdio)).send().await {
-        Err(error) if error.kind() == ErrorKind::Forbidden => {
-            let advice = advice::after_refusal(client, Asked::Connect(service)).await;
-            anyhow::bail!("{error}{}", advice.map(|it| format!("; {it}")).unwrap_or_default());
-        }
-        connected => connected?,
-    };
+    let connected = Request::new(client, service, resume, Some(&mut stdio)).send().await?;
     let daemon = std::sync::Arc::clone(&connected.daemon);
     let mut channel = resume::carrier(resume, connected);
     let outcome = {

@@ -1,7 +1,6 @@
 //! `tercet publish`: channels parked at the daemon, each waiting for one visitor.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Once};
 use std::{future::poll_fn, io, pin::pin, time::Duration};
 
@@ -15,7 +14,7 @@ use tokio::{io::AsyncWriteExt, time::timeout};
 use tracing::{debug, warn};
 
 use super::context::{Tunnels, unreachable};
-use super::{advice, pool::Health, resume, stock::Counted};
+use super::{pool::Health, resume, stock::Counted};
 use crate::daemon::Daemon;
 use crate::error::{Asked, Error, ErrorKind};
 
@@ -26,11 +25,9 @@ pub struct Target {
 
 /// Publishes at each daemon, until the pool drains.
 pub fn start(tunnels: &Arc<Tunnels>, target: Target) {
-    let (own, target, has_advised) =
-        (Arc::clone(tunnels), Arc::new(target), Arc::new(AtomicBool::new(false)));
+    let (own, target) = (Arc::clone(tunnels), Arc::new(target));
     tunnels.pool.keep_full(move |daemon, health, mut counted| {
-        let (tunnels, target, has_advised) =
-            (Arc::clone(&own), Arc::clone(&target), Arc::clone(&has_advised));
+        let (tunnels, target) = (Arc::clone(&own), Arc::clone(&target));
         async move {
             let outcome = match target.endpoint.is_udp() {
                 true => {
@@ -38,20 +35,6 @@ pub fn start(tunnels: &Arc<Tunnels>, target: Target) {
                 }
                 false => park(&tunnels, daemon, target, None, &health, &mut counted).await,
             };
-            if outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Forbidden)
-                && !has_advised.swap(true, Relaxed)
-            {
-                tokio::spawn(async move {
-                    if let Some(advice) = advice::after_refusal(
-                        &tunnels.pool.client(),
-                        Asked::Publish(&tunnels.service),
-                    )
-                    .await
-                    {
-                        warn!(service = %tunnels.service, "{advice}");
-                    }
-                });
-            }
             (outcome, counted)
         }
     });

@@ -122,7 +122,8 @@ fn a_line_deleted_by_hand_does_not_bring_its_invitation_back() {
     site.write("state/joined", "");
     site.admin("reload").succeeds();
     site.user("carol", "key alice").run().fails(1, &["may have been revoked"]);
-    site.user("carol", &join).run().fails(1, &["does not know"]);
+    // Under another name it is no repeat, so the daemon is asked.
+    site.user("carol", &format!("{join}2")).run().fails(1, &["does not know"]);
 }
 
 #[test]

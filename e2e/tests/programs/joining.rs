@@ -73,7 +73,7 @@ fn of_those_who_race_for_an_invitation_one_wins_and_may_ask_again() {
     let winner = won[0].0.to_string();
     site.user(&winner, &join).succeeds();
     site.admin("revoke carol").succeeds();
-    site.user(&winner, &join).run().fails(1, &["does not know this invitation"]);
+    site.user(&winner, &format!("{join}2")).run().fails(1, &["does not know this invitation"]);
 }
 
 #[test]

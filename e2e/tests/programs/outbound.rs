@@ -141,7 +141,7 @@ fn a_proxy_is_used_only_when_asked_and_is_not_trusted() {
     let silent =
         Service::start(|stream| std::io::copy(&mut &stream, &mut std::io::sink()).map(drop));
     for (proxy, cause) in
-        [(&endless, "hung up"), (&silent, "timed out"), (&bystander, "did not answer in HTTP")]
+        [(&endless, "too long"), (&silent, "timed out"), (&bystander, "did not answer in HTTP")]
     {
         let words = format!(
             "key {} --handshake-timeout 1s --proxy http://{}",

@@ -119,6 +119,13 @@ fn the_first_bytes_go_before_the_answer_only_on_a_channel_that_was_heard_from() 
     let identity = Identity::load(site.path("alice")).unwrap();
     for is_heard in [true, false] {
         let forward = site.forward(&listener.local_addr().unwrap().to_string(), "echo --warm 1");
+        // The first channel asks for the client's rights, and is closed as release 2 closes it.
+        let mut describing = Peer::alice(&identity, listener.accept().unwrap().0);
+        describing.receive().unwrap();
+        let named_bob = b"\x0a\x03bob";
+        describing.status(Code::Ok, "").send(DATA, named_bob).send(END, b"");
+        assert_eq!(describing.receive(), Ok(Record::End));
+        drop(describing);
         let mut alice = Peer::alice(&identity, listener.accept().unwrap().0);
         if is_heard {
             alice.send(KEEPALIVE, b"");

@@ -194,7 +194,7 @@ fn a_hook_can_signal_its_parent_as_the_daemon() {
 }
 
 #[test]
-fn a_reload_reads_keys_in_shared_memory_and_names_the_sandbox_when_they_have_moved() {
+fn a_reload_reads_keys_in_shared_memory_even_when_their_folder_is_replaced() {
     let setup = setup("");
     let (site, memory) = (&setup.site, tempfile::tempdir_in("/dev/shm").unwrap());
     let [first, second] = ["first", "second"].map(|name| memory.path().join(name));
@@ -209,7 +209,7 @@ fn a_reload_reads_keys_in_shared_memory_and_names_the_sandbox_when_they_have_mov
         .unwrap();
     assert!(forward.reload());
     fs::remove_dir_all(&first).and_then(|()| fs::rename(&second, &first)).unwrap();
-    assert!(!forward.reload() && forward.count("the sandbox allows only") == 1);
+    assert!(forward.reload());
 }
 
 #[test]

@@ -10,7 +10,7 @@ pub use toml::de::{DeTable as Table, DeValue};
 use super::settings::resolve_path;
 use crate::host::keyfile::FINGERPRINT_TAG;
 use crate::host::text::{self, FileError};
-use crate::{io::net::Endpoint, protocol::name::Escaped};
+use crate::{io::net::Endpoint, protocol::name::Escaped, protocol::name::most_like};
 
 pub const MAX_FILE: u64 = 1 << 20;
 
@@ -99,13 +99,6 @@ pub fn flags_of(mut command: Command) -> Vec<Arg> {
         arg.get_long().is_some_and(|name| !["config", "check", "help", "version"].contains(&name))
     };
     command.get_arguments().filter(is_setting).cloned().collect()
-}
-
-/// The one of `known` that is most like `word`, and how alike they are, from 0 to 1.
-pub fn most_like<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> Option<(&'a str, f64)> {
-    let likeness =
-        |name: &str| strsim::jaro_winkler(&name.to_ascii_lowercase(), &word.to_ascii_lowercase());
-    known.map(|name| (name, likeness(name))).max_by(|a, b| a.1.total_cmp(&b.1))
 }
 
 /// Says that `key` is none of `known`, and which it is most like.

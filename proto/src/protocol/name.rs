@@ -76,6 +76,25 @@ fn is_allowed(c: char) -> bool {
     c.is_ascii_alphanumeric() || matches!(c, '.' | '_' | '@' | '-')
 }
 
+/// The one of `known` that is most like `word`, with a likeness from 0 to 1.
+pub fn most_like<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> Option<(&'a str, f64)> {
+    let likeness =
+        |name: &str| strsim::jaro_winkler(&name.to_ascii_lowercase(), &word.to_ascii_lowercase());
+    known.map(|name| (name, likeness(name))).max_by(|a, b| a.1.total_cmp(&b.1))
+}
+
+/// What to tell a client who has asked for a name that is not among those `allowed` him.
+pub fn suggestion(wanted: &Name, allowed: &[impl Borrow<str>]) -> String {
+    const MAX_LISTED: usize = 5;
+    match most_like(wanted.as_str(), allowed.iter().map(Borrow::borrow)) {
+        Some((name, likeness)) if likeness >= 0.8 || allowed.len() > MAX_LISTED => {
+            format!("did you mean {name}?")
+        }
+        Some(_) => format!("allowed are: {}", allowed.join(", ")),
+        None => "none is allowed".into(),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -10,7 +10,7 @@ use std::{sync::Arc, time::Duration};
 use tercet_core::ParamSet;
 use tercet_proto::internal::handshake::AliceSuite;
 use tercet_proto::internal::wire::{Code, Description, Status};
-use tercet_proto::{Fingerprint, Name, internal::timers};
+use tercet_proto::{Fingerprint, Name, internal::name::suggestion, internal::timers};
 
 use self::authorized::{AuthorizedKeys, Entry};
 use self::destinations::{KeyDelivery, Service};
@@ -173,6 +173,22 @@ impl Policy {
             _ => return Ok(&entry.name),
         };
         Err(Status::new(Code::Forbidden, refusal))
+    }
+
+    /// Adds to a refusal of a name what he may have meant, from among those that he may use.
+    pub fn advise(&self, peer: Option<&Fingerprint>, purpose: &Purpose, refusal: &mut Status) {
+        let Some(Ok(rights)) = (refusal.code() == Code::Forbidden).then(|| self.describe(peer))
+        else {
+            return;
+        };
+        let advice = match purpose {
+            Purpose::Connect(name) | Purpose::ConnectUdp(name) => {
+                suggestion(name, &rights.services)
+            }
+            Purpose::Publish(name) | Purpose::PublishUdp(name) => suggestion(name, &rights.publish),
+            _ => return,
+        };
+        *refusal = Status::new(Code::Forbidden, format!("{}; {advice}", refusal.detail));
     }
 
     /// All that `authorize` would allow him.

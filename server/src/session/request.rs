@@ -97,7 +97,11 @@ pub async fn receive(
         Wanted::Resume(..) | Wanted::Description => (Purpose::Idle, None),
     };
     let request = Request { service, ..Request::of(kind) };
-    caller.authorize(&purpose).inspect_err(|status| caller.log_refusal(request, status))?;
+    if let Err(mut status) = caller.authorize(&purpose) {
+        caller.log_refusal(request, &status);
+        caller.shared.life.policy().advise(caller.proof.peer.as_ref(), &purpose, &mut status);
+        return Err(Some(status));
+    }
     if let Some((id, page)) = replaced.zip(caller.page.as_ref()) {
         let outcome =
             id.map_or_else(|| Err(Status::new(Code::Invalid, BAD_ID)), |id| page.replace(id));

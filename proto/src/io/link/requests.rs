@@ -17,6 +17,9 @@ impl Link {
     }
 
     pub async fn send_keepalive(&mut self) -> Result<(), ChannelError> {
+        if let Some((every, timer)) = &mut self.parts()?.keepalive {
+            timer.as_mut().reset(tokio::time::Instant::now() + *every);
+        }
         self.send_record(record::KEEPALIVE, &[]).await
     }
 
