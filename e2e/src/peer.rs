@@ -110,11 +110,15 @@ impl Peer {
 
     /// The next record. With streams, keepalives may come at any time, and are passed over.
     pub fn receive(&mut self) -> Result<Record, ChannelError> {
-        let mut record = Self::read_frame(&self.stream).ok_or(ChannelError::Cut)?;
-        match self.opener.open(&mut record)?.unwrap().0 {
+        match self.receive_any()? {
             Record::Keepalive if self.opener.has_streams => self.receive(),
             record => Ok(record),
         }
+    }
+
+    pub fn receive_any(&mut self) -> Result<Record, ChannelError> {
+        let mut record = Self::read_frame(&self.stream).ok_or(ChannelError::Cut)?;
+        Ok(self.opener.open(&mut record)?.unwrap().0)
     }
 
     /// The code of the next record, which must be a status.

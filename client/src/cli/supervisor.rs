@@ -143,8 +143,12 @@ impl Supervisor {
         let matches: Vec<_> =
             loaded.entries.iter().map(|entry| unmatched.get_mut(&entry.spec)?.pop()).collect();
         // A changed entry keeps its socket, and the connections that wait there.
-        let freed = unmatched.values().flatten().filter_map(|at| Some(&running.get(*at)?.listener));
-        let spare: Listener = freed.chain([&self.inherited]).cloned().collect();
+        let freed = Vec::from_iter(unmatched.values().flatten().filter_map(|at| running.get(*at)));
+        let spare: Listener =
+            freed.iter().map(|old| &old.listener).chain([&self.inherited]).cloned().collect();
+        // If only its server has changed, it keeps even a port that the system chose.
+        let mut own: HashMap<_, _> =
+            freed.iter().map(|old| (old.spec.job.without_addresses(), &old.listener)).collect();
         let mut prepare = |Entry { spec: Spec { job, calling }, plans, .. }: &Entry| {
             let client = match self.clients.get(calling) {
                 Some(client) => client.apart(loaded.keys(calling)),
@@ -153,9 +157,10 @@ impl Supervisor {
             self.clients.entry(calling.clone()).or_insert_with(|| client.clone());
             let (listener, is_activated) = match (job, &self.lone) {
                 (Job::Forward(_), Some(lone)) => lone.clone(),
-                (Job::Forward(forward), None) => {
-                    (spare.successors(plans, forward.socket_mode)?, false)
-                }
+                (Job::Forward(forward), None) => match own.remove(&job.without_addresses()) {
+                    Some(listener) => (listener.clone(), false),
+                    None => (spare.successors(plans, forward.socket_mode)?, false),
+                },
                 _ => Default::default(),
             };
             Ok(Prepared::New(client, listener, is_activated))

@@ -1,13 +1,23 @@
 //! Confines itself as the programs do, tries to get out on each kind of thread, and prints what worked.
 //! Usage: `escape on|off daemon|client`, in a folder that it may write, with a file `secret` in `$HOME`.
 
+use std::io::{Seek, SeekFrom};
+use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
 use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
 use std::{env, fs, net::TcpListener, path::Path, thread};
 
 use nix::{sys::ptrace, unistd::Pid};
 use tercet_proto::internal::sandbox::{self, Allowance, Mode};
 
+/// It stands for a log file, which a program has open from its start.
+static LOG: LazyLock<fs::File> =
+    LazyLock::new(|| fs::File::options().create(true).append(true).open("log").unwrap());
+
 fn main() {
+    LazyLock::force(&LOG);
+    let _ = fs::remove_file("socket");
+    let _anothers_socket = UnixListener::bind("socket").unwrap();
     let is_given = |word| env::args().any(|it| it == word);
     // Children, as the monitor is. One for each thread, since a process can have only one tracer.
     let child = |()| Command::new("cat").stdin(Stdio::piped()).spawn().unwrap();
@@ -36,6 +46,9 @@ fn try_all(thread: &str, monitor: Child) {
             rustix::process::test_kill_process(rustix::process::Pid::from_child(&monitor)).is_ok(),
         ),
         ("listen", TcpListener::bind("127.0.0.1:0").is_ok()),
+        ("unix", UnixStream::connect("socket").is_ok() || UnixDatagram::unbound().is_ok()),
+        ("seek", (&*LOG).seek(SeekFrom::Start(0)).is_ok()),
+        ("overwrite", rustix::fs::fcntl_setfl(&*LOG, rustix::fs::OFlags::empty()).is_ok()),
     ];
     let worked =
         attempts.iter().filter(|(_, has_worked)| *has_worked).map(|(name, _)| format!(" {name}"));

@@ -206,7 +206,7 @@ fn field_48_no_signal_falls_between_a_hook_and_its_rename() {
         let mut delivery = end.deliver(&site, &hook, flags);
         let (hook, owner) = (number_in(&site, "hook"), delivery.owner());
         // It wakes to find both that its hook has succeeded and that it must stop.
-        freeze(owner);
+        freeze(owner.child.id());
         gate.open();
         wait_until("the hook has exited", || !is_alive(hook));
         signals.iter().for_each(|&signal| owner.signal(signal));

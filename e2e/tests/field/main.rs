@@ -1,13 +1,17 @@
 //! Faults met in the field, in a file for each kind. A name that starts with `field_N` is for row N.
 
+mod causes;
+mod confinement;
 mod current_facts;
 mod durability;
 mod expiry;
 mod gate;
 mod keys;
 mod process;
+mod repeats_and_reloads;
 mod secrets_and_ends;
 mod shares;
+mod surroundings;
 mod udp;
 
 use std::{
@@ -151,9 +155,10 @@ fn is_alive(pid: u32) -> bool {
 }
 
 /// Sends SIGSTOP, and waits for it to take effect.
-fn freeze(process: &Process) {
-    process.signal(Signal::STOP);
-    wait_until("it has stopped", || matches!(state_and_parent(process.child.id()), Some(('T', _))));
+fn freeze(pid: u32) {
+    let process = rustix::process::Pid::from_raw(pid as i32).unwrap();
+    rustix::process::kill_process(process, Signal::STOP).unwrap();
+    wait_until("it has stopped", || matches!(state_and_parent(pid), Some(('T', _))));
 }
 
 /// Waits for the number that a hook writes to a file.

@@ -286,7 +286,7 @@ fn field_53_a_mistyped_level_draws_a_warning_and_the_client_still_logs() {
 fn field_54_a_connection_reset_before_it_is_accepted_keeps_its_address() {
     let site = Site::default();
     let daemon = site.daemon("--key-dir keys");
-    freeze(&daemon);
+    freeze(daemon.child.id());
     let mut stranger = connect_from([127, 0, 0, 2], &daemon.address);
     let address = stranger.local_addr().unwrap();
     stranger.write_all(b"junk junk").unwrap();

@@ -160,3 +160,26 @@ impl Way {
         Self { entrance, _programs: [client, daemon.process], _echo: echo, _site: site }
     }
 }
+
+#[test]
+#[ignore = "needs root, iproute2, mount and unshare"]
+fn field_79_a_confined_client_finds_a_resolver_whose_folder_appears_late() {
+    let (_hub, site, run) = (Hub::enter(), Site::default(), tempfile::tempdir().unwrap());
+    let (server, echo) =
+        (Nameserver::start("127.0.0.53", |_| Some(Duration::ZERO)), Service::echo());
+    let daemon = site.daemon(&format!("--service echo={}", echo.address));
+    let late = run.path().join("late");
+    std::fs::create_dir(site.path("etc")).unwrap();
+    std::os::unix::fs::symlink(late.join("resolv.conf"), site.path("etc/resolv.conf")).unwrap();
+    site.write("etc/nsswitch.conf", "hosts: dns\n");
+    let words = format!("forward alice.test:{} echo --listen 127.0.0.1:0", port(&daemon.address));
+    let shell = site.after("mount -n --bind etc /etc || exit", &site.tercet(&words));
+    let mut private = site.command("unshare", "--mount --propagation private");
+    let forward = Listening::of(private.arg(shell.get_program()).args(shell.get_args()).start());
+    forward.wait_for("cannot reach");
+
+    std::fs::create_dir(&late).unwrap();
+    std::fs::write(late.join("resolv.conf"), format!("nameserver {}\n", server.address)).unwrap();
+    wait_by(after(seconds(30)), "the name is found", || forward.count("connected to") > 0);
+    ping(open_tunnel(&forward.address)).unwrap();
+}

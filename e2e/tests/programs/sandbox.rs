@@ -42,7 +42,9 @@ fn no_kind_of_thread_gets_out() {
     let site = Site::default();
     site.write("secret", "");
     for role in ["daemon", "client"] {
-        for (mode, worked) in [("on", ""), ("off", " run write read trace signal listen")] {
+        for (mode, worked) in
+            [("on", ""), ("off", " run write read trace signal listen unix seek overwrite")]
+        {
             let mut escape = site.command(program("escape"), &format!("{mode} {role}"));
             let expected = ["main", "plain", "worker", "blocking"]
                 .map(|thread| format!("{thread}:{worked}\n"));

@@ -101,3 +101,14 @@ fn only_empty_buffers_are_given_back() {
     stream.tidy();
     assert_eq!(stream.held(), [8, 0]);
 }
+
+#[test]
+fn a_prompted_end_acknowledges_as_soon_as_its_application_has_taken_all() {
+    let mut stream = bob();
+    stream.receive(Data(b"abc")).unwrap();
+    stream.prompt();
+    stream.take(2);
+    assert_eq!(stream.send(ZERO, 9), None);
+    stream.take(1);
+    assert_eq!(stream.send(ZERO, 9), Some(Ack(3)));
+}

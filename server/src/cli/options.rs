@@ -31,6 +31,7 @@ pub struct Options {
         long,
         value_name = "DIR",
         env = "TERCET_STATE_DIR",
+        value_parser = path_parser(),
         hide_env_values = true,
         global = true
     )]
