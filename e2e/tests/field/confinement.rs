@@ -70,7 +70,10 @@ fn field_78_the_network_process_holds_only_what_the_manual_lists_and_the_monitor
 #[test]
 fn field_79_a_reload_follows_a_link_to_a_folder_that_was_not_there_at_the_start() {
     each(
-        ["forward SERVER echo --listen 127.0.0.1:0", "publish SERVER web --target 127.0.0.1:1"],
+        [
+            "forward SERVER echo --listen 127.0.0.1:0",
+            "publish SERVER web --target 127.0.0.1:1 --warm 1",
+        ],
         |words| {
             let (site, volume) = (Site::default(), tempfile::tempdir().unwrap());
             site.authorize_all(&[("bob", "bob publish=web"), ("carol", "carol publish=web")]);

@@ -169,3 +169,27 @@ fn release_2s_file_for_up_and_its_notes_of_expiry_mean_what_they_meant() {
     site.tercet("up --config tercet.toml").start().wait_for("not renewed in time");
     assert_ne!(site.read("wg0.key"), site.read("keys/bob/wg0.key"));
 }
+
+#[test]
+fn release_3s_notes_of_expiry_and_receipts_mean_what_they_meant() {
+    let site = version_1();
+    site.command("cp", "-R").arg(repository("e2e/fixtures/release-3/.")).arg(".").succeeds();
+    let here = site.path("").display().to_string();
+    site.write(
+        "keys/.expiring/bob/moved",
+        site.read("expiring/bob/moved").replace("/SITE/", &here),
+    );
+    site.write("former keys/moved.key", "the agreed key\n");
+    let mut daemon = site.tercetd("--key-dir keys --key-exec");
+    let daemon = Listening::daemon(daemon.arg("cat > $TERCET_PEER.$TERCET_KEY_REASON"));
+    daemon.wait_for("not renewed in time");
+    assert_eq!(site.read("former keys/moved.key").len(), 65);
+    assert_eq!(site.read("bob.expired"), site.read("former keys/moved.key"));
+
+    site.command("mkdir", "-p home/bob/.config/tercet").succeeds();
+    site.command("mv", "servers home/bob/.config/tercet").succeeds();
+    site.command("cp", "bob home/bob/.config/tercet/identity").succeeds();
+    let repeat = site.user("bob", "join --as alice").run_with(site.read("invitation").as_bytes());
+    assert_eq!(repeat.stderr, "");
+    assert!(repeat.success().contains("already"));
+}
