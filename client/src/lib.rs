@@ -32,7 +32,6 @@
 //! # }
 //! ```
 
-#![forbid(unsafe_code)]
 #![cfg_attr(not(feature = "cli"), allow(dead_code, reason = "only the program has tunnels"))]
 #![cfg_attr(
     not(test),

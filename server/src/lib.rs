@@ -60,7 +60,7 @@ mod shared;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::cli::{Libc, monitor::requests::judge};
+    pub use crate::cli::monitor::requests::judge;
     pub use crate::cli::{command, config::parse as parse_config, main};
 
     /// The state folder's invitations, as the daemon would write it back.

@@ -1,10 +1,11 @@
 //! `forward`, `publish` and `pipe`, which read their keys and bind their ports, and then confine themselves.
 
-use std::os::unix::{fs::MetadataExt, net::UnixStream};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, absolute};
-use std::{io, process::ExitCode};
+use std::process::ExitCode;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use tercet_proto::internal::fork::{self, Side};
 use tercet_proto::internal::log::{self, Style};
 use tercet_proto::internal::sandbox::{self, Allowance, Mode};
 use tercet_proto::internal::{init, process, signals, staged::folder_of, text::Files};
@@ -16,10 +17,7 @@ use super::{monitor_client, serve, servers, sockets::Sockets};
 use crate::tunnel::pipe::{self, Ending};
 use crate::tunnel::stdio::Surroundings;
 
-/// Gives the child's id in the parent, and 0 in the child. Only the program's own crate may, since it is `unsafe`.
-pub type Fork = fn() -> io::Result<i32>;
-
-pub fn run_job(job: Job, mode: Mode, fork: Fork) -> ExitCode {
+pub fn run_job(job: Job, mode: Mode) -> ExitCode {
     let (monitor, files) =
         (Monitor { daemon: job.daemon().clone(), reloads: true }, Files::default());
     let load = move || Loaded::new(vec![(job.clone(), None)], &files);
@@ -31,7 +29,7 @@ pub fn run_job(job: Job, mode: Mode, fork: Fork) -> ExitCode {
         let allowance = allowance.unwrap_or_default();
         Ok(((loaded, sockets, allowance.dials_unix || mode == Mode::Off), allowance))
     };
-    run(Style::Text, mode, (monitor, fork), prepare, move |(loaded, sockets, may_dial_unix)| {
+    run(Style::Text, mode, monitor, prepare, move |(loaded, sockets, may_dial_unix)| {
         let load = move || {
             let loaded = load()?;
             let needs_unix = loaded.entries.iter().any(|entry| dials_unix(&entry.spec.calling));
@@ -45,7 +43,7 @@ pub fn run_job(job: Job, mode: Mode, fork: Fork) -> ExitCode {
     })
 }
 
-pub fn run_pipe(tunnel: TunnelArguments, mode: Mode, fork: Fork) -> ExitCode {
+pub fn run_pipe(tunnel: TunnelArguments, mode: Mode) -> ExitCode {
     let (monitor, arguments) =
         (Monitor { daemon: tunnel.daemon.clone(), reloads: false }, tunnel.clone());
     let prepare = move || {
@@ -56,7 +54,7 @@ pub fn run_pipe(tunnel: TunnelArguments, mode: Mode, fork: Fork) -> ExitCode {
             Allowance { dials_unix, reaches_other_users: dials_unix, removes: Vec::new() };
         Ok(((calling.client(&Files::default())?, Surroundings::new()?), allowance))
     };
-    run(Style::Brief, mode, (monitor, fork), prepare, move |(client, surroundings)| {
+    run(Style::Brief, mode, monitor, prepare, move |(client, surroundings)| {
         let runtime = Builder::new_current_thread().enable_all().build()?;
         let outcome = runtime.block_on(pipe::run(
             &client,
@@ -88,26 +86,15 @@ pub fn exit_code(outcome: Result<()>) -> ExitCode {
 fn run<T: Send + 'static>(
     style: Style,
     mode: Mode,
-    (monitor, fork): (Monitor, Fork),
+    monitor: Monitor,
     prepare: impl FnOnce() -> Result<(T, Allowance)> + Send + 'static,
     work: impl FnOnce(T) -> Result<()> + Send + 'static,
 ) -> ExitCode {
-    let split = || {
-        let (ours, monitors) = UnixStream::pair()?;
-        match fork()? {
-            0 => {
-                drop(ours);
-                monitor.run(&monitors)
-            }
-            child => io::Result::Ok((ours, child)),
-        }
-    };
-    let monitor = match (mode != Mode::Off)
-        .then(split)
-        .transpose()
-        .context("cannot start the sandbox's monitor")
-    {
-        Ok(monitor) => monitor,
+    let side = (mode != Mode::Off).then(fork::split).transpose();
+    let monitor = match side.context("cannot start the sandbox's monitor") {
+        Ok(Some(Side::Monitor(socket))) => monitor.run(&socket),
+        Ok(Some(Side::Confined { socket, monitor, .. })) => Some((socket, monitor)),
+        Ok(None) => None,
         Err(error) => return exit_code(Err(error)),
     };
     log::start_here(style);

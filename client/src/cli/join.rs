@@ -1,7 +1,7 @@
 //! `tercet join`.
 
 use std::io::{self, BufRead, IsTerminal, Read, Write};
-use std::path::{Path, absolute};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use sha2::{Digest, Sha256};
@@ -30,9 +30,9 @@ pub async fn run(arguments: &JoinArguments) -> Result<()> {
         arguments.name.clone().unwrap_or_else(|| name::sanitized(host)),
         calling::way(&arguments.proxy)?,
     );
-    let receipt = receipt(&invitation, arguments);
+    let receipt = receipt(&invitation);
     let receipts = servers::receipts(&name);
-    if receipts.contains(&receipt) && has_identity(&name) {
+    if receipts.contains(&receipt) && has_same_files(&name, arguments) {
         return already_joined(&name);
     }
     let known = servers::same_server(&name, &[fingerprint])?;
@@ -53,15 +53,18 @@ pub async fn run(arguments: &JoinArguments) -> Result<()> {
         arguments.identity.clone().or(earlier).map_or_else(places::default_identity, Ok)?;
     let identity = load_or_make(&identity_path)?;
     let receipts = [receipts, vec![receipt]].concat();
-    let draft = Draft::new(&name, &invitation, &identity_path, psk_path.as_deref(), &receipts)?;
+    let draft = match Draft::new(&name, &invitation, &identity_path, psk_path.as_deref(), &receipts)
+    {
+        Err(error) if may_be_repeat => return presumably_joined(&name, &error),
+        draft => draft?,
+    };
 
     let client = Client::invited(&invitation, identity, psk)?
         .through(way)
         .handshake_timeout(arguments.handshake_timeout);
     let joined = match client.redeem(&invitation).await {
         Err(error) if may_be_repeat && error.kind() == ErrorKind::Connection => {
-            warn!("{error}; if this invitation is a new one, join again once the daemon is back");
-            return already_joined(&name);
+            return presumably_joined(&name, &error.into());
         }
         joined => joined?,
     };
@@ -79,19 +82,26 @@ pub async fn run(arguments: &JoinArguments) -> Result<()> {
     Ok(())
 }
 
-/// Tells this very command from any other, and gives nothing of the invitation away.
-fn receipt(invitation: &Invitation, arguments: &JoinArguments) -> String {
-    let paths = [&arguments.identity, &arguments.psk]
-        .map(|path| path.as_ref().and_then(|it| absolute(it).ok()).unwrap_or_default());
-    let [identity, psk] = paths.each_ref().map(|path| path.as_os_str().as_encoded_bytes());
-    let parts = [b"tercet/1 receipt", invitation::token(invitation), identity, psk];
-    hex::encode(Sha256::digest(Zeroizing::new(parts.join(&0))).split_at(16).0)
+/// Tells this invitation from any other, and gives nothing of it away.
+fn receipt(invitation: &Invitation) -> String {
+    let hash = Sha256::new_with_prefix(b"tercet/1 receipt\0");
+    hex::encode(hash.chain_update(invitation::token(invitation)).finalize().split_at(16).0)
 }
 
 /// A container may have kept the server's file and lost the identity, which no repeat should hide.
-fn has_identity(server: &Name) -> bool {
-    let identity = servers::find(server).ok().flatten().and_then(|server| server.identity);
-    identity.is_none_or(|path| path.exists())
+fn has_same_files(server: &Name, arguments: &JoinArguments) -> bool {
+    let Ok(Some(server)) = servers::find(server) else { return true };
+    let is_as_asked = |asked: &Option<PathBuf>, known: &Option<PathBuf>| {
+        asked.as_ref().is_none_or(|asked| known.as_ref().is_some_and(|it| is_same_file(asked, it)))
+    };
+    is_as_asked(&arguments.identity, &server.identity)
+        && is_as_asked(&arguments.psk, &server.psk)
+        && server.identity.is_none_or(|path| path.exists())
+}
+
+fn presumably_joined(server: &Name, obstacle: &anyhow::Error) -> Result<()> {
+    warn!("{obstacle:#}; if this invitation is a new one, mend that and join again");
+    already_joined(server)
 }
 
 fn already_joined(server: &Name) -> Result<()> {

@@ -43,11 +43,11 @@ pub fn command() -> clap::Command {
 }
 
 /// Runs the program. No other thread may be running.
-pub fn main(fork: confined::Fork) -> ExitCode {
-    process::guard("tercet", || run_command(fork))
+pub fn main() -> ExitCode {
+    process::guard("tercet", run_command)
 }
 
-fn run_command(fork: confined::Fork) -> ExitCode {
+fn run_command() -> ExitCode {
     init::hold_signals();
     process::forbid_core_dumps();
     let command = arguments::parse(&Vec::from_iter(std::env::args_os()))
@@ -56,9 +56,9 @@ fn run_command(fork: confined::Fork) -> ExitCode {
         init::supervise("tercet", || {}, |()| {}, |()| main())
     };
     match command {
-        Command::Forward(it) => confined::run_job(Job::Forward(it.arguments), it.sandbox, fork),
-        Command::Publish(it) => confined::run_job(Job::Publish(it.arguments), it.sandbox, fork),
-        Command::Pipe(it) => confined::run_pipe(it.arguments, it.sandbox, fork),
+        Command::Forward(it) => confined::run_job(Job::Forward(it.arguments), it.sandbox),
+        Command::Publish(it) => confined::run_job(Job::Publish(it.arguments), it.sandbox),
+        Command::Pipe(it) => confined::run_pipe(it.arguments, it.sandbox),
         Command::Up(arguments) => unconfined(Box::new(move || up(&arguments))),
         Command::Key(key) if key.every.is_some() => unconfined(Box::new(|| exit_code(rotate(key)))),
         brief => unconfined(Box::new(|| exit_code(run(brief)))),

@@ -27,6 +27,8 @@ impl Monitor {
     /// Serves until its parent has gone.
     pub fn run(self, parent: &UnixStream) -> ! {
         init::ignore_signals();
+        // Otherwise Ctrl-Z would stop it too, and a SIGCONT for its parent alone would leave it so.
+        let _ = rustix::process::setpgid(None, None);
         #[cfg(target_os = "linux")]
         let _ = rustix::thread::set_name(c"tercet-monitor");
         // A copy here would keep a port or a pipe open after its parent had closed it.

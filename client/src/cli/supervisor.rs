@@ -81,6 +81,11 @@ impl Supervisor {
         for removed in old.into_iter().flatten() {
             let job = &removed.spec.job;
             if let Some(carried) = carried.get_mut(&job.without_addresses()) {
+                let resumes = job.tunnel().and_then(|it| it.resume).is_some_and(|it| !it.is_zero());
+                if resumes && removed.open_tunnels() > 0 {
+                    let service = job.name();
+                    warn!(%service, "open tunnels carry on, but can resume only where they began");
+                }
                 carried.extend(removed.stop_taking());
                 continue;
             }

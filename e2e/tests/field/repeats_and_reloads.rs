@@ -22,6 +22,8 @@ fn field_75_a_join_that_has_succeeded_succeeds_again_whatever_has_happened() {
     site.user("carol", &join).succeeds();
     drop(daemon);
     assert!(site.user("carol", &join).succeeds().contains("already"));
+    let identity = "home/../home/carol/.config/tercet/identity";
+    site.user("carol", &format!("{join} --identity {identity}")).succeeds();
     assert_eq!(site.read(JOINED), edited);
     // Only that very join is known to have worked.
     site.user("carol", &another).run().fails(1, &["cannot reach"]);
@@ -95,6 +97,9 @@ fn field_77_a_failed_reload_widens_nothing() {
     site.append("tercetd.toml", &format!("publish.web = '{}'", taken.local_addr().unwrap()));
     site.write("state/joined", site.read("state/joined").replace("=echo", "=echo,secret"));
     site.admin("reload").run().fails(1, &["in use"]);
+    use_secret().fails(1, &["does not allow"]);
+    site.join("dave", &daemon.address, "");
+    site.admin("revoke dave").succeeds();
     use_secret().fails(1, &["does not allow"]);
 
     site.write("tercetd.toml", &settings);

@@ -1,8 +1,8 @@
 //! Assumptions match what kernels and proxies really do.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::TcpStream;
 use std::{env::consts::ARCH, fs, process::Command, thread, time::Duration};
+use std::{net::TcpStream, os::unix::process::CommandExt};
 
 use socket2::SockRef;
 use tercet_e2e::*;
@@ -124,6 +124,7 @@ fn field_85_a_proxys_answer_is_read_as_http_says_and_a_refusal_names_its_cause()
     for answer in [
         "HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 103 Early Hints\r\nLink: a\r\n\r\nHTTP/1.1 200 OK\r\n\r\n",
         "HTTP/1.0 204\n\n",
+        "HTTP/1.2 200 OK\r\n\r\n",
         "HTTP/1.1 200 OK\r\nContent-Length: 9\r\nFolded: a\r\n b\r\n\r\n",
     ] {
         key(answer).success();
@@ -135,6 +136,7 @@ fn field_85_a_proxys_answer_is_read_as_http_says_and_a_refusal_names_its_cause()
         (&format!("{demand} Digest realm=\"a, Basic b\"\r\n\r\n"), "only Digest"),
         ("HTTP/1.1 302 Found\r\nLocation: /login\r\n\r\n", "a login"),
         (&long, "16 KiB"),
+        (&long.replace("200 OK", "407 No"), "16 KiB"),
     ] {
         key(answer).fails(1, &["the proxy at", cause]);
     }
@@ -209,16 +211,41 @@ fn field_92_a_damaged_invitation_blocks_no_revocation_and_is_kept() {
 }
 
 #[test]
-fn field_92_a_stopped_monitor_does_not_outlive_its_daemon() {
+fn field_92_a_stopped_monitor_does_not_outlive_its_parent() {
     let site = Site::default();
-    let daemon = site.daemon("--state-dir state");
-    let monitor = site.monitor();
-    freeze(monitor.as_raw_pid() as u32);
-    daemon.signal(Signal::KILL);
-    let has_gone = || !is_alive(monitor.as_raw_pid() as u32);
-    let outcome = std::panic::catch_unwind(|| soon("the monitor has gone", has_gone));
-    if outcome.is_err() {
-        rustix::process::kill_process(monitor, Signal::KILL).unwrap();
+    let daemon = site.daemon("");
+    let forward = site.forward(&daemon.address, "echo");
+    for parent in [forward, daemon] {
+        let monitor = monitor_of(&parent);
+        freeze(monitor);
+        parent.signal(Signal::KILL);
+        let outcome = std::panic::catch_unwind(|| soon("it has gone", || !is_alive(monitor)));
+        if outcome.is_err() {
+            let monitor = rustix::process::Pid::from_raw(monitor as i32).unwrap();
+            rustix::process::kill_process(monitor, Signal::KILL).unwrap();
+        }
+        outcome.unwrap();
     }
-    outcome.unwrap();
+}
+
+fn monitor_of(parent: &Process) -> u32 {
+    let all = fs::read_dir("/proc").unwrap().flatten();
+    let mut all = all.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+    all.find(|pid| crate::state_and_parent(*pid).is_some_and(|it| it.1 == parent.child.id()))
+        .unwrap()
+}
+
+#[test]
+fn field_a_client_that_is_stopped_with_its_group_and_continued_alone_still_looks_names_up() {
+    let (site, echo) = (Site::default(), Service::echo());
+    let daemon = site.daemon(&format!("--service echo={}", echo.address));
+    let words =
+        format!("forward localhost:{} echo --listen 127.0.0.1:0 --warm 0", port(&daemon.address));
+    let forward = Listening::of(site.tercet(&words).process_group(0).start());
+    let group = rustix::process::Pid::from_child(&forward.child);
+    ping(open_tunnel(&forward.address)).unwrap();
+    rustix::process::kill_process_group(group, Signal::STOP).unwrap();
+    freeze(forward.child.id());
+    forward.signal(Signal::CONT);
+    ping(open_tunnel(&forward.address)).unwrap();
 }

@@ -180,8 +180,8 @@ fn release_3s_notes_of_expiry_and_receipts_mean_what_they_meant() {
         site.read("expiring/bob/moved").replace("/SITE/", &here),
     );
     site.write("former keys/moved.key", "the agreed key\n");
-    let mut daemon = site.tercetd("--key-dir keys --key-exec");
-    let daemon = Listening::daemon(daemon.arg("cat > $TERCET_PEER.$TERCET_KEY_REASON"));
+    let mut daemon = site.tercetd("--key-dir keys");
+    let daemon = Listening::daemon(daemon.arg("--key-exec=cat > $TERCET_PEER.$TERCET_KEY_REASON"));
     daemon.wait_for("not renewed in time");
     assert_eq!(site.read("former keys/moved.key").len(), 65);
     assert_eq!(site.read("bob.expired"), site.read("former keys/moved.key"));

@@ -122,8 +122,9 @@ fn a_line_deleted_by_hand_does_not_bring_its_invitation_back() {
     site.write("state/joined", "");
     site.admin("reload").succeeds();
     site.user("carol", "key alice").run().fails(1, &["may have been revoked"]);
-    // Under another name it is no repeat, so the daemon is asked.
-    site.user("carol", &format!("{join}2")).run().fails(1, &["does not know"]);
+    site.user("carol", &join.replace("--as alice", "--as again"))
+        .run()
+        .fails(1, &["does not know"]);
 }
 
 #[test]

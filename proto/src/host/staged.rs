@@ -164,7 +164,7 @@ pub fn real_place(file: &Path) -> PathBuf {
 }
 
 pub fn is_same_file(one: &Path, other: &Path) -> bool {
-    one == other
+    real_place(one) == real_place(other)
         || one.canonicalize().is_ok_and(|real| other.canonicalize().is_ok_and(|it| it == real))
 }
 

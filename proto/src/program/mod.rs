@@ -3,6 +3,7 @@
 #![allow(missing_docs, reason = "most of this is internal")]
 
 pub mod config;
+pub mod fork;
 pub mod init;
 pub mod ipc;
 pub mod log;

@@ -100,7 +100,7 @@ pub fn finish(
     }
 }
 
-/// Runs a program. Some of our crates panic when they cannot start a thread, which is then reported as an error.
+/// Runs a program. Some of our crates panic when they cannot get a thread or a descriptor, which is then reported as an error.
 pub fn guard(program: &'static str, main: impl FnOnce() -> ExitCode) -> ExitCode {
     let usual = panic::take_hook();
     panic::set_hook(Box::new(move |info| match info.payload_as_str() {
@@ -109,6 +109,9 @@ pub fn guard(program: &'static str, main: impl FnOnce() -> ExitCode) -> ExitCode
                 program,
                 &format_args!("cannot start a thread: {}", io::Error::from(Errno::AGAIN)),
             );
+        }
+        Some(text) if text.contains("Too many open files") => {
+            report(program, &format_args!("{}; see ulimit -n", io::Error::from(Errno::MFILE)));
         }
         _ => usual(info),
     }));

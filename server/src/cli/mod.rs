@@ -14,37 +14,29 @@ pub mod monitor;
 mod options;
 mod running;
 
-use std::os::{fd::AsRawFd, unix::net::UnixStream};
-use std::{env, ffi::OsString, fs::File, io, process::ExitCode};
+use std::os::fd::AsRawFd;
+use std::{env, ffi::OsString, fs::File, process::ExitCode};
 
 use anyhow::{Context, Result};
 use clap::{CommandFactory, error::ErrorKind};
+use tercet_proto::internal::fork::{self, Side};
 use tercet_proto::internal::log::{self, Style};
 use tercet_proto::internal::{init, invitation, process, systemd, text::Files};
 
 use self::options::Options;
-
-/// What only the program's own crate may do, since it is `unsafe`.
-pub struct Libc {
-    /// Gives the child's id in the parent, and 0 in the child.
-    pub fork: fn() -> io::Result<i32>,
-    /// Starts a thread that hands freed memory back.
-    pub keep_trim: fn(),
-    /// Wakes this process, if it has been stopped, once the pipe has no writer.
-    pub continue_at_end_of: fn(&io::PipeReader),
-}
 
 /// The flags.
 pub fn command() -> clap::Command {
     Options::command()
 }
 
-/// Runs the program. No other thread may be running.
-pub fn main(libc: Libc) -> ExitCode {
-    process::guard("tercetd", || run(libc))
+/// Runs the program. No other thread may be running. `keep_trim` starts one that hands freed memory
+/// back, which is `unsafe`, and so left to the program's own crate.
+pub fn main(keep_trim: fn()) -> ExitCode {
+    process::guard("tercetd", || run(keep_trim))
 }
 
-fn run(libc: Libc) -> ExitCode {
+fn run(keep_trim: fn()) -> ExitCode {
     init::hold_signals();
     process::forbid_core_dumps();
     let arguments: Vec<OsString> = env::args_os().collect();
@@ -65,7 +57,7 @@ fn run(libc: Libc) -> ExitCode {
             move |()| run_briefly(&arguments, &flags),
         );
     }
-    split(arguments, libc).unwrap_or_else(|error| process::report("tercetd", &error))
+    split(arguments, keep_trim).unwrap_or_else(|error| process::report("tercetd", &error))
 }
 
 fn run_briefly(arguments: &[OsString], flags: &Options) -> ExitCode {
@@ -82,22 +74,20 @@ fn run_briefly(arguments: &[OsString], flags: &Options) -> ExitCode {
     }
 }
 
-fn split(arguments: Vec<OsString>, libc: Libc) -> Result<ExitCode> {
+fn split(arguments: Vec<OsString>, keep_trim: fn()) -> Result<ExitCode> {
     let (passed, descriptors) = (systemd::passed()?, process::raise_descriptor_limit());
-    let (ours, monitors) = UnixStream::pair()?;
-    let (lifeline, held_by_us) = io::pipe()?;
-    let monitor = (libc.fork)().context("cannot start the monitor")?;
-    if monitor == 0 {
-        drop((ours, held_by_us));
-        // A monitor that was stopped would otherwise keep the ports after the daemon had died.
-        (libc.continue_at_end_of)(&lifeline);
-        init::release_signals();
-        (libc.keep_trim)();
-        return Ok(monitor::main(monitors, arguments, passed));
+    match fork::split().context("cannot start the monitor")? {
+        Side::Monitor(socket) => {
+            init::release_signals();
+            keep_trim();
+            Ok(monitor::main(socket, arguments, passed))
+        }
+        Side::Confined { socket, monitor, alive } => {
+            drop(passed);
+            // Whatever else the daemon was started with, such as a secret's pipe, is the monitor's alone.
+            process::close_inherited(|it| ![socket.as_raw_fd(), alive].contains(&it));
+            let _ = File::open("/dev/null").map(rustix::stdio::dup2_stdin);
+            Ok(daemon::main(socket, daemon::Birth { monitor, descriptors }, keep_trim))
+        }
     }
-    drop((monitors, passed, lifeline));
-    // Whatever else the daemon was started with, such as a secret's pipe, is the monitor's alone.
-    process::close_inherited(|it| ![ours.as_raw_fd(), held_by_us.as_raw_fd()].contains(&it));
-    let _ = File::open("/dev/null").map(rustix::stdio::dup2_stdin);
-    Ok(daemon::main(ours, daemon::Birth { monitor, descriptors }, libc.keep_trim))
 }

@@ -47,6 +47,16 @@ impl AuthorizedKeys {
         self.entries.get(fingerprint)
     }
 
+    /// Those of these keys that `earlier` has, with their rights there, and also `newcomer`.
+    pub(crate) fn no_wider_than(&self, earlier: &Self, newcomer: Option<&Fingerprint>) -> Self {
+        let keep = |key: &Fingerprint| {
+            let source =
+                if newcomer == Some(key) && earlier.get(key).is_none() { self } else { earlier };
+            Some((*key, source.get(key)?.clone()))
+        };
+        Self { entries: self.entries.keys().filter_map(keep).collect(), path: self.path.clone() }
+    }
+
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&Fingerprint, &Entry)> {
         self.entries.iter()
     }

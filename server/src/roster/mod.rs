@@ -39,6 +39,14 @@ struct Inner {
 /// Resolves once every connection has acted on a change.
 type InForce = Pin<Box<dyn Future<Output = ()> + Send>>;
 
+/// The folder may hold an operator's edit, which must wait for a reload that succeeds.
+#[derive(Clone, Copy)]
+enum Widens {
+    Nothing,
+    For(Fingerprint),
+    Anything,
+}
+
 /// A book that a reload has read.
 pub struct Pending {
     roster: Roster,
@@ -92,7 +100,8 @@ impl Roster {
         let digest = invitation::digest(invitation::token(&invitation));
         let expires = Some(SystemTime::now() + lifetime.min(CENTURY));
         let invite = Invite { digest, expires, entry };
-        let (replaces, _) = self.change(move |book, listed| book.invite(invite, listed)).await?;
+        let invite = move |book: &mut Book, listed: &_| book.invite(invite, listed);
+        let (replaces, _) = self.change(Widens::Nothing, invite).await?;
         Ok((invitation, replaces))
     }
 
@@ -111,14 +120,14 @@ impl Roster {
             Ok(Some(entry)) => book.enrol(&key, &entry).map(Ok).map_err(io::Error::other),
             settled => Ok(settled.map(drop)),
         };
-        Ok(self.change(enrol).await?.0)
+        Ok(self.change(Widens::For(key), enrol).await?.0)
     }
 
     /// Returns once the client's channels are cut. Says whether that was a client, and not an invitation.
     pub async fn revoke(&self, name: &Name) -> io::Result<bool> {
         let own = name.clone();
         let revoke = move |book: &mut Book, _: &_| book.revoke(&own).map_err(io::Error::other);
-        let (keys, in_force) = self.change(revoke).await?;
+        let (keys, in_force) = self.change(Widens::Nothing, revoke).await?;
         in_force.await;
         let place =
             self.0.life.policy().authorized.place_of(name, keys.as_deref().unwrap_or_default());
@@ -140,7 +149,7 @@ impl Roster {
     /// Takes up what an operator or another daemon has written, and returns once that is in force.
     pub async fn read_again(&self) -> io::Result<()> {
         if self.0.folder.is_some() {
-            self.change(|_, _| Ok(())).await?.1.await;
+            self.change(Widens::Anything, |_, _| Ok(())).await?.1.await;
         }
         Ok(())
     }
@@ -152,7 +161,9 @@ impl Roster {
         let read = move || match &roster.0.folder {
             Some(folder) => {
                 let _lock = staged::lock_folder(folder)?;
-                folder::read(folder).map(Arc::new).map_err(io::Error::other)
+                let book = folder::read(folder).map_err(io::Error::other)?;
+                // A used invitation that a crash left open must not outlive its client's line.
+                folder::save(folder, &book, &book).map(|()| Arc::new(book))
             }
             None => Ok(roster.book()),
         };
@@ -165,6 +176,7 @@ impl Roster {
     /// Once it has begun, it runs to its end even if this future is dropped.
     async fn change<T: Send + 'static>(
         &self,
+        widens: Widens,
         edit: impl FnOnce(&mut Book, &AuthorizedKeys) -> io::Result<T> + Send + 'static,
     ) -> io::Result<(T, InForce)> {
         let (turn, roster) = (Arc::clone(&self.0.turn).lock_owned().await, self.clone());
@@ -173,7 +185,7 @@ impl Roster {
             let listed = Arc::clone(&life.policy().authorized);
             let Some(folder) = folder else {
                 let mut book = Book::clone(&roster.book());
-                return Ok((edit(&mut book, &listed)?, roster.put_in_force(book)));
+                return Ok((edit(&mut book, &listed)?, roster.put_in_force(book, widens)));
             };
             // A draining predecessor shares the folder.
             let _lock = staged::lock_folder(folder)?;
@@ -182,15 +194,21 @@ impl Roster {
             let outcome = edit(&mut after, &listed)?;
             if let Err(error) = folder::save(folder, &before, &after) {
                 // A part of it may have been written.
-                drop(folder::read(folder).map(|book| roster.put_in_force(book)));
+                drop(folder::read(folder).map(|book| roster.put_in_force(book, widens)));
                 return Err(error);
             }
-            Ok((outcome, roster.put_in_force(after)))
+            Ok((outcome, roster.put_in_force(after, widens)))
         };
         spawn_blocking(work).await?
     }
 
-    fn put_in_force(&self, book: Book) -> InForce {
+    fn put_in_force(&self, mut book: Book, widens: Widens) -> InForce {
+        let narrowed = |newcomer| book.joined.no_wider_than(&self.book().joined, newcomer).into();
+        match &widens {
+            Widens::Nothing => book.joined = narrowed(None),
+            Widens::For(key) => book.joined = narrowed(Some(key)),
+            Widens::Anything => {}
+        }
         let in_force = self
             .0
             .life

@@ -20,7 +20,11 @@ pub struct Answer {
 pub async fn read(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Answer> {
     let (mut bytes, mut start) = (Vec::new(), 0);
     loop {
-        let unread = bytes.get(start..).unwrap_or_default();
+        let unread = bytes.get_mut(start..).unwrap_or_default();
+        // A later minor version is to be read as the latest known, but httparse would refuse it.
+        if let [b'H', b'T', b'T', b'P', b'/', b'1', b'.', minor @ b'2'..=b'9', ..] = unread {
+            *minor = b'1';
+        }
         // Each header takes at least a name, a colon and a line's end.
         let mut headers = vec![httparse::EMPTY_HEADER; unread.len() / 3 + 1];
         let mut response = Response::new(&mut headers);
@@ -46,8 +50,8 @@ pub async fn read(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Answer> {
         let room = MAX_ANSWER - bytes.len();
         if (&mut *stream).take(room as u64).read_buf(&mut bytes).await? == 0 {
             return match code {
-                // A refusal says enough in its first line.
-                Some(code @ 300..) => Ok(Answer { code, schemes: None }),
+                // A refusal says enough in its first line, unless it is about ways to log in.
+                Some(code @ 300..) if code != 407 || room > 0 => Ok(Answer { code, schemes: None }),
                 _ if room == 0 => Err(io::Error::other(format!(
                     "sent an answer whose headers are too long, at over {} KiB",
                     MAX_ANSWER >> 10
