@@ -113,7 +113,11 @@ fn field_a_broken_revoke_revives_nobody() {
                 assert!(!has_succeeded);
                 scene.site.admin("revoke new").succeeds();
             }
-            assert!(["new", "rival"].iter().all(|who| scene.join(who).run().code == Some(1)));
+            // Under another name it is no repeat, so the daemon is asked.
+            let again = format!("join {} --as again", scene.invitation);
+            for who in ["new", "rival"] {
+                assert_eq!(scene.site.user(who, &again).run().code, Some(1));
+            }
             assert!(scene.gets_in("old") && !scene.gets_in("new"));
         },
     );

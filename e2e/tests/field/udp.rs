@@ -107,6 +107,8 @@ fn field_70_each_address_of_a_targets_name_is_tried_and_a_new_one_is_followed() 
             (0..tries).any(|_| caller.0.send(b"hi").and_then(|_| socket.recv(&mut [0; 2])).is_ok()),
             "{ip}"
         );
+        // Closing it is not enough, since a child that another test is starting may hold a copy.
+        socket.connect(socket.local_addr().unwrap()).unwrap();
     };
     site.write("hosts", format!("{} target\n{} target\n", targets[0], targets[1]));
     let daemon = site.tercetd(&format!("--service dns=udp:target:{number}"));
