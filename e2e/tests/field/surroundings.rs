@@ -99,6 +99,24 @@ fn field_84_an_accepted_socket_is_given_its_options_and_need_inherit_none() {
     }
 }
 
+#[test]
+#[ignore = "needs root, socat, and gVisor's runsc"]
+fn field_84_under_gvisor_an_end_that_comes_with_the_last_bytes_arrives() {
+    let site = Site::default();
+    // The reader pauses, so that the end has to wait behind these bytes.
+    site.write("reply", noise(3_000_000, 1));
+    // It has a network of its own, so any port is free, and all its processes end with it.
+    let script = r#"
+        socat -U TCP-LISTEN:9001,fork,reuseaddr OPEN:reply &
+        "$1" --identity alice --authorized-keys authorized_keys --listen 127.0.0.1:7433 --service it=127.0.0.1:9001 &
+        "$0" forward 127.0.0.1 it --listen 127.0.0.1:9002 &
+        until "$0" status 127.0.0.1 && socat -u TCP:127.0.0.1:9002 -; do sleep 0.1; done >/dev/null 2>&1
+        for _ in 1 2 3; do socat -u TCP:127.0.0.1:9002 - | (sleep 1; wc -c); done"#;
+    let mut inside = site.command("runsc", "--network=none --ignore-cgroups do timeout 50 sh -c");
+    inside.arg(script).args(["tercet", "tercetd"].map(program));
+    assert_eq!(inside.succeeds(), "3000000\n".repeat(3));
+}
+
 /// An HTTP proxy that gives this answer, and then joins its caller to `daemon`.
 fn proxy(answer: String, daemon: &str) -> Service {
     let daemon = daemon.to_owned();

@@ -25,6 +25,26 @@ pub fn nonblocking_socket(domain: Domain, kind: Type) -> io::Result<Socket> {
     Socket::new(domain, kind, None).and_then(|socket| socket.set_nonblocking(true).map(|()| socket))
 }
 
+/// Whether a peer's end is an event of its own. tokio counts on that, and otherwise misses an end that
+/// comes with the last bytes. Some versions of gVisor have no such event.
+#[cfg(target_os = "linux")]
+pub fn announces_ends() -> bool {
+    use rustix::event::{PollFd, PollFlags, Timespec, poll};
+    fn probe() -> io::Result<bool> {
+        let (socket, peer) = std::os::unix::net::UnixStream::pair()?;
+        peer.shutdown(std::net::Shutdown::Write)?;
+        let mut asked = [PollFd::new(&socket, PollFlags::RDHUP)];
+        Ok(poll(&mut asked, Some(&Timespec::default()))? == 1)
+    }
+    static ANSWER: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| probe().unwrap_or(true));
+    *ANSWER
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn announces_ends() -> bool {
+    true
+}
+
 /// How many descriptors this process may have open.
 pub fn descriptor_limit() -> u64 {
     rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u64::MAX)

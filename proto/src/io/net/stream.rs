@@ -248,6 +248,7 @@ impl AsyncRead for Stream {
                 read => outcome = Poll::Ready(read.map(|len| buf.advance(len))),
             }
         }
+        self.expects_data = buf.remaining() < room && !kernel::announces_ends();
         // The kernel reports a fault once, and would show a later reader a clean end.
         ready!(self.unless_dead(cx, false, outcome))
             .inspect_err(|error| self.fault = Some(error.kind()))?;
