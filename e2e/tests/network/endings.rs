@@ -20,7 +20,8 @@ const GIVEN_UP: Duration = seconds(52);
 #[ignore = "needs root and iproute2"]
 fn field_28_a_full_tunnel_is_freed_after_its_sender_resets() {
     both_ways(|towards| {
-        let route = Route::new("");
+        // Keepalives get through the other way meanwhile, and must not pass for progress.
+        let route = Route::new("--keepalive 2s");
         let Tunnel { sender, reader } = route.open(towards);
         sender.fill();
         sender.reset();

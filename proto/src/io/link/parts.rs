@@ -58,6 +58,8 @@ impl Parts {
             // After our end the peer may close, and its reset could destroy data that a proxy still holds.
             if self.outbox.is_sent() && !self.outbox.ended {
                 self.outbox.push(record::KEEPALIVE, &[])?;
+                // Otherwise a tunnel that is stuck would seem to move, and never be given up.
+                self.transport.socket().into_iter().for_each(|it| it.overlook(record::OVERHEAD));
             }
         }
         let _ = self.outbox.poll_send(cx, self.transport.io(), Caller::Reader);

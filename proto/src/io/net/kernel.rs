@@ -14,8 +14,8 @@ pub struct Facts {
     pub has_unsent: bool,
     /// Whether any bytes are unsent or unacknowledged.
     pub has_outstanding: bool,
-    /// Changes whenever more bytes are acknowledged.
-    pub acknowledged: [u32; 2],
+    /// How many bytes have been acknowledged in all.
+    pub acknowledged: u64,
 }
 
 pub fn nonblocking_socket(domain: Domain, kind: Type) -> io::Result<Socket> {
@@ -75,6 +75,9 @@ pub fn facts(stream: &impl std::os::fd::AsFd) -> Option<Facts> {
     let info = tcp_info(stream)?;
     let [state, _, _, probes] = info[0].to_ne_bytes();
     let (unacked, notsent_bytes, bytes_acked) = (info[6], info[36], [info[30], info[31]]);
+    let [low, high] = bytes_acked.map(u64::from);
+    let bytes_acked =
+        if cfg!(target_endian = "little") { high << 32 | low } else { low << 32 | high };
     let (last_data_sent, last_data_recv, last_ack_recv) = (info[11], info[13], info[14]);
     let silence = last_data_recv.min(last_ack_recv);
     (state != CLOSED).then_some(Facts {

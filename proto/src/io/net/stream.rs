@@ -26,7 +26,8 @@ pub struct Stream {
     liveness: Liveness,
     /// The kernel reports a fault only once, so one that `examine` took is kept for reads.
     fault: Option<ErrorKind>,
-    acknowledged: [u32; 2],
+    /// The count of acknowledged bytes beyond which more are progress.
+    acknowledged: u64,
     /// The next write is tried even if the kernel has not called for it.
     is_nudged: bool,
     /// While it sips, the bound that its window had before.
@@ -150,13 +151,18 @@ impl Stream {
                 (health.has_unsent, health.has_outstanding) =
                     (facts.has_unsent, facts.has_outstanding);
             }
-            health.has_moved = self.acknowledged != facts.acknowledged;
-            self.acknowledged = facts.acknowledged;
+            health.has_moved = facts.acknowledged > self.acknowledged;
+            self.acknowledged = self.acknowledged.max(facts.acknowledged);
         }
         // A broken pipe means that the peer did end its stream before it left.
         let error = self.raw().take_error().ok().flatten().map(|error| error.kind());
         self.fault = self.fault.or(error.filter(|kind| *kind != ErrorKind::BrokenPipe));
         Health { fault: self.fault, has_ended: is_flagged(&self.raw(), PEER_HAS_ENDED), ..health }
+    }
+
+    /// These bytes are about to be written, and their acknowledgement will be no sign of progress.
+    pub(crate) fn overlook(&mut self, len: usize) {
+        self.acknowledged += len as u64;
     }
 
     /// Resolves if the peer gives up while it waits. One who has only ended his stream still waits.
@@ -205,7 +211,7 @@ impl Stream {
             remote,
             liveness,
             fault: None,
-            acknowledged: [0; 2],
+            acknowledged: 0,
             is_nudged: false,
             wide_window: None,
             resets: None,
@@ -311,7 +317,7 @@ const NO_SIGNAL: i32 = 0;
 
 /// Waits while a TCP socket that is not a `Stream` has bytes on their way, unless they stop moving.
 pub async fn until_delivered(socket: &impl AsFd) {
-    let (mut last_moved, mut acknowledged) = (Instant::now(), [0; 2]);
+    let (mut last_moved, mut acknowledged) = (Instant::now(), 0);
     while let Some(facts) = kernel::facts(socket).filter(|facts| facts.has_outstanding)
         && last_moved.elapsed() < STALL
     {
