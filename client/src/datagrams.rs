@@ -5,8 +5,8 @@ use std::{convert::Infallible, io, sync::Arc, time::Duration};
 
 use tercet_proto::Name;
 use tercet_proto::internal::datagrams::{self, Lane, Loss, Permit, Warden};
-use tercet_proto::internal::net::{self, Detached, Listener, udp::Port};
-use tercet_proto::internal::throttle::Throttle;
+use tercet_proto::internal::net::{Detached, Listener, udp::Port};
+use tercet_proto::internal::{kernel, throttle::Throttle};
 use tokio::io::Empty;
 use tokio::{net::UdpSocket, time::sleep};
 use tracing::warn;
@@ -160,7 +160,7 @@ impl Warden for Keeper {
             let _counted = &socket;
             true
         };
-        (held < net::descriptor_limit() / 2).then(|| Box::new(is_held) as Permit)
+        (held < kernel::descriptor_limit() / 2).then(|| Box::new(is_held) as Permit)
     }
 
     fn idle_timeout(&self) -> Duration {

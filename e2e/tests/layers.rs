@@ -18,7 +18,7 @@ use syn::{
 };
 
 const LIBRARIES: [&str; 4] = ["core", "proto", "server", "client"];
-const LAYERS: [&str; 4] = ["protocol", "io", "host", "program"];
+const LAYERS: [&str; 4] = ["protocol", "os", "io", "program"];
 const IMPURE_CRATES: [&str; 6] =
     ["tokio", "tokio_util", "socket2", "rustix", "tracing", "tempfile"];
 const IMPURE_IN_STD: [&str; 8] = ["net", "fs", "os", "process", "env", "thread", "path", "*"];
@@ -26,9 +26,7 @@ const CLOCKS: [&str; 2] = ["Instant", "SystemTime"];
 
 #[test]
 fn no_modules_import_in_a_circle() {
-    let libraries = LIBRARIES.map(|folder| (folder, "lib"));
-    let crates = libraries.into_iter().chain([("server", "main"), ("client", "main")]);
-    assert_none(crates.flat_map(|(folder, root)| product(folder, root).circles()));
+    assert_none(products().flat_map(|product| product.circles()));
 }
 
 #[test]
@@ -42,6 +40,11 @@ fn the_protocol_names_no_runtime_socket_clock_or_file() {
 }
 
 #[test]
+fn only_the_os_layer_asks_which_system_it_is_on() {
+    assert_none(products().flat_map(|product| product.stray_system_checks()));
+}
+
+#[test]
 fn a_library_hides_nothing_but_its_internal_module() {
     assert_none(LIBRARIES.iter().flat_map(|folder| product(folder, "lib").stray_hidden_items()));
 }
@@ -50,6 +53,12 @@ fn a_library_hides_nothing_but_its_internal_module() {
 fn assert_none(faults: impl IntoIterator<Item = String>) {
     let faults: Vec<_> = faults.into_iter().collect();
     assert!(faults.is_empty(), "\n{}\n", faults.join("\n"));
+}
+
+fn products() -> impl Iterator<Item = Crate> {
+    let libraries = LIBRARIES.map(|folder| (folder, "lib"));
+    let crates = libraries.into_iter().chain([("server", "main"), ("client", "main")]);
+    crates.map(|(folder, root)| product(folder, root))
 }
 
 fn product(folder: &str, root: &str) -> Crate {
@@ -70,6 +79,8 @@ struct Crate {
     /// What a name that a module imports stands for.
     aliases: BTreeMap<(Path, String), Path>,
     hidden: Vec<String>,
+    /// The modules with a `cfg` that names a system.
+    system_checks: BTreeSet<Path>,
 }
 
 impl Crate {
@@ -120,6 +131,12 @@ impl Crate {
             .filter(|(module, path)| module.starts_with(&protocol) && is_impure(path))
             .map(|(module, path)| format!("{} names {}", module.join("::"), path.join("::")))
             .collect()
+    }
+
+    fn stray_system_checks(&self) -> Vec<String> {
+        let os = ["proto".to_owned(), "os".to_owned()];
+        let stray = self.system_checks.iter().filter(|module| !module.starts_with(&os));
+        stray.map(|module| format!("{} has a cfg for a system", module.join("::"))).collect()
     }
 
     fn stray_hidden_items(&self) -> Vec<String> {
@@ -199,6 +216,9 @@ impl Reader<'_> {
         let text = text.unwrap_or_else(|| panic!("{} has no {candidates:?}", self.found.name));
         let outer = std::mem::replace(&mut self.file, self.module.clone());
         self.found.files.insert(self.module.clone(), self.file.clone());
+        if names_a_system(text.parse().unwrap(), false) {
+            self.found.system_checks.insert(self.module.clone());
+        }
         self.visit_file(&syn::parse_file(&text).unwrap());
         self.file = outer;
     }
@@ -302,6 +322,22 @@ impl Visit<'_> for Reader<'_> {
         }
         self.mention(path);
     }
+}
+
+/// Looks inside `cfg`, `cfg!`, `cfg_attr` and `cfg_select!`, wherever they stand.
+fn names_a_system(tokens: TokenStream, is_in_cfg: bool) -> bool {
+    let mut name = String::new();
+    tokens.into_iter().any(|token| match token {
+        TokenTree::Ident(ident) => {
+            name = ident.to_string();
+            is_in_cfg && (name.starts_with("target_") || name == "unix" || name == "windows")
+        }
+        TokenTree::Group(group) => {
+            let follows_cfg = std::mem::take(&mut name).starts_with("cfg");
+            names_a_system(group.stream(), is_in_cfg || follows_cfg)
+        }
+        _ => false,
+    })
 }
 
 fn hides(attribute: &Attribute) -> bool {
@@ -431,6 +467,20 @@ mod samples {
             assert_eq!(layered(record).impurities().len(), 1, "{record}");
         }
         assert_eq!(sample(&[("lib.rs", "")]).impurities(), ["x has no folder protocol"]);
+    }
+
+    #[test]
+    fn each_way_to_ask_for_the_system_is_found() {
+        let faults = |record| layered(record).stray_system_checks().len();
+        assert_eq!(faults("#[cfg(feature = \"cli\")] use std::os::unix;"), 0);
+        for record in [
+            "#[cfg(unix)] fn f() {}",
+            "#![cfg_attr(not(windows), allow(unused))]",
+            "fn f() { if cfg!(any(test, target_os = \"linux\")) {} }",
+            "m! { #[cfg(target_arch = \"x86_64\")] A }",
+        ] {
+            assert_eq!(faults(record), 1, "{record}");
+        }
     }
 
     #[test]

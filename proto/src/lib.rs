@@ -8,14 +8,14 @@
     deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)
 )]
 
-mod host;
 mod io;
+mod os;
 #[cfg(feature = "cli")]
 mod program;
 mod protocol;
 
-pub use host::text::FileError;
 pub use io::channel::Channel;
+pub use os::text::FileError;
 pub use protocol::identity::{Fingerprint, Identity, Psk, PublicIdentity};
 pub use protocol::invitation::{InvalidInvitation, Invitation};
 pub use protocol::key::{Key, KeyId};
@@ -23,7 +23,7 @@ pub use protocol::name::{InvalidName, Name};
 
 /// Making key files.
 pub mod keyfile {
-    pub use crate::host::keygen::create_identity;
+    pub use crate::os::keygen::create_identity;
 }
 
 /// What tercet's own crates need. Any release may change it.
@@ -31,7 +31,7 @@ pub mod keyfile {
 pub mod internal {
     #[cfg(feature = "cli")]
     pub use crate::program::*;
-    pub use crate::{host::*, io::*, protocol::*};
+    pub use crate::{io::*, os::*, protocol::*};
 }
 
 #[cfg(test)]

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use tercet_proto::internal::fork::{self, Side};
 use tercet_proto::internal::log::{self, Style};
 use tercet_proto::internal::sandbox::{self, Allowance, Mode};
-use tercet_proto::internal::{init, process, signals, staged::folder_of, text::Files};
+use tercet_proto::internal::{process, signals, staged::folder_of, text::Files};
 use tokio::runtime::Builder;
 
 use super::spec::{Entry, Job, Loaded, unix_path};
@@ -106,7 +106,7 @@ fn run<T: Send + 'static>(
             sandbox::confine(mode, Some(&allowance)).map_err(|missing| anyhow!(missing))?,
         ))
     };
-    init::supervise("tercet", prepare, confine, move |confined: Result<(T, sandbox::Report)>| {
+    process::supervise("tercet", prepare, confine, move |confined: Result<(T, sandbox::Report)>| {
         let outcome = confined.and_then(|(prepared, report)| {
             let _log = log::detach();
             log::warn_of_mistakes();

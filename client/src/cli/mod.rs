@@ -29,7 +29,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::CommandFactory;
 use tercet_proto::internal::log::{self, Style};
-use tercet_proto::internal::{init, keygen, process, text::Files};
+use tercet_proto::internal::{init, keygen, process, resources, text::Files};
 use tokio::runtime::Builder;
 
 use self::arguments::{Arguments, Command, KeyArguments, UpArguments};
@@ -49,11 +49,11 @@ pub fn main() -> ExitCode {
 
 fn run_command() -> ExitCode {
     init::hold_signals();
-    process::forbid_core_dumps();
+    resources::forbid_core_dumps();
     let command = arguments::parse(&Vec::from_iter(std::env::args_os()))
         .unwrap_or_else(|usage| process::exit_with_usage(&usage));
     let unconfined = |main: Box<dyn FnOnce() -> ExitCode + Send>| {
-        init::supervise("tercet", || {}, |()| {}, |()| main())
+        process::supervise("tercet", || {}, |()| {}, |()| main())
     };
     match command {
         Command::Forward(it) => confined::run_job(Job::Forward(it.arguments), it.sandbox),

@@ -7,7 +7,7 @@ use std::os::unix::{ffi::OsStrExt, net::UnixStream};
 use std::{ffi::OsStr, fs::File, path::Path, sync::Arc, thread};
 
 use anyhow::{Context, Result, bail, ensure};
-use tercet_proto::internal::{init, ipc, outside, process, systemd};
+use tercet_proto::internal::{delegate, fork, init, ipc, resources, systemd};
 
 use super::monitor_client::{OPEN, OPEN_WITHOUT_WAITING, RESOLVE, SAVE_KEY};
 use super::{arguments::DaemonArguments, calling::Calling, servers};
@@ -29,10 +29,11 @@ impl Monitor {
         init::ignore_signals();
         // Otherwise Ctrl-Z would stop it too, and a SIGCONT for its parent alone would leave it so.
         let _ = rustix::process::setpgid(None, None);
-        #[cfg(target_os = "linux")]
-        let _ = rustix::thread::set_name(c"tercet-monitor");
+        fork::name_monitor(c"tercet-monitor");
         // A copy here would keep a port or a pipe open after its parent had closed it.
-        process::close_inherited(|it| it < 3 + systemd::count_passed() && it != parent.as_raw_fd());
+        resources::close_inherited(|it| {
+            it < 3 + systemd::count_passed() && it != parent.as_raw_fd()
+        });
         if let Ok(null) = File::options().read(true).write(true).open("/dev/null") {
             let _ = rustix::stdio::dup2_stdout(&null);
             let _ = (!self.reloads).then(|| rustix::stdio::dup2_stdin(&null));
@@ -66,10 +67,10 @@ impl Monitor {
                     self.may_read(path),
                     "the monitor refuses a file that this command does not name"
                 );
-                Ok((String::new(), Some(outside::open(path, kind == OPEN)?.into())))
+                Ok((String::new(), Some(delegate::open(path, kind == OPEN)?.into())))
             }
             RESOLVE => {
-                let addresses = outside::resolve(str::from_utf8(request)?, 0)?;
+                let addresses = delegate::resolve(str::from_utf8(request)?, 0)?;
                 Ok((addresses.iter().map(|address| format!("{address}\n")).collect(), None))
             }
             SAVE_KEY => {

@@ -8,7 +8,7 @@ use std::os::unix::{ffi::OsStrExt, net::UnixStream};
 use std::{fs::File, path::Path, sync::OnceLock, thread, time::Duration};
 
 use rustix::process::{Pid, WaitOptions, waitpid};
-use tercet_proto::internal::outside::{self, Delegate};
+use tercet_proto::internal::delegate::{self, Delegate};
 use tercet_proto::internal::{ipc, process};
 use tercet_proto::{Fingerprint, PublicIdentity};
 
@@ -22,7 +22,7 @@ static MONITOR: OnceLock<(UnixStream, Option<Pid>)> = OnceLock::new();
 /// From now on, this process has that monitor open its files and look its names up.
 pub fn start(socket: UnixStream, monitor: i32) {
     let _ = MONITOR.set((socket, Pid::from_raw(monitor)));
-    outside::delegate_to(Delegate { open, resolve });
+    delegate::install(Delegate { open, resolve });
 }
 
 /// Has the monitor leave, and reaps it, since a container's first process may not.

@@ -6,7 +6,7 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 use anyhow::Result;
 use tercet_proto::internal::metrics::{self, handover};
 use tercet_proto::internal::{
-    log, net::Listener, process, reload::Reloads, signals::StopSignals, systemd,
+    log, net::Listener, process, reload::Reloads, resources, signals::StopSignals, systemd,
 };
 use tokio::{runtime::Builder, sync::mpsc};
 use tracing::{info, warn};
@@ -20,7 +20,7 @@ pub fn run(
     first: impl FnOnce() -> Result<(Loaded, Sockets)> + Send + 'static,
     load: impl Fn() -> Result<Loaded> + Clone + Send + 'static,
 ) -> Result<()> {
-    process::raise_descriptor_limit();
+    resources::raise_descriptor_limit();
     process::run(runtime, async {
         let (mut signals, reloads) = (StopSignals::new()?, Reloads::new()?);
         let (loaded, sockets) = tokio::select! {

@@ -127,11 +127,12 @@ impl Supervisor {
         self.lone = None;
         let running = std::mem::take(&mut *lock(&self.running));
         systemd::keep(
-            &running
+            running
                 .iter()
                 .filter(|entry| !entry.is_activated)
                 .map(|entry| entry.listener.clone())
-                .collect(),
+                .collect::<Listener>()
+                .tcp_sockets(),
         );
         running.into_iter().for_each(|entry| drop(self.leaving.spawn(entry.drain())));
         self.pools.values().for_each(|pool| self.drain_pool(pool));

@@ -5,11 +5,11 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::task::{Context, Poll, ready};
 use std::{pin::Pin, time::Duration};
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::event::PollFlags;
 use rustix::fs::{OFlags, fcntl_getfl, fstat};
 use rustix::io::Errno;
 use rustix::net::{getpeername, sockopt::set_socket_linger};
-use tercet_proto::internal::net;
+use tercet_proto::internal::{kernel::is_flagged, net};
 use tokio::fs::File;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::unix::pipe;
@@ -138,16 +138,9 @@ impl AsyncWrite for Stdio {
 
 /// Whether the other ends of standard input and of standard output, if that is still open, are closed.
 pub fn is_abandoned() -> bool {
-    let is_hung_up = |stream| {
-        let polled = poll(
-            &mut [PollFd::from_borrowed_fd(stream, PollFlags::empty())],
-            Some(&Timespec::default()),
-        );
-        matches!(polled, Ok(1..))
-    };
     let (input, output) = (io::stdin(), io::stdout());
     let is_null = fstat(&output).is_ok_and(|file| file.st_rdev == rustix::fs::makedev(1, 3));
-    is_hung_up(input.as_fd()) && (is_null || is_hung_up(output.as_fd()))
+    is_flagged(input, PollFlags::empty()) && (is_null || is_flagged(output, PollFlags::empty()))
 }
 
 fn reset_on_exit(resets: bool) {

@@ -45,7 +45,7 @@ struct Soak {
 
 fn main() {
     let Arguments { handshakes, tunnels } = Arguments::parse();
-    let descriptors = tercet_proto::internal::process::raise_descriptor_limit();
+    let descriptors = tercet_proto::internal::resources::raise_descriptor_limit();
     assert!(
         descriptors > 2 * tunnels as u64 + 1500,
         "{tunnels} tunnels need a higher descriptor limit than {descriptors}"

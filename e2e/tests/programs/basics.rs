@@ -42,7 +42,7 @@ fn field_1_fifty_megabytes_come_back_after_the_half_close() {
 
 #[test]
 fn two_hundred_tunnels_are_open_at_once() {
-    tercet_proto::internal::process::raise_descriptor_limit();
+    tercet_proto::internal::resources::raise_descriptor_limit();
     let Setup { site, daemon, echo } = setup("");
     let (forward, all_open) = (site.forward(&daemon.address, "echo"), Barrier::new(200));
     let echoed = in_parallel(200, |index| {

@@ -36,7 +36,7 @@ fn field_9_at_the_cap_a_client_is_refused_at_once_with_a_warning_and_a_count() {
 
 #[test]
 fn three_thousand_silent_connections_keep_nobody_out() {
-    tercet_proto::internal::process::raise_descriptor_limit();
+    tercet_proto::internal::resources::raise_descriptor_limit();
     // With no timeout to clear them, only eviction can let a client in.
     let Setup { site, daemon, .. } = setup("--handshake-timeout 1h");
     let _silent: Vec<_> = (0..3000).map(|_| TcpStream::connect(&daemon.address).unwrap()).collect();

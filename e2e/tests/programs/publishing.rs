@@ -90,7 +90,7 @@ fn a_visitor_takes_the_last_channel_and_moves_on_from_one_that_is_dead_or_expire
 
 #[test]
 fn a_client_may_park_256_channels() {
-    tercet_proto::internal::process::raise_descriptor_limit();
+    tercet_proto::internal::resources::raise_descriptor_limit();
     let (Setup { site, daemon, .. }, _) = publishing();
     let mut parked: Vec<_> = (0..256).map(|_| park(&site, &daemon)).collect();
     assert_eq!(Peer::bob(&site, &daemon.address).publish("web").answer(), Code::Busy);

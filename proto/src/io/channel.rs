@@ -7,7 +7,8 @@ use std::{fmt, io, pin::Pin, time::Duration};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::{sync::oneshot, time::timeout};
 
-use super::{link::Link, lock::lock};
+use super::link::Link;
+use crate::os::lock::lock;
 use crate::protocol::record::ChannelError;
 
 /// How often the lender looks at a channel that its application may not be reading.

@@ -3,15 +3,12 @@
 #![allow(missing_docs, reason = "most of this is internal")]
 
 pub mod channel;
-pub mod clock;
 pub mod datagrams;
 pub mod description;
 pub mod drain;
 pub mod link;
-pub mod lock;
 pub mod net;
 pub mod opening;
-pub mod outside;
 pub mod relay;
 pub mod resumable;
 pub mod seldom;

@@ -2,7 +2,7 @@ use std::{sync::Mutex, time::Duration};
 
 use tokio::time::Instant;
 
-use super::lock::lock;
+use crate::os::lock::lock;
 
 const THROTTLE_WINDOW: Duration = Duration::from_secs(10);
 const LINES_PER_WINDOW: u32 = 5;

@@ -8,8 +8,8 @@ use toml::Spanned;
 pub use toml::de::{DeTable as Table, DeValue};
 
 use super::settings::resolve_path;
-use crate::host::keyfile::FINGERPRINT_TAG;
-use crate::host::text::{self, FileError};
+use crate::os::keyfile::FINGERPRINT_TAG;
+use crate::os::text::{self, FileError};
 use crate::{io::net::Endpoint, protocol::name::Escaped, protocol::name::most_like};
 
 pub const MAX_FILE: u64 = 1 << 20;

@@ -13,7 +13,7 @@ use tracing_subscriber::{
     fmt::MakeWriter,
 };
 
-use super::systemd;
+use crate::os::systemd;
 use crate::protocol::{name::Escaped, secret};
 
 pub type Guard = WorkerGuard;

@@ -1,31 +1,23 @@
-//! The life of a process: its runtime, its limits and its last words.
+//! The life of a process: its runtime, and the error with which it ends.
 
 use std::io::{self, Write};
-use std::os::fd::RawFd;
 use std::panic::{self, AssertUnwindSafe};
-use std::{fmt, fs, process::ExitCode, sync::OnceLock, time::Duration};
+use std::{fmt, process::ExitCode, time::Duration};
 
 use rustix::io::Errno;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::{Level, info};
 
-use super::{log, systemd};
-use crate::io::net::{self, Listener};
-use crate::protocol::secret;
+use super::log;
+use crate::os::{init, resources, systemd};
+use crate::{io::net::Listener, protocol::secret};
 
 /// A runtime with a thread for each core.
 pub fn multi_threaded() -> tokio::runtime::Builder {
     let mut builder = tokio::runtime::Builder::new_multi_thread();
     if std::env::var_os("TOKIO_WORKER_THREADS").is_none() {
-        builder.worker_threads(count_workers());
+        builder.worker_threads(resources::count_workers());
     }
     builder
-}
-
-/// It is remembered, since a confined process could not read its container's quota.
-pub(super) fn count_workers() -> usize {
-    static COUNT: OnceLock<usize> = OnceLock::new();
-    *COUNT.get_or_init(|| std::thread::available_parallelism().map_or(1, Into::into))
 }
 
 /// Runs a program's main task.
@@ -40,6 +32,29 @@ pub fn run<T>(
     // Dropping the tasks removes socket files and kills hooks, and a rename that is due still happens.
     runtime.shutdown_timeout(Duration::from_secs(5));
     Ok(outcome)
+}
+
+/// Runs `main`, and if this is process 1, does the duties of `init` meanwhile. Before it come `load`, which
+/// may block, and `confine`, which runs while there is only one thread.
+pub fn supervise<L: Send + 'static, C: Send + 'static>(
+    program: &str,
+    load: impl FnOnce() -> L + Send + 'static,
+    confine: impl FnOnce(L) -> C,
+    main: impl FnOnce(C) -> ExitCode + Send + 'static,
+) -> ExitCode {
+    if std::process::id() != 1 {
+        return main(confine(load()));
+    }
+    let supervise = async {
+        init::obey_signals()?;
+        let loaded = init::run_while_reaping(load).await?;
+        let confined = confine(loaded);
+        init::run_while_reaping(move || main(confined)).await
+    };
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build();
+    runtime
+        .and_then(|runtime| runtime.block_on(supervise))
+        .unwrap_or_else(|error| report(program, &error))
 }
 
 /// Runs work that may block for ever, on a thread that neither the runtime nor an exit waits for.
@@ -116,38 +131,6 @@ pub fn guard(program: &'static str, main: impl FnOnce() -> ExitCode) -> ExitCode
         _ => usual(info),
     }));
     panic::catch_unwind(AssertUnwindSafe(main)).unwrap_or(ExitCode::FAILURE)
-}
-
-/// Closes those of the descriptors beyond the standard three that are `unwanted`. Nothing in this
-/// process may own one of them.
-pub fn close_inherited(unwanted: impl Fn(RawFd) -> bool) {
-    let number = |entry: fs::DirEntry| entry.file_name().to_str()?.parse().ok();
-    let open: Vec<RawFd> = match fs::read_dir("/proc/self/fd") {
-        Ok(entries) => entries.flatten().filter_map(number).collect(),
-        Err(_) => (0..1024).collect(),
-    };
-    open.into_iter()
-        .filter(|it| *it > 2 && unwanted(*it))
-        .for_each(|it| _ = nix::unistd::close(it));
-}
-
-/// Keeps keys out of core dumps, and away from debuggers run by the same user.
-pub fn forbid_core_dumps() {
-    let _ = setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) });
-    #[cfg(target_os = "linux")]
-    let _ = rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable);
-}
-
-/// At its first use aws-lc looks for the device that tells of a restored snapshot, and may gather entropy for 30 ms.
-pub fn seed_random_numbers() {
-    let _ = aws_lc_rs::rand::fill(&mut [0]);
-}
-
-/// Raises the limit on descriptors as far as it may go, and gives the limit then in force.
-pub fn raise_descriptor_limit() -> u64 {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    net::descriptor_limit()
 }
 
 /// Logs where `listener` is. A port that the system chose is a result, so it is also printed.

@@ -7,7 +7,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 use tracing::{error, info};
 
-use super::{signals, systemd};
+use crate::os::{signals, systemd};
 
 /// A reload that is stuck on a file for this long makes way for the next.
 const PATIENCE: Duration = Duration::from_secs(5);

@@ -7,7 +7,8 @@ use anyhow::{Context, Result, anyhow};
 use rustix::process::{Pid, WaitOptions, waitpid};
 use serde_json::json;
 use tercet_proto::internal::reload::{Reloader, Reloads};
-use tercet_proto::internal::{init, lock::lock, log, metrics, net::Listener, process, sandbox};
+use tercet_proto::internal::{allocator, resources};
+use tercet_proto::internal::{lock::lock, log, metrics, net::Listener, process, sandbox};
 use tercet_proto::internal::{signals::StopSignals, systemd, systemd::Notice, timers::LAST_WORDS};
 use tokio::{sync::mpsc, sync::watch, time::timeout};
 use tracing::{error, info};
@@ -21,10 +22,10 @@ use super::{admin::status, asking::Asker, options::Options};
 /// For the monitor to kill its hooks, and finish a rename that is due.
 const FAREWELL: Duration = Duration::from_secs(6);
 
-pub fn main(socket: UnixStream, birth: Birth, keep_trim: fn()) -> ExitCode {
+pub fn main(socket: UnixStream, birth: Birth) -> ExitCode {
     let notices = systemd::relay();
     let hear_options = move || {
-        process::seed_random_numbers();
+        resources::seed_random_numbers();
         let greeting: Reply = line::receive_blocking(&socket).context("the monitor has died")?;
         anyhow::Ok((greeting.checked()?.settings.unwrap_or_default().options()?, socket))
     };
@@ -33,12 +34,12 @@ pub fn main(socket: UnixStream, birth: Birth, keep_trim: fn()) -> ExitCode {
         log::start_here(options.style());
         anyhow::Ok((sandbox::confine(options.sandbox, None), options.style(), socket))
     };
-    init::supervise("tercetd", hear_options, confine, move |confined| {
+    process::supervise("tercetd", hear_options, confine, move |confined| {
         let (sandbox, style, socket) = match confined {
             Ok(confined) => confined,
             Err(error) => return process::report("tercetd", &error),
         };
-        keep_trim();
+        allocator::keep_trim();
         let log = log::detach();
         log::warn_of_mistakes();
         let outcome = sandbox.map_err(|missing| anyhow!(missing)).and_then(|sandbox| {

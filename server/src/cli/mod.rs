@@ -21,7 +21,9 @@ use anyhow::{Context, Result};
 use clap::{CommandFactory, error::ErrorKind};
 use tercet_proto::internal::fork::{self, Side};
 use tercet_proto::internal::log::{self, Style};
-use tercet_proto::internal::{init, invitation, process, systemd, text::Files};
+use tercet_proto::internal::{
+    allocator, init, invitation, process, resources, systemd, text::Files,
+};
 
 use self::options::Options;
 
@@ -30,15 +32,14 @@ pub fn command() -> clap::Command {
     Options::command()
 }
 
-/// Runs the program. No other thread may be running. `keep_trim` starts one that hands freed memory
-/// back, which is `unsafe`, and so left to the program's own crate.
-pub fn main(keep_trim: fn()) -> ExitCode {
-    process::guard("tercetd", || run(keep_trim))
+/// Runs the program. No other thread may be running.
+pub fn main() -> ExitCode {
+    process::guard("tercetd", run)
 }
 
-fn run(keep_trim: fn()) -> ExitCode {
+fn run() -> ExitCode {
     init::hold_signals();
-    process::forbid_core_dumps();
+    resources::forbid_core_dumps();
     let arguments: Vec<OsString> = env::args_os().collect();
     if invitation::is_among(arguments.iter().map(AsRef::as_ref)) {
         let cause =
@@ -50,14 +51,14 @@ fn run(keep_trim: fn()) -> ExitCode {
         command().error(ErrorKind::ArgumentConflict, mistake).exit();
     }
     if flags.request.is_some() || flags.check {
-        return init::supervise(
+        return process::supervise(
             "tercetd",
             || {},
             |()| {},
             move |()| run_briefly(&arguments, &flags),
         );
     }
-    split(arguments, keep_trim).unwrap_or_else(|error| process::report("tercetd", &error))
+    split(arguments).unwrap_or_else(|error| process::report("tercetd", &error))
 }
 
 fn run_briefly(arguments: &[OsString], flags: &Options) -> ExitCode {
@@ -74,20 +75,20 @@ fn run_briefly(arguments: &[OsString], flags: &Options) -> ExitCode {
     }
 }
 
-fn split(arguments: Vec<OsString>, keep_trim: fn()) -> Result<ExitCode> {
-    let (passed, descriptors) = (systemd::passed()?, process::raise_descriptor_limit());
+fn split(arguments: Vec<OsString>) -> Result<ExitCode> {
+    let (passed, descriptors) = (systemd::passed()?, resources::raise_descriptor_limit());
     match fork::split().context("cannot start the monitor")? {
         Side::Monitor(socket) => {
             init::release_signals();
-            keep_trim();
+            allocator::keep_trim();
             Ok(monitor::main(socket, arguments, passed))
         }
         Side::Confined { socket, monitor, alive } => {
             drop(passed);
             // Whatever else the daemon was started with, such as a secret's pipe, is the monitor's alone.
-            process::close_inherited(|it| ![socket.as_raw_fd(), alive].contains(&it));
+            resources::close_inherited(|it| ![socket.as_raw_fd(), alive].contains(&it));
             let _ = File::open("/dev/null").map(rustix::stdio::dup2_stdin);
-            Ok(daemon::main(socket, daemon::Birth { monitor, descriptors }, keep_trim))
+            Ok(daemon::main(socket, daemon::Birth { monitor, descriptors }))
         }
     }
 }

@@ -12,8 +12,8 @@ use tokio_util::task::AbortOnDropHandle;
 use super::flows::{Flows, MAX_FLOWS};
 use super::queue::Queue;
 use super::warden::{Loss, Visit, Warden};
-use crate::io::lock::lock;
 use crate::io::net::udp::{self, Caller, Line};
+use crate::os::lock::lock;
 use crate::protocol::datagram::{self, FlowId, Item};
 use crate::protocol::timers::VISITOR_HEDGE;
 

@@ -9,7 +9,7 @@ use tokio::time::{Sleep, sleep};
 
 use super::buffer::{Buffer, RECORDS_PER_WRITE, SMALL};
 use super::transport::Io;
-use crate::io::lock::lock;
+use crate::os::lock::lock;
 use crate::protocol::record::{self, ChannelError, MAX_DATA, OVERHEAD, PAYLOAD_START, Sealer};
 use crate::protocol::schedule::Secret;
 use crate::protocol::wire::{ControlBody, Status};

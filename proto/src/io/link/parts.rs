@@ -7,7 +7,7 @@ use tokio::time::{Sleep, sleep};
 
 use super::outbox::{Caller, Outbox};
 use super::{inbox::Inbox, renewer::Renewer, transport::Transport};
-use crate::io::clock;
+use crate::os::clock;
 use crate::protocol::record::{self, ChannelError, Record};
 use crate::protocol::{moment::Moment, renewal::Parties};
 

@@ -6,7 +6,7 @@ use std::{fmt, time::Duration};
 use tokio::task::coop;
 
 use super::{buffer::SMALL, outbox::Outbox};
-use crate::io::clock::Timer;
+use crate::os::clock::Timer;
 use crate::protocol::record::{self, ChannelError, Opener};
 use crate::protocol::renewal::{self, Parties, Reaction, Renewal};
 use crate::protocol::timers::RENEWAL_PATIENCE;

@@ -9,10 +9,10 @@ use tokio::time::{sleep, timeout};
 
 use super::{
     endpoint::Endpoint,
-    kernel::nonblocking_socket,
     lookup::{lookup, within},
     stream::Stream,
 };
+use crate::os::kernel::nonblocking_socket;
 use crate::protocol::timers::{DIAL, LOOKUP};
 
 /// How long one address has before the next is tried beside it, as RFC 8305 advises.

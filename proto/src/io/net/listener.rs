@@ -1,5 +1,5 @@
 use std::net::SocketAddr;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 use std::task::{Context, Poll};
 use std::{fs, future::poll_fn, io, sync::Arc, time::Duration};
@@ -9,10 +9,10 @@ use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 use tokio::net::{TcpListener, UdpSocket, UnixListener};
 use tracing::warn;
 
-use super::kernel::nonblocking_socket;
-use super::socket_file::{SocketFile, remove_if_stale};
 use super::{endpoint::Endpoint, plan::Plan, stream::Stream, udp};
 use crate::io::throttle::Throttle;
+use crate::os::kernel::nonblocking_socket;
+use crate::os::socket_file::{Detached, SocketFile, remove_if_stale};
 
 /// The kernel lowers this to its own limit.
 const BACKLOG: i32 = 8192;
@@ -30,18 +30,6 @@ enum Bound {
     Tcp(TcpListener),
     Udp(Arc<UdpSocket>),
     Unix(UnixListener, Option<Arc<SocketFile>>),
-}
-
-/// A listening socket that belongs to no runtime.
-pub struct Detached {
-    pub socket: OwnedFd,
-    pub file: Option<Arc<SocketFile>>,
-}
-
-impl Detached {
-    pub fn new(socket: OwnedFd) -> Self {
-        Self { socket, file: None }
-    }
 }
 
 impl Listener {

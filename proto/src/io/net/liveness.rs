@@ -10,7 +10,7 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep, sleep};
 
-use super::kernel::{self, Facts};
+use crate::os::kernel::{self, Facts};
 
 const SECOND: Duration = Duration::from_secs(1);
 /// Often enough for a NAT to remember an idle connection.

@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, io, thread, time::Duration};
 
 use tokio::{sync::watch, time::timeout};
 
-use crate::io::{lock::lock, outside};
+use crate::os::{delegate, lock::lock};
 
 type Answer = Option<Result<Vec<SocketAddr>, Arc<io::Error>>>;
 
@@ -31,7 +31,7 @@ fn join(host: &str) -> io::Result<watch::Receiver<Answer>> {
     }
     let ((give, answer), name) = (watch::channel(None), host.to_owned());
     thread::Builder::new().name("lookup".into()).spawn(move || {
-        let found = outside::resolve(&name, 0);
+        let found = delegate::resolve(&name, 0);
         lock(&UNDER_WAY).remove(&name);
         give.send_replace(Some(found.map_err(Arc::new)));
     })?;

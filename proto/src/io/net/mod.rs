@@ -2,7 +2,6 @@
 
 mod dial;
 mod endpoint;
-mod kernel;
 mod listener;
 mod liveness;
 mod lookup;
@@ -10,15 +9,14 @@ mod plan;
 pub mod proxy;
 mod proxy_answer;
 pub mod proxy_header;
-mod socket_file;
 mod stream;
 pub mod udp;
 
+pub use crate::os::socket_file::Detached;
 #[cfg(test)]
 pub(crate) use dial::dial_any;
 pub use dial::{Route, dial};
 pub use endpoint::{Endpoint, InvalidEndpoint};
-pub use kernel::descriptor_limit;
-pub use listener::{Detached, Listener};
+pub use listener::Listener;
 pub use plan::Plan;
 pub use stream::{GLANCE, Health, Stream, until_delivered};

@@ -3,7 +3,7 @@
 use std::{io, net::SocketAddr};
 
 use super::endpoint::Endpoint;
-use crate::io::outside;
+use crate::os::delegate;
 
 #[derive(Debug, Clone)]
 pub struct Plan {
@@ -23,7 +23,7 @@ impl Plan {
     ) -> io::Result<Self> {
         let mut plan = Self { endpoint: endpoint.clone(), addresses: Vec::new(), only_v6: false };
         let Some((host, port)) = endpoint.host_and_port() else { return Ok(plan) };
-        let look_up = || outside::resolve(host, port);
+        let look_up = || delegate::resolve(host, port);
         plan.addresses = known.map_or_else(look_up, Ok).map_err(|error| plan.failure(error))?;
         plan.addresses.sort();
         plan.addresses.dedup();

@@ -2,13 +2,14 @@ use std::io::{self, ErrorKind, Read};
 use std::task::{Context, Poll, ready};
 use std::{future::pending, net::SocketAddr, os::fd::AsFd, pin::Pin, time::Duration};
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::event::PollFlags;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, Interest, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{kernel, liveness::Liveness};
+use super::liveness::Liveness;
+use crate::os::kernel::{self, NO_SIGNAL, PEER_HAS_ENDED, is_flagged};
 use crate::protocol::timers::{DEAD_PEER, STALL};
 
 /// How often a socket is looked at while nothing that it does would wake us.
@@ -132,8 +133,7 @@ impl Stream {
 
     /// Has the kernel hold little that is unsent, since it cannot drop what has grown stale.
     pub(crate) fn keep_short_queue(&self, bytes: u32) {
-        #[cfg(target_os = "linux")]
-        let _ = self.raw().set_tcp_notsent_lowat(bytes);
+        kernel::limit_unsent(&*self.raw(), bytes);
     }
 
     /// Looks at a socket that is not being read, or whose writes are blocked.
@@ -157,7 +157,7 @@ impl Stream {
         // A broken pipe means that the peer did end its stream before it left.
         let error = self.raw().take_error().ok().flatten().map(|error| error.kind());
         self.fault = self.fault.or(error.filter(|kind| *kind != ErrorKind::BrokenPipe));
-        Health { fault: self.fault, has_ended: is_flagged(&self.raw(), PEER_HAS_ENDED), ..health }
+        Health { fault: self.fault, has_ended: is_flagged(&*self.raw(), PEER_HAS_ENDED), ..health }
     }
 
     /// These bytes are about to be written, and their acknowledgement will be no sign of progress.
@@ -306,15 +306,6 @@ impl AsyncWrite for Stream {
     }
 }
 
-#[cfg(target_os = "linux")]
-const PEER_HAS_ENDED: PollFlags = PollFlags::RDHUP;
-#[cfg(target_os = "linux")]
-const NO_SIGNAL: i32 = nix::libc::MSG_NOSIGNAL;
-#[cfg(not(target_os = "linux"))]
-const PEER_HAS_ENDED: PollFlags = PollFlags::HUP;
-#[cfg(not(target_os = "linux"))]
-const NO_SIGNAL: i32 = 0;
-
 /// Waits while a TCP socket that is not a `Stream` has bytes on their way, unless they stop moving.
 pub async fn until_delivered(socket: &impl AsFd) {
     let (mut last_moved, mut acknowledged) = (Instant::now(), 0);
@@ -328,17 +319,12 @@ pub async fn until_delivered(socket: &impl AsFd) {
     }
 }
 
-fn is_flagged(socket: &socket2::Socket, flags: PollFlags) -> bool {
-    matches!(poll(&mut [PollFd::new(socket, flags)], Some(&Timespec::default())), Ok(1..))
-}
-
 /// With a low-water mark of one byte, a socket is writable only when nothing is left unsent.
 fn poll_all_sent(socket: &TcpStream, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-    #[cfg(target_os = "linux")]
-    let _ = SockRef::from(socket).set_tcp_notsent_lowat(1);
+    kernel::limit_unsent(socket, 1);
     loop {
         ready!(socket.poll_write_ready(cx))?;
-        let ask_kernel = || match is_flagged(&SockRef::from(socket), PollFlags::OUT) {
+        let ask_kernel = || match is_flagged(socket, PollFlags::OUT) {
             true => Ok(()),
             false => Err(ErrorKind::WouldBlock.into()),
         };

@@ -9,8 +9,8 @@ use std::{future::poll_fn, io};
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::{io::Interest, net::UdpSocket};
 
-use super::kernel::{self, datagram};
 use super::{endpoint::Endpoint, lookup::lookup, lookup::within};
+use crate::os::kernel;
 use crate::protocol::timers::LOOKUP;
 
 /// For a burst that comes while we are busy. The kernel lowers this to its own limit.
@@ -59,7 +59,7 @@ pub(super) fn socket_for(address: SocketAddr) -> io::Result<Socket> {
 
 pub(super) fn prepare(socket: &Socket, address: SocketAddr) -> io::Result<()> {
     let _ = socket.set_recv_buffer_size(RECEIVE_BUFFER);
-    datagram::report_called_address(socket, address.is_ipv6())
+    kernel::report_called_address(socket, address.is_ipv6())
 }
 
 impl Port {
@@ -97,7 +97,7 @@ fn poll_port(
 ) -> Poll<()> {
     while ready!(socket.poll_recv_ready(cx)).is_ok() {
         let received = SCRATCH.with_borrow_mut(|scratch| {
-            let receive = || datagram::receive(socket, scratch);
+            let receive = || kernel::receive(socket, scratch);
             let (len, remote, called) = socket.try_io(Interest::READABLE, receive)?;
             let mut called = called.unwrap_or(bound);
             called.set_port(bound.port());
@@ -127,7 +127,7 @@ impl Caller {
     /// It leaves from the address that he called, or he would not take it for a reply.
     pub fn reply(&self, bytes: &[u8]) -> io::Result<()> {
         let socket = self.socket.upgrade().ok_or(io::ErrorKind::NotConnected)?;
-        datagram::send(&socket, bytes, self.remote, self.called)
+        kernel::send(&socket, bytes, self.remote, self.called)
     }
 }
 

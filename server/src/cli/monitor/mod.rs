@@ -17,7 +17,7 @@ use tercet_proto::internal::net::{self, Endpoint, Listener, Route, udp};
 use tercet_proto::internal::process::{self, off_thread};
 use tercet_proto::internal::timers::{HANDSHAKE, LOOKUP};
 use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{lock::lock, log, systemd, systemd::Passed, text::Files};
+use tercet_proto::internal::{fork, lock::lock, log, systemd, systemd::Passed, text::Files};
 use tokio::sync::{Semaphore, mpsc};
 use tokio::{runtime::Builder, time::timeout};
 
@@ -40,8 +40,7 @@ struct Monitor {
 }
 
 pub fn main(socket: UnixStream, arguments: Vec<OsString>, passed: Passed) -> ExitCode {
-    #[cfg(target_os = "linux")]
-    let _ = rustix::thread::set_name(c"tercetd-monitor");
+    fork::name_monitor(c"tercetd-monitor");
     // The network process takes this socket's end for ours, so it must stay open to the last.
     std::mem::forget(socket.try_clone());
     let mut log = None;

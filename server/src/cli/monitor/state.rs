@@ -77,7 +77,11 @@ impl State {
         let ports = std::mem::take(&mut *lock(&self.ports)).open.into_iter();
         // A socket unit holds its own.
         systemd::keep(
-            &ports.filter(|port| port.asked.is_some()).map(|port| port.listener).collect(),
+            ports
+                .filter(|port| port.asked.is_some())
+                .map(|port| port.listener)
+                .collect::<Listener>()
+                .tcp_sockets(),
         );
         systemd::notify_stopping(*lock(&self.drain_timeout));
     }

@@ -9,8 +9,8 @@ use std::{io, os::unix::fs::MetadataExt, thread};
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 
-use crate::host::staged::{self, Staged};
-use crate::host::{keyfile, text::Files};
+use crate::os::staged::{self, Staged};
+use crate::os::{keyfile, text::Files};
 use crate::protocol::timers::{CENTURY, HOOK};
 use crate::protocol::wire::KEY_LENGTHS;
 

@@ -12,7 +12,7 @@ mod rights;
 use tracing::warn;
 
 pub use self::allowance::Allowance;
-use super::{process, systemd};
+use super::{resources, systemd};
 
 /// What `--sandbox` takes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -49,8 +49,8 @@ pub fn confine(mode: Mode, allowance: Option<&Allowance>) -> Result<Report, Stri
     }
     // These would need a file or a socket at their first use.
     systemd::open_socket();
-    process::count_workers();
-    process::seed_random_numbers();
+    resources::count_workers();
+    resources::seed_random_numbers();
     #[cfg(target_os = "linux")]
     {
         report.no_new_privileges = rustix::thread::set_no_new_privs(true).is_ok();

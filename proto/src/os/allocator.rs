@@ -1,6 +1,6 @@
 //! The C library's allocator, which has no safe interface.
 
-#![allow(unsafe_code)]
+#![allow(unsafe_code, reason = "`malloc_trim` must be declared")]
 
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 unsafe extern "C" {

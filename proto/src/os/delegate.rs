@@ -14,7 +14,7 @@ pub struct Delegate {
     pub resolve: fn(&str) -> io::Result<Vec<SocketAddr>>,
 }
 
-pub fn delegate_to(delegate: Delegate) {
+pub fn install(delegate: Delegate) {
     let _ = DELEGATE.set(delegate);
 }
 

@@ -3,14 +3,13 @@ use std::{future::poll_fn, io, sync::Mutex, sync::OnceLock, task::Poll, time::Du
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::{info, warn};
 
-use super::systemd;
-use crate::io::lock::lock;
+use super::{lock::lock, systemd};
 
 /// What process 1 listens for from the start, until the program takes it over.
 static UNCLAIMED: Mutex<Vec<(SignalKind, Signal)>> = Mutex::new(Vec::new());
 
 /// From now on this signal no longer ends the program by itself.
-pub(super) fn handle(kind: SignalKind) -> io::Result<Signal> {
+pub(crate) fn handle(kind: SignalKind) -> io::Result<Signal> {
     let early = lock(&UNCLAIMED).extract_if(.., |(its, _)| *its == kind).next();
     early.map_or_else(|| signal(kind), |(_, arrivals)| Ok(arrivals))
 }

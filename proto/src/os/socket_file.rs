@@ -1,8 +1,8 @@
-//! The file of a unix socket.
+//! The file of a unix socket, and listening sockets that pass between processes.
 
 use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::{fs, io};
+use std::{fs, io, os::fd::OwnedFd, sync::Arc};
 
 use rustix::fs::{Mode, OFlags};
 use socket2::{Domain, SockAddr, Socket, Type};
@@ -33,7 +33,7 @@ pub struct SocketFile {
 }
 
 impl SocketFile {
-    pub(super) fn new(path: &Path) -> io::Result<Self> {
+    pub(crate) fn new(path: &Path) -> io::Result<Self> {
         Ok(Self {
             path: path.into(),
             inode: rustix::fs::open(
@@ -45,11 +45,11 @@ impl SocketFile {
         })
     }
 
-    pub(super) fn set_mode(&self, mode: u32) -> io::Result<()> {
+    pub(crate) fn set_mode(&self, mode: u32) -> io::Result<()> {
         fs::set_permissions(&self.path, fs::Permissions::from_mode(mode))
     }
 
-    pub(super) fn is_at(&self, path: &Path) -> bool {
+    pub(crate) fn is_at(&self, path: &Path) -> bool {
         let [there, own] = [fs::symlink_metadata(path), self.inode.metadata()]
             .map(|file| file.ok().map(|file| file.ino()));
         self.path == path && there.is_some() && there == own
@@ -61,5 +61,17 @@ impl Drop for SocketFile {
         if self.is_at(&self.path) {
             let _ = fs::remove_file(&self.path);
         }
+    }
+}
+
+/// A listening socket that belongs to no runtime.
+pub struct Detached {
+    pub socket: OwnedFd,
+    pub file: Option<Arc<SocketFile>>,
+}
+
+impl Detached {
+    pub fn new(socket: OwnedFd) -> Self {
+        Self { socket, file: None }
     }
 }

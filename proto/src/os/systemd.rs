@@ -10,10 +10,9 @@ use std::{env, mem::MaybeUninit, str::FromStr, time::Duration};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, SocketAddrUnix};
 use rustix::time::{ClockId, clock_gettime};
-use tokio::sync::mpsc;
+use tokio::{net::TcpListener, sync::mpsc};
 
-use crate::io::lock::lock;
-use crate::io::net::{Detached, Listener};
+use super::{lock::lock, socket_file::Detached};
 
 /// The name under which the manager keeps our sockets through a restart.
 const KEPT: &str = "tercet-kept";
@@ -77,9 +76,9 @@ pub fn passed() -> io::Result<Passed> {
 }
 
 /// Has the manager hold these ports until the next run, so that connections wait and are not refused.
-pub fn keep(listener: &Listener) {
+pub fn keep<'a>(sockets: impl Iterator<Item = &'a TcpListener>) {
     let room = number("FDSTORE").unwrap_or(0);
-    let sockets: Vec<_> = listener.tcp_sockets().take(room).map(AsFd::as_fd).collect();
+    let sockets: Vec<_> = sockets.take(room).map(AsFd::as_fd).collect();
     for some in sockets.chunks(128) {
         send(&format!("FDSTORE=1\nFDNAME={KEPT}\n"), some);
     }
@@ -164,7 +163,7 @@ fn notify(state: &str) {
     }
 }
 
-pub(super) fn open_socket() {
+pub(crate) fn open_socket() {
     SOCKET.get_or_init(|| RELAY.get().is_none().then(new_socket)?);
 }
 

@@ -4,7 +4,7 @@
 
 use std::io::{self, PipeReader};
 use std::os::fd::{AsRawFd, IntoRawFd, RawFd};
-use std::os::unix::net::UnixStream;
+use std::{ffi::CStr, os::unix::net::UnixStream};
 
 use nix::libc::{self, c_int};
 use rustix::fs::{OFlags, fcntl_setfl};
@@ -32,6 +32,12 @@ pub fn split() -> io::Result<Side> {
         }
         monitor => Ok(Side::Confined { socket, monitor, alive: alive.into_raw_fd() }),
     }
+}
+
+/// Gives the monitor a name of its own in `ps`.
+pub fn name_monitor(name: &CStr) {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::thread::set_name(name);
 }
 
 /// Has the kernel send this process SIGCONT when the pipe's last writer has gone. A signal at its

@@ -1,21 +1,21 @@
 //! The duties of process 1, as in a container. The kernel hands it every orphan, and sends it no
 //! signal that it does not handle.
 
-use std::{io, process::ExitCode, thread};
+use std::{io, thread};
 
 use nix::sys::signal::{SigSet, Signal};
 use rustix::process::{WaitOptions, wait};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::{runtime::Builder, sync::oneshot};
+use tokio::sync::oneshot;
 
-use super::{process::report, signals};
+use super::signals;
 
 /// Linux's `__WNOTHREAD`. Orphans go to the first thread, so with this it reaps them and no hook.
 const OWN_CHILDREN_ONLY: WaitOptions = WaitOptions::from_bits_retain(0x2000_0000);
 
 const FATAL: [Signal; 4] = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, Signal::SIGQUIT];
 
-/// A program's first act. The kernel keeps a blocked signal for process 1, until `supervise` handles it.
+/// A program's first act. The kernel keeps a blocked signal for process 1, until `obey_signals` handles it.
 pub fn hold_signals() {
     if std::process::id() == 1 {
         ignore_signals();
@@ -32,30 +32,7 @@ pub fn release_signals() {
     let _ = SigSet::from_iter(FATAL).thread_unblock();
 }
 
-/// Runs `main`, and if this is process 1, does those duties meanwhile. Before it come `load`, which
-/// may block, and `confine`, which runs while there is only one thread.
-pub fn supervise<L: Send + 'static, C: Send + 'static>(
-    program: &str,
-    load: impl FnOnce() -> L + Send + 'static,
-    confine: impl FnOnce(L) -> C,
-    main: impl FnOnce(C) -> ExitCode + Send + 'static,
-) -> ExitCode {
-    if std::process::id() != 1 {
-        return main(confine(load()));
-    }
-    let supervise = async {
-        obey_signals()?;
-        let loaded = watch_over(load).await?;
-        let confined = confine(loaded);
-        watch_over(move || main(confined)).await
-    };
-    let runtime = Builder::new_current_thread().enable_io().build();
-    runtime
-        .and_then(|runtime| runtime.block_on(supervise))
-        .unwrap_or_else(|error| report(program, &error))
-}
-
-fn obey_signals() -> io::Result<()> {
+pub(crate) fn obey_signals() -> io::Result<()> {
     for fatal in FATAL {
         signals::exit_unless_handled(SignalKind::from_raw(fatal as i32))?;
     }
@@ -64,7 +41,9 @@ fn obey_signals() -> io::Result<()> {
 }
 
 /// Runs `work` on a thread, and reaps orphans until that has ended.
-async fn watch_over<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> io::Result<T> {
+pub(crate) async fn run_while_reaping<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<T> {
     let mut deaths = signal(SignalKind::child())?;
     let (running, mut ended) = oneshot::channel::<()>();
     let work = move || {

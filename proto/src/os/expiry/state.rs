@@ -6,9 +6,9 @@ use std::{io, time::Duration};
 use tracing::warn;
 
 use super::note::{self, Note, Place, Terms};
-use crate::host::deliver::{Destination, Sink};
-use crate::host::staged::{self, Staged};
-use crate::io::clock;
+use crate::os::clock;
+use crate::os::deliver::{Destination, Sink};
+use crate::os::staged::{self, Staged};
 use crate::protocol::timers::CENTURY;
 use crate::protocol::{key::Key, lease::Lease};
 

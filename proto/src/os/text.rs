@@ -12,7 +12,8 @@ use rustix::process::{getegid, geteuid, getgroups};
 use tracing::warn;
 use zeroize::Zeroizing;
 
-use crate::{io::lock::lock, io::outside, protocol::secret};
+use super::{delegate, lock::lock};
+use crate::protocol::secret;
 
 /// Why a key or configuration file cannot be used. It gives the file, the line and the cause.
 #[derive(Debug, Clone)]
@@ -205,7 +206,7 @@ fn read(path: &Path, limit: u64, waits_for_writer: bool) -> Result<Contents, Fil
         };
         FileError::new(format!("it is larger than the limit of {limit}; is this the right file?"))
     };
-    let file = outside::open(path, waits_for_writer).map_err(unreadable)?;
+    let file = delegate::open(path, waits_for_writer).map_err(unreadable)?;
     let _ = ioctl_fionbio(&file, false);
     let metadata = file.metadata().map_err(unreadable)?;
     if metadata.is_dir() {

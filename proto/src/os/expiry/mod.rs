@@ -15,7 +15,7 @@ use self::note::{Note, Place};
 use self::state::{State, places_of};
 use super::deliver::{Delivery, DeliveryError, Destination, Sink};
 use super::staged;
-use crate::io::{clock, lock::lock};
+use crate::os::{clock, lock::lock};
 use crate::protocol::key::{Key, KeyRequest};
 use crate::protocol::{moment::Moment, name::Escaped, name::Name};
 
