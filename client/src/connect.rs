@@ -11,7 +11,9 @@ use std::{
 
 use tercet_proto::internal::timers::{ANSWER, HALF_CLOSE, LATELY, SURPLUS};
 use tercet_proto::internal::wire::{Code, Connect, ControlBody, DATAGRAMS, Status};
-use tercet_proto::internal::{channel, link::Link, net::GLANCE, record::ChannelError, stream::Id};
+use tercet_proto::internal::{
+    channel, link::Link, net::POLL_INTERVAL, record::ChannelError, stream::Id,
+};
 use tercet_proto::{Channel, Name};
 use tokio::io::{AsyncRead, AsyncWrite, Empty, ReadBuf};
 use tokio::time::{Instant, sleep, timeout};
@@ -132,8 +134,8 @@ impl<'a, A: AsyncRead + Unpin> Request<'a, A> {
 
     /// How long a daemon may be silent before another channel is tried.
     fn patience(&self) -> Duration {
-        // One whose target is slow says so after a `GLANCE`.
-        let least = if self.has_choice() { STAGGER + GLANCE / 2 } else { MIN_PATIENCE };
+        // One whose target is slow says so after a `POLL_INTERVAL`.
+        let least = if self.has_choice() { STAGGER + POLL_INTERVAL / 2 } else { MIN_PATIENCE };
         (4 * self.daemon.opening_time()).clamp(least, MAX_PATIENCE)
     }
 

@@ -242,7 +242,7 @@ impl Daemon {
             asked.map_err(|error| self.explain().proxy_refusal(proxy, &error))?;
         }
         stream.reset_on_drop(false);
-        stream.set_patience(self.dead_peer_timeout);
+        stream.set_dead_peer_timeout(self.dead_peer_timeout);
         Ok(Opening::new(Transport::Socket(stream)))
     }
 

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{convert::Infallible, io, sync::Arc, time::Duration};
 
 use tercet_proto::Name;
-use tercet_proto::internal::datagrams::{self, Lane, Loss, Permit, Warden};
+use tercet_proto::internal::datagrams::{self, Loss, MuxOwner, Permit, UdpMux};
 use tercet_proto::internal::net::{Detached, Listener, udp::Port};
 use tercet_proto::internal::{kernel, throttle::Throttle};
 use tokio::io::Empty;
@@ -28,7 +28,7 @@ pub struct Tally {
 static FLOW_SOCKETS: AtomicU64 = AtomicU64::new(0);
 
 /// The client's part in a lane.
-pub struct Keeper {
+pub struct ClientMuxOwner {
     pub tally: Arc<Tally>,
     pub idle_timeout: Duration,
     /// Whether each flow takes a socket here, as a publication's does.
@@ -70,13 +70,13 @@ impl Client {
                 warn!(service = %name, "{}", refused_at_daemon(&name));
             }
         });
-        let keeper = Keeper {
+        let mux_owner = ClientMuxOwner {
             tally: Arc::default(),
             idle_timeout: self.first.udp_timeout,
             has_sockets: false,
             report,
         };
-        forward(|| self.clone(), &service, port, keeper, judge).await
+        forward(|| self.clone(), &service, port, mux_owner, judge).await
     }
 }
 
@@ -86,20 +86,20 @@ pub async fn forward<E>(
     client: impl Fn() -> Client,
     service: &Name,
     mut port: Port,
-    keeper: Keeper,
+    mux_owner: ClientMuxOwner,
     judge: impl Fn(Result<(), Error>) -> Result<(), E>,
 ) -> Result<Infallible, E> {
-    let lane = Lane::new(keeper, Vec::new());
-    let receiving = Arc::clone(&lane);
+    let mux = UdpMux::new(mux_owner, Vec::new());
+    let receiving = Arc::clone(&mux);
     // A task of its own, so that a flood at the port cannot starve the channel.
     let _receiver = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(async move {
         loop {
-            port.receive(|caller, datagram| receiving.receive(caller, datagram)).await;
+            port.receive(|sender, datagram| receiving.receive(sender, datagram)).await;
         }
     }));
     let mut backoff = Backoff::for_resuming();
     loop {
-        lane.wanted().await;
+        mux.wanted().await;
         let client = client();
         let request = Request::<Empty>::new(&client, service, Duration::ZERO, None).for_datagrams();
         let error = match request.send().await {
@@ -107,7 +107,7 @@ pub async fn forward<E>(
                 judge(Ok(()))?;
                 backoff.reset();
                 let outcome = tokio::select! {
-                    outcome = datagrams::carry(&mut channel, &lane, true) => outcome,
+                    outcome = datagrams::carry(&mut channel, &mux, true) => outcome,
                     () = failover::outranked(&client.daemons, &daemon) => Ok(()),
                 };
                 let Err(error) = outcome else {
@@ -118,7 +118,7 @@ pub async fn forward<E>(
                 daemon.explain().channel(&error, Asked::Connect(service))
             }
             Err(error) => {
-                lane.give_up();
+                mux.give_up();
                 error
             }
         };
@@ -149,7 +149,7 @@ impl Drop for FlowSocket {
     }
 }
 
-impl Warden for Keeper {
+impl MuxOwner for ClientMuxOwner {
     /// Visitors may have half of the descriptors, so that the process's other work goes on.
     fn admit_flow(&self) -> Option<Permit> {
         if !self.has_sockets {

@@ -6,9 +6,9 @@ use tercet_proto::internal::{
 };
 use tercet_proto::{Channel, FileError, Identity, Key, Name, Psk};
 
+use crate::clients::{Stored, folder};
 use crate::policy::authorized::AuthorizedKeys;
 use crate::policy::destinations::{KeySink, Service};
-use crate::roster::{Stored, folder};
 use crate::{limits::Caps, policy::Policy, server::Server};
 
 /// Sets up a [`Server`]. It comes from [`Server::builder`].
@@ -16,7 +16,7 @@ use crate::{limits::Caps, policy::Policy, server::Server};
 pub struct Builder {
     policy: Policy,
     caps: Caps,
-    roster: Stored,
+    client_store: Stored,
 }
 
 impl Server {
@@ -26,7 +26,7 @@ impl Server {
         Builder {
             policy: Policy::new(suite, authorized),
             caps: Caps::default(),
-            roster: Stored::default(),
+            client_store: Stored::default(),
         }
     }
 }
@@ -51,8 +51,8 @@ impl Builder {
         create_private_folder(path)
             .map_err(|error| text::error_in(path, format!("cannot make it: {error}")))?;
         self.policy.keys.state = Some(path.into());
-        self.roster = Stored { book: folder::read(path)?, folder: Some(path.into()) };
-        folder::warn_of_damage(path, &self.roster.book);
+        self.client_store = Stored { members: folder::read(path)?, folder: Some(path.into()) };
+        folder::warn_of_damage(path, &self.client_store.members);
         Ok(self)
     }
 
@@ -151,7 +151,7 @@ impl Builder {
 
     /// Makes the server, which does nothing until it is given connections.
     pub fn build(self) -> Server {
-        Server::new(self.policy, self.caps, self.roster)
+        Server::new(self.policy, self.caps, self.client_store)
     }
 }
 

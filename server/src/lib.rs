@@ -41,17 +41,17 @@
 mod builder;
 #[cfg(feature = "cli")]
 mod cli;
-mod host;
-mod journal;
+mod clients;
 mod keystore;
 mod ledger;
 mod lifecycle;
 mod limits;
+mod logging;
 mod metrics;
 mod origin;
 mod policy;
+mod privileged;
 mod registry;
-mod roster;
 mod server;
 mod session;
 mod shared;
@@ -68,7 +68,7 @@ pub mod internal {
         joined: &str,
         invitations: &str,
     ) -> Result<String, tercet_proto::FileError> {
-        Ok(crate::roster::book::Book::with_joined(joined)?
+        Ok(crate::clients::members::Members::with_joined(joined)?
             .with_invitations(invitations)
             .invitations_text())
     }

@@ -30,11 +30,11 @@ impl Lifecycle {
     }
 
     /// Resolves once `check` fails, with these settings or those of a reload.
-    pub async fn objection<E>(&self, check: impl Fn() -> Result<(), E>) -> E {
+    pub async fn until_refused<E>(&self, check: impl Fn() -> Result<(), E>) -> E {
         let mut reloads = self.reloads();
         loop {
-            if let Err(objection) = check() {
-                return objection;
+            if let Err(until_refused) = check() {
+                return until_refused;
             }
             // The sender is ours, so this cannot fail.
             let _ = reloads.changed().await;
@@ -76,7 +76,7 @@ impl Lifecycle {
     }
 
     /// Runs a connection, so that a reload can wait for it.
-    pub async fn attend(&self, mut connection: Pin<&mut impl Future<Output = ()>>) {
+    pub async fn track(&self, mut connection: Pin<&mut impl Future<Output = ()>>) {
         let mut round = lock(&self.round).subscribe();
         loop {
             {
@@ -120,11 +120,11 @@ mod tests {
                 let connection = async {
                     drop(started);
                     let is_allowed = || life.policy().failure_rate <= last_allowed;
-                    life.objection(|| is_allowed().then_some(()).ok_or(())).await;
+                    life.until_refused(|| is_allowed().then_some(()).ok_or(())).await;
                     cut.fetch_add(1, Ordering::Relaxed);
                     std::future::pending().await
                 };
-                life.attend(pin!(connection)).await;
+                life.track(pin!(connection)).await;
             });
         }
         drop(started);

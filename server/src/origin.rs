@@ -3,7 +3,7 @@
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
 
-use tercet_proto::internal::net::{Stream, proxy_header::Addresses};
+use tercet_proto::internal::net::{Socket, proxy_header::Addresses};
 
 /// The default is for a connection that an embedding program made, of which nothing is known.
 #[derive(Clone, Copy, Default)]
@@ -17,7 +17,7 @@ pub struct Origin {
 
 /// A remote address, and the proxy who gave it.
 #[derive(Debug, Clone, Copy)]
-pub struct Whence(pub Option<IpAddr>, pub Option<IpAddr>);
+pub struct RemoteAddress(pub Option<IpAddr>, pub Option<IpAddr>);
 
 /// Whom a limit on strangers counts against.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -31,7 +31,7 @@ pub enum Source {
 }
 
 impl Origin {
-    pub fn of(stream: &Stream) -> Self {
+    pub fn of(stream: &Socket) -> Self {
         let local = || stream.user().map(Source::User).unwrap_or_default();
         stream.addresses().map_or_else(|| Self { source: local(), ..Self::default() }, Self::at)
     }
@@ -40,8 +40,8 @@ impl Origin {
         Self { addresses: Some(addresses), source: Source::network(addresses.0.ip()), proxy: None }
     }
 
-    pub fn whence(&self) -> Whence {
-        Whence(self.ip(), self.proxy)
+    pub fn remote_address(&self) -> RemoteAddress {
+        RemoteAddress(self.ip(), self.proxy)
     }
 
     pub fn ip(&self) -> Option<IpAddr> {

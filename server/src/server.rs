@@ -3,18 +3,18 @@
 use std::sync::atomic::AtomicU64;
 use std::{fmt, io, pin::pin, sync::Arc, time::Duration};
 
-use tercet_proto::internal::net::{Listener, Stream};
+use tercet_proto::internal::net::{Listener, Socket};
 use tercet_proto::internal::{drain::Phase, link::Transport, opening::Opening};
 use tercet_proto::{Invitation, Name};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 
-use crate::host::{Host, Local};
+use crate::clients::Stored;
 use crate::limits::{Caps, Limits};
-use crate::roster::Stored;
+use crate::privileged::{Local, Privileged};
 use crate::session::{self, datagrams, proxied, visit};
-use crate::{journal::Journal, lifecycle::Lifecycle, metrics::Metrics};
 use crate::{ledger::Ledger, origin::Origin, policy::Policy, registry::Registry, shared::Shared};
+use crate::{lifecycle::Lifecycle, logging::LogThrottles, metrics::Metrics};
 
 /// Alice: answers handshakes, and serves the requests of the clients on her list.
 ///
@@ -38,7 +38,7 @@ impl Server {
         self.start_expiry();
         let opening = Opening::new(Transport::other(transport));
         let serve = pin!(session::serve(Arc::clone(&self.0), opening, Origin::default()));
-        self.0.life.drain.open.track_future(self.0.life.attend(serve)).await;
+        self.0.life.drain.open.track_future(self.0.life.track(serve)).await;
     }
 
     /// Stops accepting, closes idle channels, and gives the rest `drain` to finish before it cuts
@@ -61,7 +61,7 @@ impl Server {
         options: &str,
         lifetime: Duration,
     ) -> io::Result<Invitation> {
-        Ok(self.local()?.roster.invite(name, address, options, lifetime).await?.0)
+        Ok(self.local()?.client_store.invite(name, address, options, lifetime).await?.0)
     }
 
     /// Removes a joined client or an open invitation, and returns once the client's channels are cut.
@@ -69,22 +69,22 @@ impl Server {
     /// # Errors
     /// If there is neither, the name is in the authorized keys, or the state folder cannot be written.
     pub async fn revoke(&self, name: &Name) -> io::Result<()> {
-        self.local()?.roster.revoke(name).await.map(drop)
+        self.local()?.client_store.revoke(name).await.map(drop)
     }
 
-    pub(crate) fn new(policy: Policy, caps: Caps, roster: Stored) -> Self {
+    pub(crate) fn new(policy: Policy, caps: Caps, client_store: Stored) -> Self {
         let life = Arc::new(Lifecycle::new(policy));
-        Self::on(Arc::new(Local::new(&life, roster)), life, caps)
+        Self::on(Arc::new(Local::new(&life, client_store)), life, caps)
     }
 
-    pub(crate) fn on(host: Arc<dyn Host>, life: Arc<Lifecycle>, caps: Caps) -> Self {
+    pub(crate) fn on(privileged: Arc<dyn Privileged>, life: Arc<Lifecycle>, caps: Caps) -> Self {
         let metrics = Metrics::new();
         metrics.introduce(life.policy().service_names());
         Self(Arc::new(Shared {
-            host,
+            privileged,
             life,
             metrics,
-            journal: Journal::default(),
+            throttles: LogThrottles::default(),
             limits: Limits::new(caps),
             registry: Registry::default(),
             ledger: Ledger::default(),
@@ -93,18 +93,18 @@ impl Server {
     }
 
     fn local(&self) -> io::Result<&Local> {
-        self.0.host.local().ok_or(io::ErrorKind::Unsupported.into())
+        self.0.privileged.local().ok_or(io::ErrorKind::Unsupported.into())
     }
 
     fn start_expiry(&self) {
-        if let Some(local) = self.0.host.local() {
+        if let Some(local) = self.0.privileged.local() {
             local.keystore.leases.start();
         }
     }
 
     pub(crate) async fn serve_clients(&self, listener: Listener) {
         self.accept(listener, |shared, mut stream, from| {
-            stream.set_patience(shared.life.policy().dead_peer_timeout);
+            stream.set_dead_peer_timeout(shared.life.policy().dead_peer_timeout);
             session::serve(shared, Opening::new(Transport::Socket(stream)), from)
         })
         .await;
@@ -129,7 +129,7 @@ impl Server {
     async fn accept<F: Future<Output = ()> + Send>(
         &self,
         mut listener: Listener,
-        serve: impl FnOnce(Arc<Shared>, Stream, Origin) -> F + Clone + Send + 'static,
+        serve: impl FnOnce(Arc<Shared>, Socket, Origin) -> F + Clone + Send + 'static,
     ) {
         let accept = async {
             loop {
@@ -139,7 +139,7 @@ impl Server {
                 self.0.life.drain.open.spawn(async move {
                     let Some(from) = proxied::origin(&shared, &mut stream).await else { return };
                     let connection = pin!(serve(Arc::clone(&shared), *{ stream }, from));
-                    shared.life.attend(connection).await;
+                    shared.life.track(connection).await;
                 });
                 // Lets the new task count itself against the limits before a flood brings more.
                 tokio::task::yield_now().await;

@@ -6,14 +6,16 @@ use tercet_proto::internal::error::HandshakeError;
 use tracing::warn;
 
 use crate::limits::{Limits, slots::Full};
-use crate::{host::Host, journal::Journal, lifecycle::Lifecycle, metrics::Metrics};
 use crate::{ledger::Ledger, origin::Origin, policy::Policy, registry::Registry};
+use crate::{
+    lifecycle::Lifecycle, logging::LogThrottles, metrics::Metrics, privileged::Privileged,
+};
 
 pub struct Shared {
     pub life: Arc<Lifecycle>,
-    pub host: Arc<dyn Host>,
+    pub privileged: Arc<dyn Privileged>,
     pub metrics: Metrics,
-    pub journal: Journal,
+    pub throttles: LogThrottles,
     pub limits: Limits,
     pub registry: Registry,
     pub ledger: Ledger,
@@ -28,7 +30,7 @@ impl Shared {
             self.report_full(from, Full::Daemon);
         } else if self.limits.failures.is_over(from.source, policy.failure_rate) {
             self.metrics.refusal("failure_rate");
-            if let Some(suppressed) = self.journal.rate_warnings.allow() {
+            if let Some(suppressed) = self.throttles.rate_warnings.allow() {
                 warn!(%from, suppressed, "refused a source whose handshakes keep failing (--max-failure-rate)");
             }
         } else {
@@ -39,7 +41,7 @@ impl Shared {
 
     pub fn report_crowded_out(&self, from: Origin) {
         self.metrics.refusal("handshake_limit");
-        if let Some(suppressed) = self.journal.handshake_warnings.allow() {
+        if let Some(suppressed) = self.throttles.handshake_warnings.allow() {
             warn!(%from, suppressed, "too many unfinished handshakes (--max-handshakes); dropped the oldest from the busiest source");
         }
     }
@@ -51,7 +53,7 @@ impl Shared {
             Full::Client => ("client_limit", "--max-per-client"),
         };
         self.metrics.refusal(reason);
-        if let Some(suppressed) = self.journal.connection_warnings.allow() {
+        if let Some(suppressed) = self.throttles.connection_warnings.allow() {
             warn!(%from, suppressed, "refused a connection at the limit ({flag})");
         }
         flag

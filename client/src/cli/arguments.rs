@@ -16,7 +16,7 @@ use tercet_proto::internal::{
 use tercet_proto::internal::{log, sandbox, secret};
 use tercet_proto::{Name, internal::timers};
 
-use crate::tunnel::keeping::Format;
+use crate::tunnel::key_sink::Format;
 
 /// Quantum-safe tunnels and session keys, from a tercetd daemon.
 ///

@@ -15,7 +15,7 @@ use super::spec::{Entry, Job, Loaded, unix_path};
 use super::{arguments::TunnelArguments, calling::Calling, monitor::Monitor};
 use super::{monitor_client, serve, servers, sockets::Sockets};
 use crate::tunnel::pipe::{self, Ending};
-use crate::tunnel::stdio::Surroundings;
+use crate::tunnel::stdio::Preopened;
 
 pub fn run_job(job: Job, mode: Mode) -> ExitCode {
     let (monitor, files) =
@@ -52,16 +52,16 @@ pub fn run_pipe(tunnel: TunnelArguments, mode: Mode) -> ExitCode {
         let dials_unix = dials_unix(&calling);
         let allowance =
             Allowance { dials_unix, reaches_other_users: dials_unix, removes: Vec::new() };
-        Ok(((calling.client(&Files::default())?, Surroundings::new()?), allowance))
+        Ok(((calling.client(&Files::default())?, Preopened::new()?), allowance))
     };
-    run(Style::Brief, mode, monitor, prepare, move |(client, surroundings)| {
+    run(Style::Brief, mode, monitor, prepare, move |(client, preopened)| {
         let runtime = Builder::new_current_thread().enable_all().build()?;
         let outcome = runtime.block_on(pipe::run(
             &client,
             &tunnel.service,
             tunnel.relay(),
             tunnel.resume.unwrap_or_default(),
-            surroundings,
+            preopened,
         ));
         // A thread may be blocked on stdin for ever.
         runtime.shutdown_background();

@@ -10,7 +10,7 @@ use tercet_proto::internal::{deliver::Destination, hook::Hook, key::KeyRequest, 
 use tercet_proto::internal::{signals::StopSignals, systemd, text::Files};
 
 use super::{arguments::KeyArguments, calling::Calling};
-use crate::tunnel::keeping;
+use crate::tunnel::key_sink;
 
 pub async fn run_once(arguments: &KeyArguments) -> Result<()> {
     arguments.check()?;
@@ -22,9 +22,9 @@ pub async fn run_once(arguments: &KeyArguments) -> Result<()> {
     let mut signals = StopSignals::new()?;
     let agree = async {
         arguments.out.as_deref().map(staged::tidy_beside);
-        keeping::check(&destination)?;
+        key_sink::check(&destination)?;
         let (key, daemon) = client.agree(&arguments.request()?).await?;
-        let stored = keeping::store(&destination, &key, &daemon.server.to_string()).await;
+        let stored = key_sink::store(&destination, &key, &daemon.server.to_string()).await;
         stored
             .with_context(|| format!("the daemon holds key {}, but this end does not", key.id()))
             .map(|()| key)
@@ -75,6 +75,6 @@ impl KeyArguments {
             shows_output: !systemd::is_journal(io::stdout()),
             is_quoted: self.log_hook_output,
         });
-        keeping::destination(self.format, self.out.clone(), hook)
+        key_sink::destination(self.format, self.out.clone(), hook)
     }
 }

@@ -16,7 +16,7 @@ use super::spec::{Entry, Job, Loaded, placed};
 use super::{arguments::KeyArguments, calling::Calling};
 use crate::client::Client;
 use crate::tunnel::rotate::{KEYS_AT_ONCE, Rotation};
-use crate::tunnel::{expiry::Expiry, keeping};
+use crate::tunnel::{expiry::Expiry, key_sink};
 
 #[derive(Default)]
 pub struct Rotations {
@@ -37,7 +37,7 @@ impl Rotations {
             for Entry { spec, place, .. } in &entries {
                 let Job::Key(key) = &spec.job else { continue };
                 let mut check = || {
-                    let writable = keeping::check(&key.destination());
+                    let writable = key_sink::check(&key.destination());
                     let Some(name) = note_of(key, &spec.calling) else { return writable };
                     notes::unless_disk_is_full(writable)?;
                     if !known.contains(&name) {

@@ -12,7 +12,7 @@ use tracing::{debug, warn};
 
 use super::pool::Pool;
 use crate::daemon::Daemon;
-use crate::datagrams::{Keeper, Tally, refused_at_daemon};
+use crate::datagrams::{ClientMuxOwner, Tally, refused_at_daemon};
 use crate::error::{Asked, Error, ErrorKind};
 
 pub struct Tunnels {
@@ -70,7 +70,7 @@ impl Tunnels {
     }
 
     /// For a UDP forward, or with its `target`, for a UDP publication.
-    pub fn keeper(self: &Arc<Self>, target: Option<Endpoint>) -> Keeper {
+    pub fn mux_owner(self: &Arc<Self>, target: Option<Endpoint>) -> ClientMuxOwner {
         let (own, has_sockets) = (Arc::clone(self), target.is_some());
         let report = move |outcome: Result<(), Option<&io::Error>>| match (outcome, &target) {
             (Ok(()), _) => own.is_refused.store(false, Relaxed),
@@ -78,7 +78,7 @@ impl Tunnels {
             (Err(_), _) => own.warn(&refused_at_daemon(&own.service)),
         };
         let idle_timeout = self.udp_timeout;
-        Keeper {
+        ClientMuxOwner {
             tally: Arc::clone(&self.tally),
             idle_timeout,
             has_sockets,

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
 use std::{convert::Infallible, future::pending, io, pin::Pin, pin::pin};
 
-use tercet_proto::internal::net::{GLANCE, Listener, Stream};
+use tercet_proto::internal::net::{Listener, POLL_INTERVAL, Socket};
 use tercet_proto::internal::timers::{ANSWER, LINGER};
 use tercet_proto::internal::wire::{ControlBody, DESCRIBE, Describe};
 use tercet_proto::internal::{drain::Phase, link::Link, lock::lock, relay::Relay};
@@ -55,9 +55,9 @@ async fn accept(tunnels: Arc<Tunnels>, mut listener: Listener) -> Infallible {
             outcome.map_or_else(|error| tunnels.warn(&error), |()| tunnels.note_served());
             Ok::<_, Infallible>(())
         };
-        let (client, keeper) = (|| tunnels.pool.client(), tunnels.keeper(None));
+        let (client, mux_owner) = (|| tunnels.pool.client(), tunnels.mux_owner(None));
         let (Ok(never) | Err(never)) =
-            Box::pin(datagrams::forward(client, &tunnels.service, port, keeper, judge)).await;
+            Box::pin(datagrams::forward(client, &tunnels.service, port, mux_owner, judge)).await;
         return never;
     }
     listener.reset_on_drop(true);
@@ -68,7 +68,7 @@ async fn accept(tunnels: Arc<Tunnels>, mut listener: Listener) -> Infallible {
 }
 
 /// Connects without waiting for the application, since the server may be the first to speak.
-async fn serve(tunnels: Arc<Tunnels>, mut application: Box<Stream>) {
+async fn serve(tunnels: Arc<Tunnels>, mut application: Box<Socket>) {
     let Tunnels { pool, service, resume, drain, relay, tally, .. } = &*tunnels;
     application.reset_on_drop(true);
     application.expect_data();
@@ -98,15 +98,15 @@ async fn serve(tunnels: Arc<Tunnels>, mut application: Box<Stream>) {
 async fn connect(
     tunnels: &Tunnels,
     client: &Client,
-    application: &mut Stream,
+    application: &mut Socket,
 ) -> Option<Result<Connected, Error>> {
     let application = Mutex::new(application);
     let mut reader = Reader(&application);
     let request = Request::new(client, &tunnels.service, tunnels.resume, Some(&mut reader));
     let abandoned = async {
-        sleep(GLANCE).await;
+        sleep(POLL_INTERVAL).await;
         while lock(&application).examine().fault.is_none() {
-            sleep(GLANCE).await;
+            sleep(POLL_INTERVAL).await;
         }
     };
     tokio::select! {
@@ -118,7 +118,7 @@ async fn connect(
 }
 
 /// Lets an application be read and watched at once.
-struct Reader<'a, 'b>(&'a Mutex<&'b mut Stream>);
+struct Reader<'a, 'b>(&'a Mutex<&'b mut Socket>);
 
 impl AsyncRead for Reader<'_, '_> {
     fn poll_read(

@@ -4,7 +4,7 @@ mod advice;
 pub mod context;
 pub mod expiry;
 pub mod forward;
-pub mod keeping;
+pub mod key_sink;
 pub mod pipe;
 pub mod pool;
 pub mod publish;

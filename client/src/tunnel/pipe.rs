@@ -9,7 +9,7 @@ use tercet_proto::internal::{link::Farewell, signals, timers::LAST_WORDS};
 use tokio::{signal::unix::SignalKind, time::timeout};
 
 use super::resume;
-use super::stdio::{self, Stdio, Surroundings};
+use super::stdio::{self, Preopened, Stdio};
 use crate::{client::Client, connect::Request, error::Asked};
 
 /// How a pipe has ended, unless it has failed.
@@ -23,9 +23,9 @@ pub async fn run(
     service: &Name,
     relay: Relay<'_>,
     resume: Duration,
-    surroundings: Surroundings,
+    preopened: Preopened,
 ) -> anyhow::Result<Ending> {
-    let (is_typed_by_hand, mut stdio) = (surroundings.is_typed_by_hand, Stdio::new(surroundings)?);
+    let (is_typed_by_hand, mut stdio) = (preopened.is_typed_by_hand, Stdio::new(preopened)?);
     let connected = Request::new(client, service, resume, Some(&mut stdio)).send().await?;
     let daemon = std::sync::Arc::clone(&connected.daemon);
     let mut channel = resume::carrier(resume, connected);

@@ -6,7 +6,7 @@ use std::{sync::Arc, time::Duration};
 
 use tercet_proto::Name;
 use tercet_proto::internal::drain::{Drain, Phase};
-use tercet_proto::internal::{link::Link, net::GLANCE};
+use tercet_proto::internal::{link::Link, net::POLL_INTERVAL};
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
@@ -161,7 +161,7 @@ impl Pool {
                     stock.is_confirmed.store(true, Relaxed);
                 }
                 () = self.ended.notified(), if retry_at.is_some() => {
-                    retry_at = retry_at.min(Some(Instant::now() + GLANCE));
+                    retry_at = retry_at.min(Some(Instant::now() + POLL_INTERVAL));
                 }
                 () = self.outdated(&daemon) => retry_at = None,
                 Some(joined) = attempts.join_next() => if let Ok((Err(error), _)) = joined {

@@ -4,11 +4,11 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, Once};
 use std::{future::poll_fn, io, pin::pin, time::Duration};
 
-use tercet_proto::internal::net::{self, Endpoint, Stream, proxy_header, udp};
+use tercet_proto::internal::net::{self, Endpoint, Socket, proxy_header, udp};
 use tercet_proto::internal::relay::{Event, Relay};
 use tercet_proto::internal::timers::{ANSWER, PARKED_DEAD_PEER, PARKED_SILENCE};
 use tercet_proto::internal::wire::{ControlBody, DATAGRAMS, Publish, Visitor};
-use tercet_proto::internal::{datagrams, datagrams::Lane, drain::Phase};
+use tercet_proto::internal::{datagrams, datagrams::UdpMux, drain::Phase};
 use tercet_proto::internal::{link::Link, name::Escaped, record::ChannelError};
 use tokio::{io::AsyncWriteExt, time::timeout};
 use tracing::{debug, warn};
@@ -65,11 +65,11 @@ async fn carry_datagrams(
     };
     health.confirm();
     tunnels.note_served();
-    let lane = Lane::new(tunnels.keeper(Some(target.clone())), addresses);
+    let mux = UdpMux::new(tunnels.mux_owner(Some(target.clone())), addresses);
     let carry = async {
         tokio::select! {
-            outcome = datagrams::carry(&mut channel, &lane, false) => outcome,
-            never = datagrams::follow(&lane, || udp::find(target)) => match never {},
+            outcome = datagrams::carry(&mut channel, &mux, false) => outcome,
+            never = datagrams::follow(&mux, || udp::find(target)) => match never {},
         }
     };
     let Some(Err(error)) = drain.until(Phase::Draining, carry).await else {
@@ -109,7 +109,7 @@ pub(super) async fn park(
     health.confirm();
     resume::warn_if_less(&channel, *resume, Duration::from_millis(ok.resume_ms));
     let mut surplus = pin!(counted.surplus());
-    channel.set_patience(PARKED_DEAD_PEER.min(relay.dead_peer_timeout));
+    channel.set_dead_peer_timeout(PARKED_DEAD_PEER.min(relay.dead_peer_timeout));
 
     loop {
         let heard = tokio::select! {
@@ -196,7 +196,7 @@ async fn receive(
 }
 
 impl Target {
-    async fn dial(&self, visitor: &Visitor) -> io::Result<Stream> {
+    async fn dial(&self, visitor: &Visitor) -> io::Result<Socket> {
         let mut stream = net::dial(&self.endpoint).await?;
         if self.proxy_protocol {
             let addresses = visitor.address.parse().ok().map(|remote: SocketAddr| {

@@ -14,7 +14,7 @@ use tokio::sync::{Semaphore, watch};
 use tokio::{task::spawn_blocking, time::sleep};
 use tracing::{info, warn};
 
-use super::{expiry::Expiry, expiry::check_note, keeping};
+use super::{expiry::Expiry, expiry::check_note, key_sink};
 use crate::error::{Error, ErrorKind};
 use crate::{backoff::Backoff, client::Client};
 
@@ -121,7 +121,7 @@ impl Rotation {
     async fn renew(&self, client: &Client, asked_at: Moment, turn: impl Sized) -> Result<()> {
         let (to, note) = (self.destination.clone(), self.expiry.as_ref().map(|it| it.note.clone()));
         spawn_blocking(move || {
-            keeping::check(&to).and_then(|()| note.as_deref().map_or(Ok(()), check_note))
+            key_sink::check(&to).and_then(|()| note.as_deref().map_or(Ok(()), check_note))
         })
         .await??;
         let (key, daemon) = client.agree(&self.request).await?;
@@ -136,13 +136,13 @@ impl Rotation {
 
     async fn store(&self, key: &Key, peer: String, asked_at: Moment) -> Result<()> {
         let to = &self.destination;
-        let Some(expiry) = &self.expiry else { return keeping::store(to, key, &peer).await };
+        let Some(expiry) = &self.expiry else { return key_sink::store(to, key, &peer).await };
         let terms = Terms { length: key.as_bytes().len(), lifetime: self.request.lifetime, peer };
         let (delivery, lease) =
-            (keeping::stage(to, key).await?, (Some(expiry.note.clone()), terms, asked_at));
+            (key_sink::stage(to, key).await?, (Some(expiry.note.clone()), terms, asked_at));
         let own = Arc::clone(expiry);
         let stored = move || own.has_expired.store(false, Relaxed);
-        expiry.key.store(delivery, key, to, lease, stored).await.map_err(keeping::explain)
+        expiry.key.store(delivery, key, to, lease, stored).await.map_err(key_sink::explain)
     }
 }
 

@@ -18,7 +18,7 @@ use tokio::net::unix::pipe;
 const MAX_WRITE: usize = 64 << 10;
 
 /// What must be opened or found out before the sandbox forbids it.
-pub struct Surroundings {
+pub struct Preopened {
     /// It takes the place of standard output once that has ended.
     null: std::fs::File,
     pub is_typed_by_hand: bool,
@@ -31,10 +31,10 @@ pub struct Stdio {
     output: Option<Pin<Box<dyn AsyncWrite>>>,
     /// A socket reports a reset only once, and would show the next read a clean end.
     failure: Option<io::ErrorKind>,
-    surroundings: Surroundings,
+    preopened: Preopened,
 }
 
-impl Surroundings {
+impl Preopened {
     /// From now on a failure or a crash resets standard output, if that is a TCP socket.
     pub fn new() -> io::Result<Self> {
         reset_on_exit(true);
@@ -44,7 +44,7 @@ impl Surroundings {
 }
 
 impl Stdio {
-    pub fn new(surroundings: Surroundings) -> io::Result<Self> {
+    pub fn new(preopened: Preopened) -> io::Result<Self> {
         let (input, output) =
             (io::stdin().as_fd().try_clone_to_owned()?, io::stdout().as_fd().try_clone_to_owned()?);
         let input: Pin<Box<dyn AsyncRead>> =
@@ -57,7 +57,7 @@ impl Stdio {
                 Some(polled) => Box::pin(polled),
                 None => Box::pin(File::from_std(output.into())),
             };
-        Ok(Self { input, output: Some(output), failure: None, surroundings })
+        Ok(Self { input, output: Some(output), failure: None, preopened })
     }
 
     /// The tunnel has ended cleanly, so standard output must not be reset.
@@ -92,7 +92,7 @@ impl AsyncRead for Stdio {
             return Poll::Ready(Err(kind.into()));
         }
         // Someone at a terminal expects the prompt back when the service hangs up.
-        if self.output.is_none() && self.surroundings.is_typed_by_hand {
+        if self.output.is_none() && self.preopened.is_typed_by_hand {
             return Poll::Ready(Ok(()));
         }
         let room = buf.remaining();
@@ -132,7 +132,7 @@ impl AsyncWrite for Stdio {
             reset_on_exit(false);
         }
         self.output = None;
-        Poll::Ready(Ok(rustix::stdio::dup2_stdout(&self.surroundings.null)?))
+        Poll::Ready(Ok(rustix::stdio::dup2_stdout(&self.preopened.null)?))
     }
 }
 

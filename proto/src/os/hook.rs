@@ -15,9 +15,9 @@ use crate::protocol::name::{Escaped, Name};
 use crate::protocol::timers::HOOK;
 
 const SHELL: &str = "/bin/sh";
-const MAX_COMPLAINT: usize = 1024;
+const MAX_STDERR: usize = 1024;
 /// The shortest piece of a key that is looked for in a hook's complaint.
-const TELLTALE_LEN: usize = 6;
+const MIN_REDACTED_LEN: usize = 6;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Hook {
@@ -64,13 +64,13 @@ impl Hook {
             let _ = stdin.write_all(base64_line(key.as_bytes()).as_bytes());
         }
 
-        let mut complaint = Complaint::new(child.stderr.take());
+        let mut stderr = Stderr::new(child.stderr.take());
         let (mut pause, mut is_stopped) = (Duration::from_micros(200), false);
         let status = loop {
             if let Some(status) = child.try_wait()? {
                 break status;
             }
-            complaint.listen();
+            stderr.listen();
             is_stopped = stop.recv_timeout(pause) != Err(RecvTimeoutError::Timeout);
             if is_stopped {
                 // If it has just succeeded, that is still its status.
@@ -78,16 +78,16 @@ impl Hook {
             }
             pause = pause.mul_f32(1.25).min(Duration::from_millis(20));
         };
-        complaint.listen();
+        stderr.listen();
         if status.success() {
             group.release();
-            complaint.discard_the_rest();
+            stderr.discard_the_rest();
             return Ok(());
         }
         Err(if is_stopped {
             HookError::Timeout
         } else {
-            HookError::Failed(status, redact(&complaint.start, key))
+            HookError::Failed(status, redact(&stderr.start, key))
         })
     }
 }
@@ -121,15 +121,15 @@ impl Drop for Group {
 }
 
 /// A hook's standard error, of which only the start is kept.
-struct Complaint {
+struct Stderr {
     pipe: Option<ChildStderr>,
     start: Zeroizing<Vec<u8>>,
 }
 
-impl Complaint {
+impl Stderr {
     fn new(pipe: Option<ChildStderr>) -> Self {
         let pipe = pipe.filter(|pipe| ioctl_fionbio(pipe, true).is_ok());
-        Self { pipe, start: Zeroizing::new(Vec::with_capacity(MAX_COMPLAINT)) }
+        Self { pipe, start: Zeroizing::new(Vec::with_capacity(MAX_STDERR)) }
     }
 
     fn listen(&mut self) {
@@ -138,7 +138,7 @@ impl Complaint {
         match pipe.read(&mut heard) {
             Ok(0) => self.pipe = None,
             Ok(len) => {
-                let room = MAX_COMPLAINT - self.start.len();
+                let room = MAX_STDERR - self.start.len();
                 self.start.extend(heard.iter().take(len.min(room)));
             }
             Err(_) => {}
@@ -192,18 +192,18 @@ fn shell(script: &str) -> Command {
 }
 
 /// Tools echo their bad input, and `set -x` echoes everything, so blank any word with a piece of the key.
-fn redact(complaint: &[u8], key: &Key) -> String {
+fn redact(stderr: &[u8], key: &Key) -> String {
     let (base64, hex) = (base64_line(key.as_bytes()), Zeroizing::new(hex::encode(key.as_bytes())));
     let forms = [base64.as_bytes(), hex.as_bytes(), key.as_bytes()];
     let is_telltale = |piece: &[u8]| {
         forms
             .iter()
-            .any(|form| form.windows(TELLTALE_LEN).any(|own| own.eq_ignore_ascii_case(piece)))
+            .any(|form| form.windows(MIN_REDACTED_LEN).any(|own| own.eq_ignore_ascii_case(piece)))
     };
     let mut text = String::new();
-    for word in complaint.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()) {
+    for word in stderr.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()) {
         let word = match str::from_utf8(word) {
-            Ok(shown) if !word.windows(TELLTALE_LEN).any(is_telltale) => shown,
+            Ok(shown) if !word.windows(MIN_REDACTED_LEN).any(is_telltale) => shown,
             _ => "[hidden]",
         };
         text += &format!("{}{}", if text.is_empty() { ": " } else { " " }, Escaped(word));

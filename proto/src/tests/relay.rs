@@ -19,7 +19,7 @@ use super::{channels, noise};
 use crate::internal::{
     drain::Drain,
     link::Link,
-    net::Stream,
+    net::Socket,
     relay::{Carrier, Relay, RelayError},
     wire::{Code, Status},
 };
@@ -28,15 +28,15 @@ const HOUR: Duration = Duration::from_secs(3600);
 const RELAY: Relay<'static> =
     Relay { half_close_timeout: HOUR, dead_peer_timeout: HOUR, meter: None };
 
-async fn sockets() -> (TcpStream, Stream) {
+async fn sockets() -> (TcpStream, Socket) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let application = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
     let (relayed, remote) = listener.accept().await.unwrap();
-    (application, Stream::tcp(relayed, remote))
+    (application, Socket::tcp(relayed, remote))
 }
 
 /// The peer's channel, and the outcome of a tunnel to it from `relayed`.
-fn tunnel(relayed: Stream) -> (Link, oneshot::Receiver<bool>) {
+fn tunnel(relayed: Socket) -> (Link, oneshot::Receiver<bool>) {
     let ((near, peer), (report, outcome)) = (channels(1 << 16), oneshot::channel());
     tokio::spawn(async {
         let report = |outcome: Result<(), &_>| report.send(outcome.is_ok()).unwrap_or(());

@@ -4,14 +4,14 @@ use std::net::{IpAddr, SocketAddr};
 use std::{io, os::fd::OwnedFd, os::unix::net::UnixStream, time::Duration};
 
 use tercet_proto::Fingerprint;
-use tercet_proto::internal::net::{self, Detached, Endpoint, Listener, Route, Stream, udp};
+use tercet_proto::internal::net::{self, Detached, Endpoint, Listener, Route, Socket, udp};
 use tercet_proto::internal::{timers::DIAL, wire::Status};
 use tokio::time::sleep;
 
 use super::accepting::Port;
 use super::line::{ANY_SIZE, Line};
 use super::messages::{Asked, Enrol, Reach, Reply, Request, Store, lost};
-use crate::host::{Deposit, Host, Local, Storing, Wish};
+use crate::privileged::{KeyToStore, Local, Privileged, ServiceAccess, Storing};
 use crate::{keystore::Undelivered, policy::destinations::BoxFuture};
 
 pub struct Asker(pub Line);
@@ -48,7 +48,7 @@ impl Asker {
     /// The service's addresses, or a connection to its unix socket.
     async fn reach(
         &self,
-        Wish { peer, service, endpoint }: Wish<'_>,
+        ServiceAccess { peer, service, endpoint }: ServiceAccess<'_>,
     ) -> io::Result<(Vec<SocketAddr>, Option<OwnedFd>)> {
         let (_, reply, socket) = self
             .ask(Asked::Reach(Reach { peer: text_of(peer), service: service.to_string() }))
@@ -66,10 +66,10 @@ impl Asker {
 
     async fn stage_key(
         &self,
-        deposit: Deposit,
+        to_store: KeyToStore,
         gone: BoxFuture<'_, Status>,
     ) -> Result<Storing, Status> {
-        let Deposit { peer, key, lifetime, handshake } = deposit;
+        let KeyToStore { peer, key, lifetime, handshake } = to_store;
         let (label, lifetime_ms) = (
             key.label().map(ToString::to_string).unwrap_or_default(),
             lifetime.map(|it| it.as_millis() as u64),
@@ -95,13 +95,13 @@ impl Asker {
     }
 }
 
-impl Host for Asker {
+impl Privileged for Asker {
     fn stage<'a>(
         &'a self,
-        deposit: Deposit,
+        to_store: KeyToStore,
         gone: BoxFuture<'a, Status>,
     ) -> BoxFuture<'a, Result<Storing, Status>> {
-        Box::pin(self.stage_key(deposit, gone))
+        Box::pin(self.stage_key(to_store, gone))
     }
 
     fn enrol<'a>(
@@ -118,27 +118,30 @@ impl Host for Asker {
         })
     }
 
-    fn dial<'a>(&'a self, wish: Wish<'a>) -> BoxFuture<'a, io::Result<Stream>> {
-        if is_numeric(wish.endpoint) {
-            return Box::pin(net::dial(wish.endpoint));
+    fn dial<'a>(&'a self, access: ServiceAccess<'a>) -> BoxFuture<'a, io::Result<Socket>> {
+        if is_numeric(access.endpoint) {
+            return Box::pin(net::dial(access.endpoint));
         }
         Box::pin(async move {
-            match (wish.endpoint, self.reach(wish).await?) {
+            match (access.endpoint, self.reach(access).await?) {
                 (Endpoint::Unix(_), (_, socket)) => tokio::net::UnixStream::from_std(
                     UnixStream::from(socket.ok_or_else(no_descriptor)?),
                 )
-                .map(Stream::unix),
+                .map(Socket::unix),
                 (_, (addresses, _)) => Route::Tcp(addresses).connect(DIAL).await,
             }
         })
     }
 
-    fn find_udp<'a>(&'a self, wish: Wish<'a>) -> BoxFuture<'a, io::Result<Vec<SocketAddr>>> {
-        if is_numeric(wish.endpoint) {
-            return Box::pin(udp::find(wish.endpoint));
+    fn find_udp<'a>(
+        &'a self,
+        access: ServiceAccess<'a>,
+    ) -> BoxFuture<'a, io::Result<Vec<SocketAddr>>> {
+        if is_numeric(access.endpoint) {
+            return Box::pin(udp::find(access.endpoint));
         }
         Box::pin(async move {
-            Some(self.reach(wish).await?.0)
+            Some(self.reach(access).await?.0)
                 .filter(|found| !found.is_empty())
                 .ok_or(io::ErrorKind::NotFound.into())
         })

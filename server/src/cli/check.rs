@@ -14,7 +14,7 @@ use super::{admin, options::Options};
 
 pub fn run(options: &Options) -> Result<()> {
     let policy = load::policy(options, &Files::default(), Occasion::Check)?;
-    load::roster(options)?;
+    load::client_store(options)?;
     check_addresses(options)?;
     let (keys, services, published) =
         (policy.authorized.len(), policy.services.len(), policy.published.len());

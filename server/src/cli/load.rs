@@ -12,10 +12,10 @@ use tercet_proto::{Identity, internal::keygen};
 use tracing::{info, warn};
 
 use super::options::Options;
+use crate::clients::{Stored, folder};
 use crate::policy::Policy;
 use crate::policy::authorized::AuthorizedKeys;
 use crate::policy::destinations::{KeyDelivery, KeySink, Service};
-use crate::roster::{Stored, folder};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Occasion {
@@ -26,7 +26,7 @@ pub enum Occasion {
     Check,
 }
 
-pub fn roster(options: &Options) -> Result<Stored> {
+pub fn client_store(options: &Options) -> Result<Stored> {
     let Some(state) = &options.state_dir else { return Ok(Stored::default()) };
     let own = state.join(folder::JOINED);
     ensure!(
@@ -34,9 +34,9 @@ pub fn roster(options: &Options) -> Result<Stored> {
         "--authorized-keys names {}, which is the daemon's own list; leave the flag out",
         own.display()
     );
-    let book = folder::read(state)?;
-    folder::warn_of_damage(state, &book);
-    Ok(Stored { book, folder: Some(state.clone()) })
+    let members = folder::read(state)?;
+    folder::warn_of_damage(state, &members);
+    Ok(Stored { members, folder: Some(state.clone()) })
 }
 
 pub fn policy(options: &Options, files: &Files, occasion: Occasion) -> Result<Policy> {

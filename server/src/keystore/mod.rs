@@ -22,7 +22,7 @@ use crate::{lifecycle::Lifecycle, policy::destinations::KeyDelivery};
 
 /// What the daemon remembers of stored keys during one run.
 pub struct Keystore {
-    clients: Mutex<HashMap<Name, Arc<Ledger>>>,
+    clients: Mutex<HashMap<Name, Arc<Inner>>>,
     pub turns: Turns,
     pub leases: Arc<Leases>,
 }
@@ -40,7 +40,7 @@ pub struct Permit {
 }
 
 #[derive(Default)]
-struct Ledger {
+struct Inner {
     files: Arc<FileCount>,
     labels: LabelOrder,
 }
@@ -63,13 +63,13 @@ impl Keystore {
         label: Option<&Name>,
         handshake: u64,
     ) -> Result<Permit, Status> {
-        let ledger = Arc::clone(lock(&self.clients).entry(client.clone()).or_default());
+        let inner = Arc::clone(lock(&self.clients).entry(client.clone()).or_default());
         let queue = async {
             let label = match label {
-                Some(label) => Some(ledger.labels.turn(label, handshake).await?),
+                Some(label) => Some(inner.labels.turn(label, handshake).await?),
                 None => None,
             };
-            let (files, _turn) = (Arc::clone(&ledger.files), self.turns.take(client).await);
+            let (files, _turn) = (Arc::clone(&inner.files), self.turns.take(client).await);
             let (client, leases) = (client.clone(), Arc::clone(&self.leases));
             Ok(Permit { client, files, label, room: None, leases, since: clock::now(), _turn })
         };

@@ -92,7 +92,7 @@ impl Limits {
     }
 
     /// The visitors who may wait for each of so many services.
-    pub fn seats(&self, services: usize) -> usize {
+    pub fn max_waiters(&self, services: usize) -> usize {
         self.waiting_visitors.load(Ordering::Relaxed).div_ceil(services.max(1))
     }
 }
@@ -121,11 +121,11 @@ mod tests {
         assert_eq!(caps(400, 40, 1024).fitted_to(1024, true), caps(400, 20, 76));
         let limits = Limits::new(caps(400, 40, 76));
         assert_eq!(
-            (limits.seats(0), limits.seats(3), limits.handshakes.usage()),
+            (limits.max_waiters(0), limits.max_waiters(3), limits.handshakes.usage()),
             (76, 26, (0, 40))
         );
         limits.refit(caps(10, 5, 76));
-        assert_eq!((limits.seats(1), limits.handshakes.usage()), (5, (0, 5)));
+        assert_eq!((limits.max_waiters(1), limits.handshakes.usage()), (5, (0, 5)));
     }
 
     #[tokio::test(start_paused = true)]

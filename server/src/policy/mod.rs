@@ -15,7 +15,7 @@ use tercet_proto::{Fingerprint, Name, internal::name::suggestion, internal::time
 use self::authorized::{AuthorizedKeys, Entry};
 use self::destinations::{KeyDelivery, Service};
 use self::networks::Networks;
-use crate::origin::Whence;
+use crate::origin::RemoteAddress;
 
 pub const DEFAULT_FAILURE_RATE: u32 = 100;
 
@@ -58,7 +58,7 @@ pub(crate) enum Purpose {
     ExportKey,
     Publish(Name),
     /// Publishing, to a visitor from this address.
-    Visit(Name, Whence),
+    Handoff(Name, RemoteAddress),
     ConnectUdp(Name),
     PublishUdp(Name),
 }
@@ -114,7 +114,7 @@ impl Policy {
         self.services.keys().chain(self.published.keys())
     }
 
-    pub fn admits_visitor(&self, service: &Name, Whence(ip, proxy): Whence) -> bool {
+    pub fn admits_visitor(&self, service: &Name, RemoteAddress(ip, proxy): RemoteAddress) -> bool {
         // A proxy's word counts only while he is trusted.
         let ip = if proxy.is_none() || self.proxies.contains(proxy) { ip } else { proxy };
         let allowed = self.published.get(service);
@@ -142,7 +142,7 @@ impl Policy {
             }
             Purpose::Publish(service)
             | Purpose::PublishUdp(service)
-            | Purpose::Visit(service, _)
+            | Purpose::Handoff(service, _)
                 if !(entry.may_publish(service) && self.published.contains_key(service)) =>
             {
                 format!("this client may not publish {service}")
@@ -160,7 +160,7 @@ impl Policy {
                 return Err(Status::new(Code::Invalid, cause));
             }
             // Not FORBIDDEN, which the publisher would take to be about himself.
-            Purpose::Visit(service, from) if !self.admits_visitor(service, *from) => {
+            Purpose::Handoff(service, from) if !self.admits_visitor(service, *from) => {
                 return Err(Status::new(Code::Failed, "the visitor is no longer allowed"));
             }
             Purpose::ExportKey if !entry.may_export_keys() => {

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
 
 use tercet_proto::internal::wire::{Code, MAX_PARKED_PER_CLIENT, Status};
-use tercet_proto::{Name, internal::datagrams::Lane, internal::lock::lock};
+use tercet_proto::{Name, internal::datagrams::UdpMux, internal::lock::lock};
 use tokio::sync::{Notify, oneshot};
 
 use self::publishers::{Claim, PublisherId, Publishers};
@@ -15,24 +15,24 @@ use self::waiting::WaitingRoom;
 
 #[derive(Default)]
 pub struct Registry {
-    by_service: Mutex<HashMap<Name, Arc<Desk>>>,
+    by_service: Mutex<HashMap<Name, Arc<Publication>>>,
     parked_by_client: Mutex<HashMap<Name, usize>>,
 }
 
 /// Each service has its own, so that one with no publisher cannot shut out the others.
 #[derive(Default)]
-pub struct Desk {
+pub struct Publication {
     pub waiting_room: WaitingRoom,
     pub publishers: Mutex<Publishers<oneshot::Sender<Claim>>>,
     pub newly_parked: Notify,
     /// The publishers of a UDP service.
-    pub lanes: Mutex<Publishers<Weak<Lane>>>,
+    pub muxes: Mutex<Publishers<Weak<UdpMux>>>,
 }
 
 /// One of a client's parking places, given back on drop.
-pub struct Place<'a> {
+pub struct Parked<'a> {
     registry: &'a Registry,
-    desk: Arc<Desk>,
+    publication: Arc<Publication>,
     client: Name,
     publisher: PublisherId,
     number: u64,
@@ -40,7 +40,7 @@ pub struct Place<'a> {
 }
 
 impl Registry {
-    pub fn desk(&self, service: &Name) -> Arc<Desk> {
+    pub fn publication(&self, service: &Name) -> Arc<Publication> {
         Arc::clone(lock(&self.by_service).entry(service.clone()).or_default())
     }
 
@@ -55,7 +55,7 @@ impl Registry {
         service: &Name,
         client: &Name,
         publisher: PublisherId,
-    ) -> Result<Place<'_>, Status> {
+    ) -> Result<Parked<'_>, Status> {
         let mut counts = lock(&self.parked_by_client);
         let count = counts.entry(client.clone()).or_default();
         if *count == MAX_PARKED_PER_CLIENT {
@@ -63,16 +63,23 @@ impl Registry {
             return Err(Status::new(Code::Busy, cause));
         }
         *count += 1;
-        let (desk, (claim, claimed)) = (self.desk(service), oneshot::channel());
-        let number = lock(&desk.publishers).park(publisher, client, claim);
-        desk.newly_parked.notify_waiters();
-        Ok(Place { registry: self, desk, client: client.clone(), publisher, number, claimed })
+        let (publication, (claim, claimed)) = (self.publication(service), oneshot::channel());
+        let number = lock(&publication.publishers).park(publisher, client, claim);
+        publication.newly_parked.notify_waiters();
+        Ok(Parked {
+            registry: self,
+            publication,
+            client: client.clone(),
+            publisher,
+            number,
+            claimed,
+        })
     }
 }
 
-impl Drop for Place<'_> {
+impl Drop for Parked<'_> {
     fn drop(&mut self) {
-        lock(&self.desk.publishers).withdraw(self.publisher, self.number);
+        lock(&self.publication.publishers).withdraw(self.publisher, self.number);
         if let Some(count) = lock(&self.registry.parked_by_client).get_mut(&self.client) {
             *count -= 1;
         }

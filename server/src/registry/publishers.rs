@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
 use tercet_proto::internal::{
-    net::Stream,
+    net::Socket,
     timers::{HANDSHAKE, VISITOR_ANSWER},
 };
 use tercet_proto::{Fingerprint, Name};
@@ -16,7 +16,7 @@ use crate::origin::{Origin, Source};
 /// A publisher whose last channel was just taken still comes before a shunned one for this long.
 const REFILL: Duration = Duration::from_secs(2);
 /// How long a publisher that failed a visitor is passed over.
-const SHUNNED: Duration = Duration::from_secs(5);
+const AVOID_FOR: Duration = Duration::from_secs(5);
 /// The failures that one visitor may meet at a publisher who cannot be ruled out by the first.
 const MAX_FAILURES: usize = 16;
 
@@ -36,7 +36,7 @@ pub struct Claim {
 
 pub enum Answer {
     /// The client has said OK, and this is where to send the visitor.
-    Accepted(oneshot::Sender<Stream>),
+    Accepted(oneshot::Sender<Socket>),
     Unreachable,
     Failed,
 }
@@ -117,7 +117,7 @@ impl<C> Publishers<C> {
 
     /// Whether any publisher but this one has served a visitor lately, and not failed one since.
     pub fn has_healthy_besides(&self, id: PublisherId) -> bool {
-        let is_healthy = |it: &Publisher<C>| is_within(it.accepted, HANDSHAKE) && !it.is_shunned();
+        let is_healthy = |it: &Publisher<C>| is_within(it.accepted, HANDSHAKE) && !it.is_avoided();
         self.all.iter().any(|(other, publisher)| *other != id && is_healthy(publisher))
     }
 
@@ -192,7 +192,7 @@ impl<C> Publishers<C> {
             (
                 is_late,
                 is_tried,
-                publisher.is_shunned(),
+                publisher.is_avoided(),
                 is_empty,
                 publisher.offered,
                 !publisher.newest,
@@ -222,15 +222,15 @@ impl<C> Publishers<C> {
         Choice::Offer(Offer { publisher: id, at, newest: publisher.newest }, channel)
     }
 
-    pub fn praise(&mut self, offer: Offer) {
+    pub fn note_success(&mut self, offer: Offer) {
         if let Some(publisher) = self.all.get_mut(&offer.publisher) {
             (publisher.accepted, publisher.shunned) = (Some(Instant::now()), None);
         }
     }
 
-    pub fn shun(&mut self, offer: Offer) {
+    pub fn note_failure(&mut self, offer: Offer) {
         if let Some(publisher) = self.all.get_mut(&offer.publisher) {
-            publisher.shunned = Some((Instant::now() + SHUNNED, offer.newest));
+            publisher.shunned = Some((Instant::now() + AVOID_FOR, offer.newest));
         }
     }
 }
@@ -241,7 +241,7 @@ impl<C> Publisher<C> {
         !self.channels.is_empty() || is_within(self.offered, HANDSHAKE)
     }
 
-    fn is_shunned(&self) -> bool {
+    fn is_avoided(&self) -> bool {
         self.shunned.is_some_and(|(until, newest)| Instant::now() < until || self.newest <= newest)
     }
 }

@@ -21,12 +21,12 @@ struct Room {
 #[derive(Default)]
 struct Queue {
     /// By age. Dropping a sender evicts its visitor.
-    seats: BTreeMap<u64, oneshot::Sender<()>>,
+    waiters: BTreeMap<u64, oneshot::Sender<()>>,
     front: Arc<tokio::sync::Mutex<()>>,
 }
 
 /// A place in the room, given back on drop.
-pub struct Seat<'a> {
+pub struct Waiter<'a> {
     room: &'a WaitingRoom,
     source: Source,
     number: u64,
@@ -45,35 +45,35 @@ impl WaitingRoom {
     }
 
     /// At `cap`, the source with most loses its newest, who may be this visitor.
-    pub fn enter(&self, source: Source, cap: usize) -> Option<Seat<'_>> {
+    pub fn enter(&self, source: Source, cap: usize) -> Option<Waiter<'_>> {
         let mut room = lock(&self.0);
         if room.len >= cap {
-            let own = room.by_source.get(&source).map_or(0, |queue| queue.seats.len());
-            let larger = room.by_source.iter().filter(|(_, queue)| queue.seats.len() > own + 1);
-            let (busiest, queue) = larger.max_by_key(|(_, queue)| queue.seats.len())?;
-            let (busiest, newest) = (*busiest, *queue.seats.keys().next_back()?);
+            let own = room.by_source.get(&source).map_or(0, |queue| queue.waiters.len());
+            let larger = room.by_source.iter().filter(|(_, queue)| queue.waiters.len() > own + 1);
+            let (busiest, queue) = larger.max_by_key(|(_, queue)| queue.waiters.len())?;
+            let (busiest, newest) = (*busiest, *queue.waiters.keys().next_back()?);
             room.remove(busiest, newest);
         }
         room.len += 1;
         room.next_number += 1;
         let (number, (evict, eviction)) = (room.next_number, oneshot::channel());
         let queue = room.by_source.entry(source).or_default();
-        queue.seats.insert(number, evict);
-        Some(Seat { room: self, source, number, front: Arc::clone(&queue.front), eviction })
+        queue.waiters.insert(number, evict);
+        Some(Waiter { room: self, source, number, front: Arc::clone(&queue.front), eviction })
     }
 }
 
 impl Room {
     fn remove(&mut self, source: Source, number: u64) {
         let Some(queue) = self.by_source.get_mut(&source) else { return };
-        self.len -= usize::from(queue.seats.remove(&number).is_some());
-        if queue.seats.is_empty() {
+        self.len -= usize::from(queue.waiters.remove(&number).is_some());
+        if queue.waiters.is_empty() {
             self.by_source.remove(&source);
         }
     }
 }
 
-impl Drop for Seat<'_> {
+impl Drop for Waiter<'_> {
     fn drop(&mut self) {
         lock(&self.room.0).remove(self.source, self.number);
     }

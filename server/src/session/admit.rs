@@ -116,7 +116,7 @@ impl Attempt<'_> {
             }
             Err(status) => {
                 shared.metrics.refusal("unauthorized");
-                if let Some(suppressed) = shared.journal.unlisted_warnings.allow() {
+                if let Some(suppressed) = shared.throttles.unlisted_warnings.allow() {
                     let key = peer.map(display);
                     warn!(key, outcome = %"unauthorized", %from, suppressed, "refused a key that is not in the authorized keys");
                 }
@@ -161,7 +161,7 @@ impl Attempt<'_> {
         self.shared.metrics.handshake(outcome);
         // Probes are only counted, and a limit has given its own warning.
         if !matches!(outcome, "empty" | "busy")
-            && let Some(suppressed) = self.shared.journal.failure_warnings.allow()
+            && let Some(suppressed) = self.shared.throttles.failure_warnings.allow()
         {
             warn!(cause = error.to_string(), from = %self.from, suppressed, "handshake failed");
         }
@@ -219,9 +219,9 @@ async fn find_slot(
         // Its stream has a slot.
         Wanted::Resume(..) => return Ok(Some(wanted)),
         Wanted::Publish(service, _) => {
-            let desk = shared.registry.desk(service);
-            let fair_share = shared.limits.slots.fair_share(&desk.waiting_room.sources());
-            let has_channel = lock(&desk.publishers).has_channel(caller.publisher());
+            let publication = shared.registry.publication(service);
+            let fair_share = shared.limits.slots.fair_share(&publication.waiting_room.sources());
+            let has_channel = lock(&publication.publishers).has_channel(caller.publisher());
             if has_channel { Need::Spare } else { Need::OnlyParked(fair_share) }
         }
         Wanted::Connect(..) | Wanted::Key(_) | Wanted::ConnectUdp(_) | Wanted::PublishUdp(_) => {
@@ -231,7 +231,7 @@ async fn find_slot(
     };
     if caller.slot.take(&caller.name(), need, per_client()).map_err(busy)? {
         shared.metrics.refusal("evicted");
-        if let Some(suppressed) = shared.journal.eviction_warnings.allow() {
+        if let Some(suppressed) = shared.throttles.eviction_warnings.allow() {
             warn!(client = %caller.name(), suppressed, "cut another channel to make room, at --max-connections or --max-per-client");
         }
     }

@@ -12,8 +12,8 @@ use tercet_proto::{Fingerprint, Name};
 use tokio::time::Instant;
 use tracing::{debug, info, warn};
 
-use crate::journal::{Lines, Request};
 use crate::limits::slots::{Slot, Use};
+use crate::logging::{LogEntry, LogKind};
 use crate::policy::{Policy, Purpose};
 use crate::registry::publishers::PublisherId;
 use crate::{ledger::Page, metrics::Account, origin::Origin, shared::Shared};
@@ -161,7 +161,7 @@ impl Caller {
         let code = if last_phase == Phase::Draining { Code::Expired } else { Code::Failed };
         tokio::select! {
             biased;
-            status = life.objection(|| self.authorize(purpose).map(drop)) => status,
+            status = life.until_refused(|| self.authorize(purpose).map(drop)) => status,
             () = self.slot.eviction().comes() => match self.page.as_ref().is_some_and(Page::is_replaced) {
                 true => Status::new(Code::Failed, "the client has sent this request on another channel"),
                 false => Status::new(Code::Busy, "the daemon is full, and this channel made way for another"),
@@ -209,22 +209,25 @@ impl Caller {
         let Err(cause) = outcome else {
             return debug!(%client, %service, %session, "tunnel closed");
         };
-        let (lines, owner) =
-            if sparingly { (Lines::VisitorNotes, service) } else { (Lines::ClientNotes, &client) };
-        match self.shared.journal.allow(lines, owner) {
+        let (lines, owner) = if sparingly {
+            (LogKind::VisitorNotes, service)
+        } else {
+            (LogKind::ClientNotes, &client)
+        };
+        match self.shared.throttles.allow(lines, owner) {
             Some(_) => info!(%client, %service, %session, %cause, "tunnel aborted"),
             None => debug!(%client, %service, %session, %cause, "tunnel aborted"),
         }
     }
 
     /// Writes the request's one log line. `cause` may say more than the client is told.
-    pub fn log(&self, request: Request<'_>, code: Code, cause: Option<&dyn fmt::Display>) {
-        let (client, journal) = (self.name(), &self.shared.journal);
+    pub fn log(&self, request: LogEntry<'_>, code: Code, cause: Option<&dyn fmt::Display>) {
+        let (client, throttles) = (self.name(), &self.shared.throttles);
         let allowed = match (request.service.filter(|_| request.sparingly), code) {
-            (Some(service), Code::Ok) => journal.allow(Lines::VisitorNotes, service),
-            (Some(service), _) => journal.allow(Lines::VisitorFailures, service),
-            (None, Code::Ok) => journal.allow(Lines::ClientNotes, &client),
-            (None, _) => journal.allow(Lines::ClientFailures, &client),
+            (Some(service), Code::Ok) => throttles.allow(LogKind::VisitorNotes, service),
+            (Some(service), _) => throttles.allow(LogKind::VisitorFailures, service),
+            (None, Code::Ok) => throttles.allow(LogKind::ClientNotes, &client),
+            (None, _) => throttles.allow(LogKind::ClientFailures, &client),
         };
         macro_rules! line {
             ($level:ident) => {
@@ -254,7 +257,7 @@ impl Caller {
         }
     }
 
-    pub fn log_refusal(&self, request: Request<'_>, status: &Status) {
+    pub fn log_refusal(&self, request: LogEntry<'_>, status: &Status) {
         self.log(request, status.code(), Some(&status.detail));
     }
 }

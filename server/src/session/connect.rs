@@ -3,20 +3,20 @@
 use std::{io, pin::pin, sync::Arc, time::Duration};
 
 use tercet_proto::Name;
-use tercet_proto::internal::net::{Endpoint, GLANCE, Stream, proxy_header};
+use tercet_proto::internal::net::{Endpoint, POLL_INTERVAL, Socket, proxy_header};
 use tercet_proto::internal::wire::Code;
 use tercet_proto::internal::{channel, drain::Phase, link::Link, relay::Event, timers::HALF_CLOSE};
 use tokio::{io::AsyncWriteExt, time::Instant};
 use tracing::info;
 
 use super::{caller::Caller, resume};
-use crate::host::Wish;
-use crate::journal::{Lines, Request};
+use crate::logging::{LogEntry, LogKind};
 use crate::policy::Purpose;
 use crate::policy::destinations::{Handler, Service};
+use crate::privileged::ServiceAccess;
 
 pub async fn serve(caller: &Caller, channel: Link, name: Name, resume: Duration) -> Option<Link> {
-    let request = || Request { service: Some(&name), ..Request::of("connect") };
+    let request = || LogEntry { service: Some(&name), ..LogEntry::of("connect") };
     if let Some(handler) = handler(caller, &name) {
         return Box::pin(lend(caller, channel, &name, handler)).await;
     }
@@ -60,11 +60,11 @@ async fn lend(caller: &Caller, mut link: Link, name: &Name, handler: Handler) ->
         link.fail(Some(status)).await;
         return None;
     }
-    caller.log(Request { service: Some(name), ..Request::of("connect") }, Code::Ok, None);
+    caller.log(LogEntry { service: Some(name), ..LogEntry::of("connect") }, Code::Ok, None);
     caller.mark_under_way();
     let _ = link.send_ok().await;
     let log_abort = |cause: String| {
-        if caller.shared.journal.allow(Lines::ClientNotes, &caller.name()).is_some() {
+        if caller.shared.throttles.allow(LogKind::ClientNotes, &caller.name()).is_some() {
             info!(client = %caller.name(), service = %name, cause, "handler aborted");
         }
     };
@@ -83,7 +83,7 @@ async fn lend(caller: &Caller, mut link: Link, name: &Name, handler: Handler) ->
                     Phase::Stopped,
                     link.recycle(
                         HALF_CLOSE,
-                        caller.shared.life.drain.overtakes(Instant::now() + GLANCE),
+                        caller.shared.life.drain.overtakes(Instant::now() + POLL_INTERVAL),
                     ),
                 )
                 .await
@@ -101,13 +101,13 @@ async fn lend(caller: &Caller, mut link: Link, name: &Name, handler: Handler) ->
 }
 
 /// If a reload moves the service meanwhile, its new address is dialled.
-async fn dial(caller: &Caller, name: &Name) -> io::Result<Stream> {
+async fn dial(caller: &Caller, name: &Name) -> io::Result<Socket> {
     loop {
         let wanted = target(caller, name).ok_or(io::ErrorKind::NotFound)?;
         let dialled = caller
             .shared
-            .host
-            .dial(Wish { peer: caller.proof.peer, service: name, endpoint: &wanted.0 })
+            .privileged
+            .dial(ServiceAccess { peer: caller.proof.peer, service: name, endpoint: &wanted.0 })
             .await;
         if target(caller, name).as_ref() == Some(&wanted) {
             let (mut stream, (_, with_proxy_header)) = (dialled?, wanted);

@@ -5,38 +5,38 @@ use std::{convert::Infallible, future::pending, io, net::IpAddr, time::Duration}
 
 use prometheus_client::metrics::counter::Counter;
 use tercet_proto::Name;
-use tercet_proto::internal::datagrams::{self, Lane, Loss, Permit, Visit, Warden};
+use tercet_proto::internal::datagrams::{self, Handoff, Loss, MuxOwner, Permit, UdpMux};
 use tercet_proto::internal::net::{Endpoint, udp};
 use tercet_proto::internal::wire::{Code, Status};
 use tercet_proto::internal::{drain::Phase, link::Link, lock::lock, relay::RelayError};
 use tracing::warn;
 
 use super::caller::Caller;
-use crate::host::Wish;
-use crate::journal::{Lines, Request};
+use crate::logging::{LogEntry, LogKind};
 use crate::policy::{Purpose, destinations::Service};
-use crate::registry::Desk;
+use crate::privileged::ServiceAccess;
+use crate::registry::Publication;
 use crate::registry::publishers::{History, Offer, PublisherId};
-use crate::{limits::slots::Need, metrics::Account, origin::Whence, shared::Shared};
+use crate::{limits::slots::Need, metrics::Account, origin::RemoteAddress, shared::Shared};
 
 /// Each is searched for each datagram.
-const MAX_LANES_PER_CLIENT: usize = 16;
+const MAX_MUXES_PER_CLIENT: usize = 16;
 
-struct Keeper {
+struct DaemonMuxOwner {
     shared: Arc<Shared>,
     service: Name,
     account: Arc<Account>,
     bytes: [Counter; 2],
     /// If the lane is a publisher's.
-    publisher: Option<(PublisherId, Arc<Desk>)>,
+    publisher: Option<(PublisherId, Arc<Publication>)>,
 }
 
 /// A publisher's place at its service's desk, given back on drop.
-struct Listed(Arc<Desk>, PublisherId, u64);
+struct Listed(Arc<Publication>, PublisherId, u64);
 
 pub async fn connect(caller: &Caller, channel: Link, service: Name) {
     let (request, purpose) = (
-        Request { service: Some(&service), ..Request::of("connect") },
+        LogEntry { service: Some(&service), ..LogEntry::of("connect") },
         Purpose::ConnectUdp(service.clone()),
     );
     let endpoint = target(&caller.shared, &service);
@@ -44,16 +44,16 @@ pub async fn connect(caller: &Caller, channel: Link, service: Name) {
         let endpoint = endpoint.as_ref().ok_or(io::ErrorKind::NotFound)?;
         caller
             .shared
-            .host
-            .find_udp(Wish { peer: caller.proof.peer, service: &service, endpoint })
+            .privileged
+            .find_udp(ServiceAccess { peer: caller.proof.peer, service: &service, endpoint })
             .await
     };
     let status = match caller.unless_interrupted(&purpose, Phase::Draining, find()).await {
         Ok(Ok(addresses)) => {
-            let lane = Lane::new(Keeper::new(caller, &service, None), addresses);
-            let (own, find) = (Arc::clone(&lane), &find);
+            let mux = UdpMux::new(DaemonMuxOwner::new(caller, &service, None), addresses);
+            let (own, find) = (Arc::clone(&mux), &find);
             let follow = async move { datagrams::follow(&own, find).await };
-            return carry(caller, channel, lane, request, &purpose, endpoint.clone(), follow).await;
+            return carry(caller, channel, mux, request, &purpose, endpoint.clone(), follow).await;
         }
         Ok(Err(error)) => Status::new(Code::Unreachable, error),
         Err(status) => status,
@@ -63,17 +63,19 @@ pub async fn connect(caller: &Caller, channel: Link, service: Name) {
 }
 
 pub async fn publish(caller: &Caller, channel: Link, service: Name) {
-    let request = Request { service: Some(&service), ..Request::of("publish") };
-    let (desk, publisher, client) =
-        (caller.shared.registry.desk(&service), caller.publisher(), caller.name());
-    let lane =
-        Lane::new(Keeper::new(caller, &service, Some((publisher, Arc::clone(&desk)))), Vec::new());
+    let request = LogEntry { service: Some(&service), ..LogEntry::of("publish") };
+    let (publication, publisher, client) =
+        (caller.shared.registry.publication(&service), caller.publisher(), caller.name());
+    let mux = UdpMux::new(
+        DaemonMuxOwner::new(caller, &service, Some((publisher, Arc::clone(&publication)))),
+        Vec::new(),
+    );
     let number = {
-        let mut lanes = lock(&desk.lanes);
-        let own = lanes.channels().filter(|(_, owner, _)| **owner == client).count();
-        (own < MAX_LANES_PER_CLIENT).then(|| lanes.park(publisher, &client, Arc::downgrade(&lane)))
+        let mut muxes = lock(&publication.muxes);
+        let own = muxes.channels().filter(|(_, owner, _)| **owner == client).count();
+        (own < MAX_MUXES_PER_CLIENT).then(|| muxes.park(publisher, &client, Arc::downgrade(&mux)))
     };
-    if let Some(listed) = number.map(|number| Listed(desk, publisher, number)) {
+    if let Some(listed) = number.map(|number| Listed(publication, publisher, number)) {
         let stay_listed = async move {
             let _listed = listed;
             pending().await
@@ -81,7 +83,7 @@ pub async fn publish(caller: &Caller, channel: Link, service: Name) {
         return carry(
             caller,
             channel,
-            lane,
+            mux,
             request,
             &Purpose::PublishUdp(service.clone()),
             None,
@@ -91,7 +93,7 @@ pub async fn publish(caller: &Caller, channel: Link, service: Name) {
     }
     let status = Status::new(
         Code::Busy,
-        format_args!("a client may publish one UDP name {MAX_LANES_PER_CLIENT} times"),
+        format_args!("a client may publish one UDP name {MAX_MUXES_PER_CLIENT} times"),
     );
     caller.log_refusal(request, &status);
     channel.fail(Some(status)).await;
@@ -99,26 +101,24 @@ pub async fn publish(caller: &Caller, channel: Link, service: Name) {
 
 /// A visitor stays with its publisher, and a new one gets a publisher as a TCP visitor would.
 pub async fn serve_visitors(shared: &Shared, service: &Name, mut port: udp::Port) {
-    let desk = shared.registry.desk(service);
-    let take = |visitor: udp::Caller, datagram: &[u8]| {
+    let publication = shared.registry.publication(service);
+    let take = |visitor: udp::UdpSender, datagram: &[u8]| {
         let turn_away = |reason, why: &str| {
             shared.metrics.drop_datagrams(reason, 1);
-            if let Some(suppressed) = shared.journal.allow(Lines::VisitorFailures, service) {
+            if let Some(suppressed) = shared.throttles.allow(LogKind::VisitorFailures, service) {
                 warn!(%service, from = %visitor.ip(), suppressed, "dropped a visitor's datagram: {why}");
             }
         };
         if !admits(shared, service, visitor.ip()) {
             return turn_away("visitor_address", "its address is not in --allow-visitors");
         }
-        let mut lanes = lock(&desk.lanes);
-        let known = lanes
-            .channels()
-            .filter_map(|(.., lane)| lane.upgrade())
-            .find(|lane| lane.knows(&visitor));
-        let lane = known.or_else(|| lanes.choose_lasting(&History::default())?.1.upgrade());
-        drop(lanes);
-        match lane {
-            Some(lane) => lane.receive(visitor, datagram),
+        let mut muxes = lock(&publication.muxes);
+        let known =
+            muxes.channels().filter_map(|(.., mux)| mux.upgrade()).find(|mux| mux.knows(&visitor));
+        let mux = known.or_else(|| muxes.choose_lasting(&History::default())?.1.upgrade());
+        drop(muxes);
+        match mux {
+            Some(mux) => mux.receive(visitor, datagram),
             None => turn_away("no_publisher", "no client is publishing it"),
         }
     };
@@ -132,8 +132,8 @@ pub async fn serve_visitors(shared: &Shared, service: &Name, mut port: udp::Port
 async fn carry(
     caller: &Caller,
     mut channel: Link,
-    lane: Arc<Lane>,
-    request: Request<'_>,
+    mux: Arc<UdpMux>,
+    request: LogEntry<'_>,
     purpose: &Purpose,
     endpoint: Option<Endpoint>,
     beside: impl Future<Output = Infallible>,
@@ -148,16 +148,16 @@ async fn carry(
         };
     let relay = async {
         channel.send_ok().await?;
-        datagrams::carry(&mut channel, &lane, false).await
+        datagrams::carry(&mut channel, &mux, false).await
     };
     let error = tokio::select! {
         biased;
         status = caller.interruption(purpose, Phase::Draining) => RelayError::Interrupted(status),
-        status = caller.shared.life.objection(is_unchanged) => RelayError::Interrupted(status),
+        status = caller.shared.life.until_refused(is_unchanged) => RelayError::Interrupted(status),
         Err(error) = relay => error.into(),
         never = beside => match never {},
     };
-    drop(lane);
+    drop(mux);
     if !matches!(&error, RelayError::Channel(error) if error.is_expired()) {
         caller.log_end(service, Err(&error), false);
     }
@@ -173,17 +173,21 @@ fn target(shared: &Shared, service: &Name) -> Option<Endpoint> {
 }
 
 fn admits(shared: &Shared, service: &Name, visitor: IpAddr) -> bool {
-    shared.life.policy().admits_visitor(service, Whence(Some(visitor), None))
+    shared.life.policy().admits_visitor(service, RemoteAddress(Some(visitor), None))
 }
 
 impl Drop for Listed {
     fn drop(&mut self) {
-        lock(&self.0.lanes).withdraw_lasting(self.1, self.2);
+        lock(&self.0.muxes).withdraw_lasting(self.1, self.2);
     }
 }
 
-impl Keeper {
-    fn new(caller: &Caller, service: &Name, publisher: Option<(PublisherId, Arc<Desk>)>) -> Self {
+impl DaemonMuxOwner {
+    fn new(
+        caller: &Caller,
+        service: &Name,
+        publisher: Option<(PublisherId, Arc<Publication>)>,
+    ) -> Self {
         let shared = Arc::clone(&caller.shared);
         let (account, bytes) =
             (shared.metrics.account(&caller.name()), shared.metrics.bytes(service));
@@ -191,7 +195,7 @@ impl Keeper {
     }
 }
 
-impl Warden for Keeper {
+impl MuxOwner for DaemonMuxOwner {
     fn admit_flow(&self) -> Option<Permit> {
         let (shared, account) = (Arc::clone(&self.shared), Arc::clone(&self.account));
         let slot = shared.limits.slots.claim();
@@ -211,12 +215,12 @@ impl Warden for Keeper {
 
     fn unreachable(&self, error: Option<&io::Error>) {
         let Self { shared, service, account, publisher, .. } = self;
-        if let Some((id, desk)) = publisher {
-            lock(&desk.lanes).shun(Offer::on_lasting_channel(*id));
+        if let Some((id, publication)) = publisher {
+            lock(&publication.muxes).note_failure(Offer::on_lasting_channel(*id));
         }
         let kind = if publisher.is_some() { "visitor" } else { "connect" };
         shared.metrics.refusal(Code::Unreachable.word());
-        if let Some(suppressed) = shared.journal.allow(Lines::VisitorFailures, service) {
+        if let Some(suppressed) = shared.throttles.allow(LogKind::VisitorFailures, service) {
             let cause = match error.zip(target(shared, service)) {
                 Some((error, target)) => format!("cannot reach the target {target}: {error}"),
                 None => "the publisher's target has refused a datagram".into(),
@@ -226,30 +230,30 @@ impl Warden for Keeper {
     }
 
     fn answered(&self) {
-        if let Some((id, desk)) = &self.publisher {
-            lock(&desk.lanes).praise(Offer::on_lasting_channel(*id));
+        if let Some((id, publication)) = &self.publisher {
+            lock(&publication.muxes).note_success(Offer::on_lasting_channel(*id));
         }
     }
 
     /// Some services never answer, so silence counts only beside a publisher that does.
-    fn is_outdone(&self) -> bool {
-        let Some((id, desk)) = &self.publisher else { return false };
-        let mut lanes = lock(&desk.lanes);
-        lanes.shun(Offer::on_lasting_channel(*id));
-        lanes.has_healthy_besides(*id)
+    fn another_mux_is_answered(&self) -> bool {
+        let Some((id, publication)) = &self.publisher else { return false };
+        let mut muxes = lock(&publication.muxes);
+        muxes.note_failure(Offer::on_lasting_channel(*id));
+        muxes.has_healthy_besides(*id)
     }
 
-    fn offer_elsewhere(&self, visit: Visit) -> bool {
-        let Some((_, desk)) = &self.publisher else { return false };
-        let mut lanes = lock(&desk.lanes);
-        let has_failed = |lane: &Weak<Lane>| {
-            lane.upgrade().is_some_and(|it| visit.failed_by.contains(&it.number))
+    fn offer_elsewhere(&self, visit: Handoff) -> bool {
+        let Some((_, publication)) = &self.publisher else { return false };
+        let mut muxes = lock(&publication.muxes);
+        let has_failed = |mux: &Weak<UdpMux>| {
+            mux.upgrade().is_some_and(|it| visit.failed_by.contains(&it.number))
         };
         let failures =
-            lanes.channels().filter(|(.., lane)| has_failed(lane)).map(|(id, ..)| (id, true));
+            muxes.channels().filter(|(.., mux)| has_failed(mux)).map(|(id, ..)| (id, true));
         let history = History { failures: failures.collect(), unanswered: Vec::new() };
-        let next = lanes.choose_lasting(&history).and_then(|(_, lane)| lane.upgrade());
-        drop(lanes);
+        let next = muxes.choose_lasting(&history).and_then(|(_, mux)| mux.upgrade());
+        drop(muxes);
         let Some(next) = next else {
             self.lose(Loss::Undeliverable, visit.unanswered.len().max(1) as u64);
             return false;

@@ -7,11 +7,11 @@ use tercet_proto::internal::wire::{Code, Status};
 use tercet_proto::internal::{drain::Phase, link::Link};
 
 use super::caller::Caller;
-use crate::host::Deposit;
-use crate::{journal::Request, keystore::Undelivered, limits::slots::Use, policy::Purpose};
+use crate::privileged::KeyToStore;
+use crate::{keystore::Undelivered, limits::slots::Use, logging::LogEntry, policy::Purpose};
 
 pub async fn serve(caller: &Caller, mut channel: Link, key: Key, lifetime: Option<Duration>) {
-    let request = Request { label: key.label(), key_id: Some(key.id()), ..Request::of("key") };
+    let request = LogEntry { label: key.label(), key_id: Some(key.id()), ..LogEntry::of("key") };
     let store = store(caller, &mut channel, &key, lifetime);
     let stored = caller.unless_interrupted(&Purpose::ExportKey, Phase::Stopped, store).await;
     if let Err(Undelivered { status, private_cause }) =
@@ -36,8 +36,8 @@ async fn store(
     lifetime: Option<Duration>,
 ) -> Result<(), Undelivered> {
     let (peer, handshake) = (caller.proof.peer, caller.proof.number);
-    let deposit = Deposit { peer, key: key.clone(), lifetime, handshake };
-    let storing = caller.shared.host.stage(deposit, Box::pin(gone(channel))).await?;
+    let to_store = KeyToStore { peer, key: key.clone(), lifetime, handshake };
+    let storing = caller.shared.privileged.stage(to_store, Box::pin(gone(channel))).await?;
     // Once the hook has begun it may have installed the key, so only until now can he withdraw.
     tokio::select! {
         biased;

@@ -8,7 +8,7 @@ use tracing::{info, warn};
 use zeroize::Zeroizing;
 
 use super::caller::Proof;
-use crate::{journal::Lines, origin::Origin, shared::Shared};
+use crate::{logging::LogKind, origin::Origin, shared::Shared};
 
 /// What he is now, or the status with which to fail the channel.
 pub async fn hear(
@@ -20,7 +20,7 @@ pub async fn hear(
 ) -> Result<Description, Option<Status>> {
     let refuse = |status: Status| {
         shared.metrics.refusal(status.code().word());
-        if let Some(suppressed) = shared.journal.unlisted_warnings.allow() {
+        if let Some(suppressed) = shared.throttles.unlisted_warnings.allow() {
             warn!(%key, outcome = %status.code().word(), cause = status.detail, %from, suppressed, "refused a join");
         }
         Some(status)
@@ -31,8 +31,8 @@ pub async fn hear(
         _ => return Err(refuse(Status::new(Code::Invalid, "expected an invitation's token"))),
     };
     proof.check_current(&shared.life.policy()).map_err(refuse)?;
-    let enrolled = shared.host.enrol(&token, key).await.unwrap_or_else(|error| {
-        if let Some(suppressed) = shared.journal.roster_warnings.allow() {
+    let enrolled = shared.privileged.enrol(&token, key).await.unwrap_or_else(|error| {
+        if let Some(suppressed) = shared.throttles.client_store_warnings.allow() {
             warn!(%error, suppressed, "cannot store a joining client");
         }
         Err(Status::new(Code::Failed, "the daemon cannot write to its state folder"))
@@ -40,7 +40,7 @@ pub async fn hear(
     let description =
         enrolled.and_then(|()| shared.life.policy().describe(Some(&key))).map_err(refuse)?;
     if let Ok(client) = description.name.parse()
-        && shared.journal.allow(Lines::ClientNotes, &client).is_some()
+        && shared.throttles.allow(LogKind::ClientNotes, &client).is_some()
     {
         info!(%client, %key, outcome = %"ok", %from, "join");
     }

@@ -23,7 +23,7 @@ use tokio::time::sleep;
 
 use self::admit::{Admitted, admit};
 use self::{caller::Caller, request::Wanted};
-use crate::{journal::Request, limits::slots::Use, origin::Origin, shared::Shared};
+use crate::{limits::slots::Use, logging::LogEntry, origin::Origin, shared::Shared};
 
 /// The stages that a tunnel has left behind are boxed, so that it does not keep their memory.
 pub fn serve(shared: Arc<Shared>, opening: Opening, from: Origin) -> impl Future<Output = ()> {
@@ -103,7 +103,7 @@ fn answer(
         (Ok(Wanted::Description), _) => {
             match caller.shared.life.policy().describe(caller.proof.peer.as_ref()) {
                 Ok(description) => {
-                    caller.log(Request::of("describe"), Code::Ok, None);
+                    caller.log(LogEntry::of("describe"), Code::Ok, None);
                     return Box::pin(describe(caller, channel, description));
                 }
                 Err(status) => Some(status),
@@ -111,7 +111,7 @@ fn answer(
         }
         (Ok(Wanted::Key(_)), None) => {
             let status = Status::new(Code::Invalid, "a key needs a handshake of its own");
-            caller.log_refusal(Request::of("key"), &status);
+            caller.log_refusal(LogEntry::of("key"), &status);
             Some(status)
         }
         (Err(status), _) => status,

@@ -2,7 +2,7 @@
 
 use std::io::ErrorKind;
 
-use tercet_proto::internal::net::{Stream, proxy_header};
+use tercet_proto::internal::net::{Socket, proxy_header};
 use tercet_proto::internal::timers::ARRIVAL_GRACE;
 use tokio::time::{Instant, timeout};
 use tracing::warn;
@@ -10,7 +10,7 @@ use tracing::warn;
 use crate::{origin::Origin, shared::Shared};
 
 /// `None` if the connection owed a header and gave none, or is no longer trusted to.
-pub async fn origin(shared: &Shared, stream: &mut Stream) -> Option<Origin> {
+pub async fn origin(shared: &Shared, stream: &mut Socket) -> Option<Origin> {
     let from = Origin::of(stream);
     let is_trusted = || shared.life.policy().proxies.contains(from.ip());
     if !is_trusted() {
@@ -20,7 +20,7 @@ pub async fn origin(shared: &Shared, stream: &mut Stream) -> Option<Origin> {
 }
 
 /// Meanwhile the connection counts as one of the proxy's unfinished handshakes.
-async fn hear(shared: &Shared, stream: &mut Stream, proxy: Origin) -> Option<Origin> {
+async fn hear(shared: &Shared, stream: &mut Socket, proxy: Origin) -> Option<Origin> {
     let mut ticket = shared.limits.handshakes.enter(proxy.source);
     let (_open, limit) = (shared.metrics.open_handshake(), shared.life.policy().handshake_timeout);
     let header = tokio::select! {
@@ -43,7 +43,7 @@ async fn hear(shared: &Shared, stream: &mut Stream, proxy: Origin) -> Option<Ori
         Err(_) => "it did not come in time".into(),
     };
     shared.metrics.refusal("proxy_header");
-    if let Some(suppressed) = shared.journal.proxy_warnings.allow() {
+    if let Some(suppressed) = shared.throttles.proxy_warnings.allow() {
         warn!(cause, from = %proxy, suppressed, "no PROXY header from a source in --accept-proxy-from");
     }
     None

@@ -7,14 +7,14 @@ use tercet_proto::Name;
 use tercet_proto::internal::relay::Carrier;
 use tercet_proto::internal::timers::{KEEPALIVE_INTERVAL, PARKED_DEAD_PEER, PARKED_SILENCE};
 use tercet_proto::internal::wire::{Code, ControlBody, Status, Visitor};
-use tercet_proto::internal::{drain::Phase, link::Link, net::Stream, record::ChannelError};
+use tercet_proto::internal::{drain::Phase, link::Link, net::Socket, record::ChannelError};
 use tokio::{sync::oneshot, time::sleep};
 use tracing::debug;
 
 use super::{caller::Caller, resume};
-use crate::registry::Place;
+use crate::registry::Parked;
 use crate::registry::publishers::{Answer, Claim};
-use crate::{journal::Request, limits::slots::Use, policy::Purpose};
+use crate::{limits::slots::Use, logging::LogEntry, policy::Purpose};
 
 pub async fn serve(
     caller: &Caller,
@@ -24,8 +24,10 @@ pub async fn serve(
 ) -> Option<Link> {
     let find_visitor = async {
         let claim = park(caller, &mut channel, &service, resume::grant(caller, resume)).await?;
-        let (purpose, wait) =
-            (Purpose::Visit(service.clone(), claim.from.whence()), resume::grant(caller, resume));
+        let (purpose, wait) = (
+            Purpose::Handoff(service.clone(), claim.from.remote_address()),
+            resume::grant(caller, resume),
+        );
         let visitor = introduce(caller, &mut channel, &service, &purpose, claim, wait).await?;
         Ok((Box::new(visitor), purpose, wait))
     };
@@ -56,7 +58,7 @@ async fn park(
     service: &Name,
     resume: Duration,
 ) -> Result<Claim, Option<Status>> {
-    let request = Request { service: Some(service), ..Request::of("publish") };
+    let request = LogEntry { service: Some(service), ..LogEntry::of("publish") };
     let publisher = caller.publisher();
     let place = caller.shared.registry.park(service, &caller.name(), publisher);
     let place = place.inspect_err(|status| caller.log_refusal(request, status))?;
@@ -64,10 +66,10 @@ async fn park(
         BuildHasherDefault::<DefaultHasher>::new().hash_one((service, publisher)),
     ));
     // Each visitor causes a refill.
-    caller.log(Request { sparingly: true, ..request }, Code::Ok, None);
+    caller.log(LogEntry { sparingly: true, ..request }, Code::Ok, None);
     // Release 1 would not notice sooner that a short outage had cost it its channels.
     let patience = if publisher.number == 0 { PARKED_SILENCE } else { PARKED_DEAD_PEER };
-    channel.set_patience(patience.min(caller.shared.life.policy().dead_peer_timeout));
+    channel.set_dead_peer_timeout(patience.min(caller.shared.life.policy().dead_peer_timeout));
 
     let (purpose, wait) =
         (Purpose::Publish(service.clone()), wait_for_claim(channel, place, resume));
@@ -79,7 +81,7 @@ async fn park(
 
 async fn wait_for_claim(
     channel: &mut Link,
-    mut place: Place<'_>,
+    mut place: Parked<'_>,
     resume: Duration,
 ) -> Result<Claim, ChannelError> {
     channel.send(ControlBody::Status(Status::granting(resume))).await?;
@@ -101,18 +103,18 @@ async fn introduce(
     purpose: &Purpose,
     claim: Claim,
     resume: Duration,
-) -> Result<Stream, Option<Status>> {
+) -> Result<Socket, Option<Status>> {
     let Claim { from, mut answer } = claim;
     let (address, destination) = from.addresses.unzip();
     // Release 1 was never sent this field.
     let destination = destination.filter(|_| caller.proof.publisher != 0);
     let [address, destination] =
         [address, destination].map(|at| at.map(|at| at.to_string()).unwrap_or_default());
-    let request = Request {
+    let request = LogEntry {
         service: Some(service),
         visitor: Some(&address),
         sparingly: true,
-        ..Request::of("visitor")
+        ..LogEntry::of("visitor")
     };
     let withdrawn = || Some(Status::new(Code::Expired, "the visitor has gone"));
     caller.slot.set_use(Use::Visitor(from.source));

@@ -7,7 +7,7 @@ use tercet_proto::internal::link::{Keyholder, Renewed};
 use tercet_proto::internal::{error::HandshakeError, handshake::Step, renewal};
 use tracing::{debug, warn};
 
-use crate::{journal::Lines, shared::Shared};
+use crate::{logging::LogKind, shared::Shared};
 
 pub struct Keys {
     pub shared: Arc<Shared>,
@@ -29,7 +29,7 @@ impl Keyholder for Keys {
             Renewed::Late => "late",
         });
         if !matches!(outcome, Renewed::Ok)
-            && shared.journal.allow(Lines::ClientFailures, client).is_some()
+            && shared.throttles.allow(LogKind::ClientFailures, client).is_some()
         {
             warn!(%client, %session, "{outcome}");
         } else {

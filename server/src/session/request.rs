@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout_at};
 use tracing::debug;
 
 use super::caller::Caller;
-use crate::{journal::Request, policy::Purpose};
+use crate::{logging::LogEntry, policy::Purpose};
 
 const BAD_ID: &str = "that is not the id of a stream";
 
@@ -43,7 +43,7 @@ pub async fn receive(
     let body = received.ok_or_else(late)?.map_err(|error| {
         match error.status() {
             Some(status) if status.code() == Code::Invalid => {
-                caller.log(Request::of("request"), Code::Invalid, Some(&error))
+                caller.log(LogEntry::of("request"), Code::Invalid, Some(&error))
             }
             _ => debug!(client = %caller.name(), cause = %error, "idle channel closed"),
         }
@@ -87,7 +87,7 @@ pub async fn receive(
         _ => ("request", Err("that is not a request".into())),
     };
     let wanted = wanted.map_err(|cause| Status::new(Code::Invalid, cause));
-    let wanted = wanted.inspect_err(|status| caller.log_refusal(Request::of(kind), status))?;
+    let wanted = wanted.inspect_err(|status| caller.log_refusal(LogEntry::of(kind), status))?;
     let (purpose, service) = match &wanted {
         Wanted::Connect(name, _) => (Purpose::Connect(name.clone()), Some(name)),
         Wanted::Publish(name, _) => (Purpose::Publish(name.clone()), Some(name)),
@@ -96,7 +96,7 @@ pub async fn receive(
         Wanted::Key(_) => (Purpose::ExportKey, None),
         Wanted::Resume(..) | Wanted::Description => (Purpose::Idle, None),
     };
-    let request = Request { service, ..Request::of(kind) };
+    let request = LogEntry { service, ..LogEntry::of(kind) };
     if let Err(mut status) = caller.authorize(&purpose) {
         caller.log_refusal(request, &status);
         caller.shared.life.policy().advise(caller.proof.peer.as_ref(), &purpose, &mut status);

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep_until};
 use tracing::info;
 
 use super::caller::Caller;
-use crate::journal::{Lines, Request};
+use crate::logging::{LogEntry, LogKind};
 
 /// The wait that a client gets for the one that he asked.
 pub fn grant(caller: &Caller, asked: Duration) -> Duration {
@@ -23,7 +23,7 @@ pub fn allow(caller: &Caller, service: &Name, wait: Duration) -> Option<Box<Resu
     let (shared, client, service) = (Arc::clone(&caller.shared), caller.name(), service.clone());
     let session = caller.session.clone();
     let search = move |cause: &ChannelError| -> Search {
-        if shared.journal.allow(Lines::ClientNotes, &client).is_some() {
+        if shared.throttles.allow(LogKind::ClientNotes, &client).is_some() {
             info!(%client, %service, %session, %cause, "tunnel waiting to be resumed");
         }
         let (shared, since) = (Arc::clone(&shared), Instant::now());
@@ -46,7 +46,7 @@ pub fn allow(caller: &Caller, service: &Name, wait: Duration) -> Option<Box<Resu
 
 /// Hands the channel to its stream, which has kept its own slot and goes on checking the list.
 pub async fn serve(caller: &Caller, mut channel: Link, id: Id, attempt: u64) {
-    let request = Request::of("resume");
+    let request = LogEntry::of("resume");
     let unknown = || Err(Status::new(Code::Invalid, "streams were not agreed"));
     match caller.page.as_ref().map_or_else(unknown, |page| page.find(id)) {
         Ok(stream) => {

@@ -3,19 +3,19 @@
 use std::task::{Context, Poll};
 use std::{future::poll_fn, pin::Pin, sync::Arc};
 
-use tercet_proto::internal::net::{GLANCE, Stream};
+use tercet_proto::internal::net::{POLL_INTERVAL, Socket};
 use tercet_proto::internal::timers::{REQUEST_GRACE, VISITOR_HEDGE, VISITOR_PATIENCE};
 use tercet_proto::{Name, internal::lock::lock};
 use tokio::sync::{Mutex, oneshot};
 use tokio::time::{Instant, sleep, sleep_until};
 use tracing::warn;
 
-use crate::registry::Desk;
+use crate::registry::Publication;
 use crate::registry::publishers::{Answer, Choice, Claim, History, Offer};
-use crate::{journal::Lines, origin::Origin, shared::Shared};
+use crate::{logging::LogKind, origin::Origin, shared::Shared};
 
 /// Finds a visitor a channel, whose task then relays for it.
-pub async fn serve(shared: Arc<Shared>, service: Name, mut visitor: Stream, from: Origin) {
+pub async fn serve(shared: Arc<Shared>, service: Name, mut visitor: Socket, from: Origin) {
     let channel = tokio::select! {
         biased;
         () = visitor.abandoned() => None,
@@ -30,16 +30,16 @@ pub async fn find_channel(
     shared: &Shared,
     service: &Name,
     from: Origin,
-) -> Option<oneshot::Sender<Stream>> {
+) -> Option<oneshot::Sender<Socket>> {
     let turn_away = |reason, why: &str| {
         shared.metrics.refusal(reason);
-        if let Some(suppressed) = shared.journal.allow(Lines::VisitorFailures, service) {
+        if let Some(suppressed) = shared.throttles.allow(LogKind::VisitorFailures, service) {
             warn!(%service, %from, suppressed, "reset a visitor: {why}");
         }
         None
     };
     let admission = || match shared.life.policy() {
-        policy if policy.admits_visitor(service, from.whence()) => Ok(()),
+        policy if policy.admits_visitor(service, from.remote_address()) => Ok(()),
         policy if policy.published.contains_key(service) => {
             Err(("visitor_address", "its address is not in --allow-visitors"))
         }
@@ -49,20 +49,25 @@ pub async fn find_channel(
     if let Err((reason, why)) = admission() {
         return turn_away(reason, why);
     }
-    let desk = shared.registry.desk(service);
-    let seats = shared.limits.seats(shared.life.policy().published.len());
-    let Some(mut seat) = desk.waiting_room.enter(from.source, seats) else {
+    let publication = shared.registry.publication(service);
+    let max_waiters = shared.limits.max_waiters(shared.life.policy().published.len());
+    let Some(mut waiter) = publication.waiting_room.enter(from.source, max_waiters) else {
         return turn_away("visitor_limit", "too many are waiting");
     };
     let _open = shared.metrics.open_channel();
-    let search =
-        Search { shared, desk: &desk, from, history: History::default(), answers: Vec::new() };
+    let search = Search {
+        shared,
+        publication: &publication,
+        from,
+        history: History::default(),
+        answers: Vec::new(),
+    };
     tokio::select! {
         biased;
-        (reason, why) = shared.life.objection(admission) => turn_away(reason, why),
-        found = search.run(&seat.front) => found,
+        (reason, why) = shared.life.until_refused(admission) => turn_away(reason, why),
+        found = search.run(&waiter.front) => found,
         () = shared.life.drain.overtakes(Instant::now() + REQUEST_GRACE) => None,
-        _ = &mut seat.eviction => turn_away("visitor_limit", "too many are waiting"),
+        _ = &mut waiter.eviction => turn_away("visitor_limit", "too many are waiting"),
         () = sleep(VISITOR_PATIENCE) => {
             let patience = VISITOR_PATIENCE.as_secs();
             turn_away("no_publisher", &format!("no client has taken it in {patience} s"))
@@ -72,7 +77,7 @@ pub async fn find_channel(
 
 struct Search<'a> {
     shared: &'a Shared,
-    desk: &'a Desk,
+    publication: &'a Publication,
     from: Origin,
     history: History,
     /// One for each unanswered offer. Dropping it withdraws the offer.
@@ -81,21 +86,21 @@ struct Search<'a> {
 
 impl Search<'_> {
     /// Makes one offer after another, without withdrawing any, and takes the first OK.
-    async fn run(mut self, front: &Mutex<()>) -> Option<oneshot::Sender<Stream>> {
+    async fn run(mut self, front: &Mutex<()>) -> Option<oneshot::Sender<Socket>> {
         let mut front = Some(front.lock().await);
-        let mut is_shunned = true;
+        let mut is_avoided = true;
         loop {
-            let newly_parked = self.desk.newly_parked.notified();
+            let newly_parked = self.publication.newly_parked.notified();
             let newest = self.history.unanswered.last().copied();
             let hedge_at =
                 newest.map(|offer| offer.at + VISITOR_HEDGE).filter(|at| *at > Instant::now());
             if hedge_at.is_none() {
-                if let Some(silent) = newest.filter(|_| !std::mem::replace(&mut is_shunned, true)) {
-                    lock(&self.desk.publishers).shun(silent);
+                if let Some(silent) = newest.filter(|_| !std::mem::replace(&mut is_avoided, true)) {
+                    lock(&self.publication.publishers).note_failure(silent);
                 }
                 if self.make_offer()? {
                     drop(front.take());
-                    is_shunned = false;
+                    is_avoided = false;
                     continue;
                 }
             }
@@ -103,15 +108,15 @@ impl Search<'_> {
                 biased;
                 answered = poll_fn(|cx| self.poll_answer(cx)) => answered,
                 () = newly_parked, if hedge_at.is_none() => continue,
-                () = sleep_until(hedge_at.unwrap_or(Instant::now() + GLANCE)) => continue,
+                () = sleep_until(hedge_at.unwrap_or(Instant::now() + POLL_INTERVAL)) => continue,
             };
             match answer {
                 Some(Answer::Accepted(channel)) => {
-                    lock(&self.desk.publishers).praise(offer);
+                    lock(&self.publication.publishers).note_success(offer);
                     return Some(channel);
                 }
                 Some(failure) => {
-                    lock(&self.desk.publishers).shun(offer);
+                    lock(&self.publication.publishers).note_failure(offer);
                     self.history
                         .failures
                         .push((offer.publisher, matches!(failure, Answer::Unreachable)));
@@ -128,9 +133,10 @@ impl Search<'_> {
         let slots = &self.shared.limits.slots;
         let must_yield = |client: &Name| {
             slots.is_full_for(client, per_client)
-                && slots.must_yield(source, slots.fair_share(&self.desk.waiting_room.sources()))
+                && slots
+                    .must_yield(source, slots.fair_share(&self.publication.waiting_room.sources()))
         };
-        let choice = lock(&self.desk.publishers).choose(&self.history, must_yield);
+        let choice = lock(&self.publication.publishers).choose(&self.history, must_yield);
         let Choice::Offer(offer, channel) = choice else {
             return matches!(choice, Choice::Wait).then_some(false);
         };

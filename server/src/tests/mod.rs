@@ -1,6 +1,6 @@
 //! Tests that need the crate's insides.
 
-mod roster;
+mod clients;
 mod slots;
 mod timers;
 mod turns;

@@ -9,14 +9,14 @@ use crate::protocol::datagram::FlowId;
 
 pub const MAX_FLOWS: usize = 4096;
 /// With no room, a flow that has been idle this long makes way.
-const YIELDS_AFTER: Duration = Duration::from_secs(2);
+const EVICTABLE_AFTER: Duration = Duration::from_secs(2);
 /// A flood of new callers must not have each one search the table.
 const SEARCH_EVERY: Duration = Duration::from_millis(100);
 /// A flow that has had one answer to each of at most this many datagrams looks finished, as a DNS
 /// lookup of both kinds of address is. It makes way at once.
 const QUERIES: u32 = 2;
 /// Among fewer flows than this, one that looks finished is more likely a session that has just begun.
-const CROWD: usize = 64;
+const MANY_FLOWS: usize = 64;
 /// What all the flows may keep of their first datagrams, and for how long.
 const MAX_KEPT: usize = 512 << 10;
 const KEPT_FOR: Duration = Duration::from_secs(5);
@@ -36,7 +36,7 @@ pub struct Flows<T> {
 }
 
 pub struct Flow<T> {
-    pub way: T,
+    pub end: T,
     pub began_at: Instant,
     /// Its first datagrams, until one is answered, so that another target can be sent them.
     pub unanswered: Vec<Vec<u8>>,
@@ -83,7 +83,7 @@ impl<T> Flows<T> {
             self.kept += datagram.len();
             flow.unanswered.push(datagram.into());
         }
-        Some(&mut flow.way)
+        Some(&mut flow.end)
     }
 
     /// Notes a datagram from the target, and says whether it is the flow's first.
@@ -95,7 +95,7 @@ impl<T> Flows<T> {
         if flow.looks_finished() {
             self.finished.push_back(id);
         }
-        Some((&mut flow.way, flow.answered == 1))
+        Some((&mut flow.end, flow.answered == 1))
     }
 
     /// Finds room for one more flow, and gives its permit for `insert`.
@@ -110,10 +110,10 @@ impl<T> Flows<T> {
             .or_else(|| self.evict_idle().then(|| find(self))?)
     }
 
-    pub fn insert(&mut self, id: FlowId, way: T, permit: Option<Permit>) {
+    pub fn insert(&mut self, id: FlowId, end: T, permit: Option<Permit>) {
         let now = Instant::now();
         let flow = Flow {
-            way,
+            end,
             began_at: now,
             unanswered: Vec::new(),
             used_at: now,
@@ -134,14 +134,14 @@ impl<T> Flows<T> {
             self.kept += flow.unanswered.iter().map(Vec::len).sum::<usize>();
             let idle = now - flow.used_at;
             idle < idle_timeout
-                && flow.permit.as_ref().is_none_or(|is_held| is_held(idle >= YIELDS_AFTER))
+                && flow.permit.as_ref().is_none_or(|is_held| is_held(idle >= EVICTABLE_AFTER))
         });
         self.finished.retain(|id| self.all.get(id).is_some_and(Flow::looks_finished));
     }
 
     /// Forgets the flow that has looked finished for longest, and gives its permit.
     fn evict_finished(&mut self) -> Option<Option<Permit>> {
-        while self.len() >= CROWD {
+        while self.len() >= MANY_FLOWS {
             let id = self.finished.pop_front()?;
             if self.all.get(&id).is_some_and(Flow::looks_finished) {
                 return Some(self.all.remove(&id)?.permit);
@@ -156,7 +156,7 @@ impl<T> Flows<T> {
             return false;
         }
         let now = *self.searched_at.insert(Instant::now());
-        let idle = self.all.iter().filter(|(_, flow)| now - flow.used_at >= YIELDS_AFTER);
+        let idle = self.all.iter().filter(|(_, flow)| now - flow.used_at >= EVICTABLE_AFTER);
         let mut idle = Vec::from_iter(idle.map(|(id, flow)| (flow.used_at, *id)));
         idle.sort_unstable();
         idle.truncate(self.len().div_ceil(4));
@@ -188,10 +188,10 @@ mod tests {
     async fn only_an_idle_flow_makes_way_and_all_are_forgotten_in_time() {
         let mut flows = Flows::new();
         assert_eq!((0..5000).filter(|id| add(&mut flows, *id, Some(true))).count(), MAX_FLOWS);
-        advance(YIELDS_AFTER).await;
+        advance(EVICTABLE_AFTER).await;
         flows.ask(0, b"", Instant::now());
         assert!(add(&mut flows, 5000, Some(true)) && flows.contains(0) && flows.len() < MAX_FLOWS);
-        advance(FLOW_IDLE - YIELDS_AFTER).await;
+        advance(FLOW_IDLE - EVICTABLE_AFTER).await;
         flows.sweep(FLOW_IDLE);
         assert_eq!(flows.len(), 2);
     }

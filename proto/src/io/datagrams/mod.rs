@@ -2,9 +2,9 @@
 //! socket for each caller. Neither ever waits to deliver: what cannot go on is dropped, and counted.
 
 mod flows;
-mod lane;
+mod mux;
+mod owner;
 mod queue;
-mod warden;
 
 use std::task::{Context, Poll, ready};
 use std::{convert::Infallible, future::poll_fn, io, net::SocketAddr};
@@ -14,8 +14,8 @@ use tokio::task::coop;
 use tokio::time::{Instant, sleep};
 
 pub use self::flows::{MAX_FLOWS, Permit};
-pub use self::lane::Lane;
-pub use self::warden::{Loss, Visit, Warden};
+pub use self::mux::UdpMux;
+pub use self::owner::{Handoff, Loss, MuxOwner};
 use super::link::Link;
 use crate::protocol::timers::{HEARTBEAT, SILENCE};
 use crate::protocol::{datagram::Decoder, record::ChannelError, stream::Message, wire::REFUSALS};
@@ -28,34 +28,34 @@ const LOOKUPS_APART: Duration = Duration::from_secs(1);
 
 /// Keeps the far end's addresses current, since its channel may outlive them. A failed lookup changes nothing.
 pub async fn follow<F: Future<Output = io::Result<Vec<SocketAddr>>>>(
-    lane: &Lane,
+    mux: &UdpMux,
     find: impl Fn() -> F,
 ) -> Infallible {
     loop {
         sleep(LOOKUPS_APART).await;
-        lane.wants_lookup.notified().await;
-        lane.set_targets(find().await.unwrap_or_default());
+        mux.wants_lookup.notified().await;
+        mux.set_targets(find().await.unwrap_or_default());
     }
 }
 
 /// Carries a lane until the channel fails, or with `ends_when_idle`, until the lane has no flow.
 pub async fn carry(
     channel: &mut Link,
-    lane: &Arc<Lane>,
+    mux: &Arc<UdpMux>,
     ends_when_idle: bool,
 ) -> Result<(), ChannelError> {
     channel.socket().into_iter().for_each(|socket| socket.keep_short_queue(BATCH as u32));
-    lane.open(channel.has_feature(REFUSALS));
+    mux.open(channel.has_feature(REFUSALS));
     let (mut decoder, mut tick, started) = (Decoder::default(), pin!(sleep(TICK)), Instant::now());
     let mut greeted_at = started;
     poll_fn(|cx| {
         // Sending comes first, since a flood from the peer could use up the task's whole budget.
-        if let Poll::Ready(error) = poll_outward(cx, channel, lane) {
+        if let Poll::Ready(error) = poll_outward(cx, channel, mux) {
             return Poll::Ready(Err(error));
         }
         while pin!(coop::unconstrained(tick.as_mut())).poll(cx).is_ready() {
             tick.as_mut().reset(Instant::now() + TICK);
-            if !lane.sweep() && ends_when_idle {
+            if !mux.sweep() && ends_when_idle {
                 return Poll::Ready(Ok(()));
             }
             if greeted_at.elapsed() >= HEARTBEAT && channel.poll_send(cx)?.is_ready() {
@@ -63,7 +63,7 @@ pub async fn carry(
                 channel.queue_keepalive()?;
             }
         }
-        let inward = poll_inward(cx, channel, lane, &mut decoder);
+        let inward = poll_inward(cx, channel, mux, &mut decoder);
         // The peer always reads and always greets, so even a stopped one is found out.
         if inward.is_pending()
             && channel.heard_at().unwrap_or(started).max(started).elapsed() > SILENCE
@@ -75,10 +75,10 @@ pub async fn carry(
     .await
 }
 
-fn poll_outward(cx: &mut Context<'_>, channel: &mut Link, lane: &Lane) -> Poll<ChannelError> {
+fn poll_outward(cx: &mut Context<'_>, channel: &mut Link, mux: &UdpMux) -> Poll<ChannelError> {
     loop {
         let queued = match ready!(channel.poll_send(cx)) {
-            Ok(()) => channel.queue(Message::Data(&ready!(lane.poll_batch(cx, BATCH)))),
+            Ok(()) => channel.queue(Message::Data(&ready!(mux.poll_batch(cx, BATCH)))),
             // The peer may have said why, which a read will tell.
             Err(ChannelError::Transport(_)) => return Poll::Pending,
             failed => failed,
@@ -92,14 +92,14 @@ fn poll_outward(cx: &mut Context<'_>, channel: &mut Link, lane: &Lane) -> Poll<C
 fn poll_inward(
     cx: &mut Context<'_>,
     channel: &mut Link,
-    lane: &Arc<Lane>,
+    mux: &Arc<UdpMux>,
     decoder: &mut Decoder,
 ) -> Poll<ChannelError> {
     loop {
         let budget = ready!(coop::poll_proceed(cx));
         let taken = match ready!(channel.poll_data(cx)) {
             Ok([]) => return Poll::Ready(ChannelError::OUT_OF_PLACE),
-            Ok(data) => decoder.take(data, |flow, item| lane.deliver(flow, item)),
+            Ok(data) => decoder.take(data, |flow, item| mux.deliver(flow, item)),
             Err(error) => return Poll::Ready(error),
         };
         channel.consume(taken);

@@ -24,7 +24,7 @@ use self::parts::{Parts, Streams};
 use self::renewer::Renewer;
 pub use self::renewer::{Keyholder, Renewed};
 pub use self::transport::{Farewell, Transport};
-use super::net::{Health, Stream};
+use super::net::{Health, Socket};
 use crate::os::clock;
 use crate::protocol::record::{ChannelError, Opener, Record, Sealer};
 use crate::protocol::{renewal::Parties, schedule::Secret, stream::Id};
@@ -44,9 +44,9 @@ pub struct Link {
 
 impl Link {
     /// How long the peer's host may leave us unanswered.
-    pub fn set_patience(&mut self, patience: Duration) {
+    pub fn set_dead_peer_timeout(&mut self, patience: Duration) {
         if let Some(socket) = self.socket() {
-            socket.set_patience(patience);
+            socket.set_dead_peer_timeout(patience);
         }
     }
 
@@ -152,13 +152,13 @@ impl Link {
     }
 
     pub(crate) fn examine(&mut self) -> Health {
-        self.socket().map(Stream::examine).unwrap_or_default()
+        self.socket().map(Socket::examine).unwrap_or_default()
     }
 
-    pub(crate) fn set_sipping(&mut self, sips: bool) {
+    pub(crate) fn set_reader_is_slow(&mut self, sips: bool) {
         if let Some(parts) = &mut self.parts {
             parts.inbox.sips = sips;
-            parts.transport.socket().into_iter().for_each(|socket| socket.set_sipping(sips));
+            parts.transport.socket().into_iter().for_each(|socket| socket.set_reader_is_slow(sips));
         }
     }
 
@@ -184,7 +184,7 @@ impl Link {
         Ok(Self { parts: Some(parts.into()), failure: None, is_silent: false })
     }
 
-    pub(crate) fn socket(&mut self) -> Option<&mut Stream> {
+    pub(crate) fn socket(&mut self) -> Option<&mut Socket> {
         self.parts.as_mut()?.transport.socket()
     }
 

@@ -59,7 +59,10 @@ impl Parts {
             if self.outbox.is_sent() && !self.outbox.ended {
                 self.outbox.push(record::KEEPALIVE, &[])?;
                 // Otherwise a tunnel that is stuck would seem to move, and never be given up.
-                self.transport.socket().into_iter().for_each(|it| it.overlook(record::OVERHEAD));
+                self.transport
+                    .socket()
+                    .into_iter()
+                    .for_each(|it| it.exclude_from_progress(record::OVERHEAD));
             }
         }
         let _ = self.outbox.poll_send(cx, self.transport.io(), Caller::Reader);

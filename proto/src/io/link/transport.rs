@@ -7,14 +7,14 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::task::coop;
 use tokio::time::{Instant, timeout_at};
 
-use crate::io::net::{GLANCE, Stream};
+use crate::io::net::{POLL_INTERVAL, Socket};
 use crate::protocol::timers::{LINGER, STALL};
 
 pub trait Io: AsyncRead + AsyncWrite + Send {}
 impl<T: AsyncRead + AsyncWrite + Send> Io for T {}
 
 pub enum Transport {
-    Socket(Stream),
+    Socket(Socket),
     /// A library user's own, of which we know only its reads and writes.
     Other(Pin<Box<dyn Io>>),
 }
@@ -34,12 +34,12 @@ impl Transport {
 
     pub fn io(&mut self) -> Pin<&mut dyn Io> {
         match self {
-            Self::Socket(socket) => Pin::<&mut Stream>::new(socket),
+            Self::Socket(socket) => Pin::<&mut Socket>::new(socket),
             Self::Other(io) => io.as_mut(),
         }
     }
 
-    pub fn socket(&mut self) -> Option<&mut Stream> {
+    pub fn socket(&mut self) -> Option<&mut Socket> {
         if let Self::Socket(socket) = self { Some(socket) } else { None }
     }
 
@@ -53,7 +53,7 @@ impl Transport {
         let mut resets = false;
         loop {
             let unwritten = leaving.unwritten.len();
-            let next_look = deadline.min(Instant::now() + GLANCE);
+            let next_look = deadline.min(Instant::now() + POLL_INTERVAL);
             if timeout_at(next_look, poll_fn(|cx| leaving.poll(cx, self.io()))).await.is_ok() {
                 return self
                     .socket()
@@ -61,7 +61,7 @@ impl Transport {
                     .map_or((), |socket| socket.reset_on_drop(false));
             }
             let (now, health) =
-                (Instant::now(), self.socket().map(Stream::examine).unwrap_or_default());
+                (Instant::now(), self.socket().map(Socket::examine).unwrap_or_default());
             // A blocked peer would not see an end that waits behind our data, but he sees a reset.
             resets = health.has_unsent || !leaving.is_shut;
             self.socket().into_iter().for_each(|socket| socket.reset_on_drop(resets));

@@ -10,7 +10,7 @@ use tokio::time::{sleep, timeout};
 use super::{
     endpoint::Endpoint,
     lookup::{lookup, within},
-    stream::Stream,
+    socket::Socket,
 };
 use crate::os::kernel::nonblocking_socket;
 use crate::protocol::timers::{DIAL, LOOKUP};
@@ -26,7 +26,7 @@ pub enum Route<'a> {
 }
 
 /// Connects to a target. A name is resolved afresh, and all its addresses are tried.
-pub async fn dial(endpoint: &Endpoint) -> io::Result<Stream> {
+pub async fn dial(endpoint: &Endpoint) -> io::Result<Socket> {
     Route::to(endpoint, LOOKUP).await?.connect(DIAL).await
 }
 
@@ -43,17 +43,17 @@ impl<'a> Route<'a> {
     }
 
     /// The stream resets on drop from the start, so that no failure can pass for an empty request.
-    pub async fn connect(self, limit: Duration) -> io::Result<Stream> {
+    pub async fn connect(self, limit: Duration) -> io::Result<Socket> {
         match self {
             Self::Tcp(addresses) => within(limit, "connecting", dial_any(addresses.into())).await,
             Self::Unix(path) => {
-                within(limit, "connecting", dial_unix(path)).await.map(Stream::unix)
+                within(limit, "connecting", dial_unix(path)).await.map(Socket::unix)
             }
         }
     }
 }
 
-pub(crate) async fn dial_any(mut addresses: VecDeque<SocketAddr>) -> io::Result<Stream> {
+pub(crate) async fn dial_any(mut addresses: VecDeque<SocketAddr>) -> io::Result<Socket> {
     if let [only] = addresses.make_contiguous() {
         return connect(*only).await;
     }
@@ -80,7 +80,7 @@ pub(crate) async fn dial_any(mut addresses: VecDeque<SocketAddr>) -> io::Result<
 
 /// tokio's own `connect` would call it a failure, and lose the reply, if a server has answered and
 /// reset before we next run.
-async fn connect(address: SocketAddr) -> io::Result<Stream> {
+async fn connect(address: SocketAddr) -> io::Result<Socket> {
     let socket = nonblocking_socket(Domain::for_address(address), Type::STREAM)?;
     socket.set_linger(Some(Duration::ZERO))?;
     let mut outcome =
@@ -105,10 +105,10 @@ async fn connect(address: SocketAddr) -> io::Result<Stream> {
         outcome = SockRef::from(&stream).peek(&mut [MaybeUninit::uninit()]).map(drop);
     }
     match outcome.map_err(|error| (error.kind(), error)) {
-        Ok(()) | Err((io::ErrorKind::WouldBlock, _)) => Ok(Stream::dialled(stream, address, None)),
+        Ok(()) | Err((io::ErrorKind::WouldBlock, _)) => Ok(Socket::dialled(stream, address, None)),
         // Only a server that has accepted can reset, so it was reached.
         Err((reset @ io::ErrorKind::ConnectionReset, _)) => {
-            Ok(Stream::dialled(stream, address, Some(reset)))
+            Ok(Socket::dialled(stream, address, Some(reset)))
         }
         Err((_, error)) => Err(error),
     }

@@ -5,11 +5,11 @@ use std::task::{Context, Poll};
 use std::{fs, future::poll_fn, io, sync::Arc, time::Duration};
 
 use rustix::io::Errno;
-use socket2::{Domain, SockAddr, SockRef, Socket, Type};
+use socket2::{Domain, SockAddr, SockRef, Type};
 use tokio::net::{TcpListener, UdpSocket, UnixListener};
 use tracing::warn;
 
-use super::{endpoint::Endpoint, plan::Plan, stream::Stream, udp};
+use super::{endpoint::Endpoint, plan::Plan, socket::Socket, udp};
 use crate::io::throttle::Throttle;
 use crate::os::kernel::nonblocking_socket;
 use crate::os::socket_file::{Detached, SocketFile, remove_if_stale};
@@ -72,7 +72,7 @@ impl Listener {
         let attach = |Detached { socket, file }| {
             // The sandbox refuses the call by which socket2 would do this.
             rustix::io::ioctl_fionbio(&socket, true)?;
-            let socket = Socket::from(socket);
+            let socket = socket2::Socket::from(socket);
             let bound = match socket.local_addr()?.as_socket() {
                 None => Bound::Unix(UnixListener::from_std(socket.into())?, file),
                 Some(address) if socket.r#type()? == Type::DGRAM => {
@@ -143,7 +143,7 @@ impl Listener {
 
     /// The next connection. An error, such as running out of descriptors, is reported to
     /// `on_error`, logged now and then, and waited out.
-    pub async fn accept(&mut self, on_error: impl Fn()) -> Stream {
+    pub async fn accept(&mut self, on_error: impl Fn()) -> Socket {
         loop {
             match poll_fn(|cx| self.poll_accept(cx)).await {
                 Ok(stream) => return stream,
@@ -159,16 +159,16 @@ impl Listener {
         }
     }
 
-    fn poll_accept(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Stream>> {
+    fn poll_accept(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<Socket>> {
         for _ in 0..self.sockets.len() {
             self.sockets.rotate_left(1);
             let accepted = match self.sockets.last().map(AsRef::as_ref) {
                 // Not every kernel lets a connection inherit its listener's options, so each gets its own.
                 Some(Bound::Tcp(socket)) => {
-                    socket.poll_accept(cx).map_ok(|(stream, remote)| Stream::tcp(stream, remote))
+                    socket.poll_accept(cx).map_ok(|(stream, remote)| Socket::tcp(stream, remote))
                 }
                 Some(Bound::Unix(socket, _file)) => {
-                    socket.poll_accept(cx).map_ok(|(stream, _)| Stream::unix(stream))
+                    socket.poll_accept(cx).map_ok(|(stream, _)| Socket::unix(stream))
                 }
                 Some(Bound::Udp(_)) | None => Poll::Pending,
             };

@@ -10,7 +10,7 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep, sleep};
 
-use crate::os::kernel::{self, Facts};
+use crate::os::kernel::{self, TcpInfo};
 
 const SECOND: Duration = Duration::from_secs(1);
 /// Often enough for a NAT to remember an idle connection.
@@ -18,7 +18,7 @@ const MAX_QUIET: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Default)]
 pub struct Liveness {
-    patience: Duration,
+    timeout: Duration,
     /// When the peer was first seen to owe an answer.
     owed_since: Option<Instant>,
     is_dead: bool,
@@ -27,13 +27,13 @@ pub struct Liveness {
 }
 
 impl Liveness {
-    pub fn set_patience(&mut self, stream: &impl AsFd, patience: Duration) {
-        if self.patience == patience {
+    pub fn set_dead_peer_timeout(&mut self, socket: &impl AsFd, timeout: Duration) {
+        if self.timeout == timeout {
             return;
         }
-        (self.patience, self.timers) = (patience, [None, None]);
-        let quiet = (patience / 2).clamp(SECOND, MAX_QUIET);
-        let probing = patience.saturating_sub(quiet).as_secs();
+        (self.timeout, self.timers) = (timeout, [None, None]);
+        let quiet = (timeout / 2).clamp(SECOND, MAX_QUIET);
+        let probing = timeout.saturating_sub(quiet).as_secs();
         // The kernel takes whole seconds, up to these limits.
         let interval =
             (probing / 4).min(MAX_QUIET.as_secs()).max(probing.div_ceil(127)).clamp(1, 32_767);
@@ -41,17 +41,17 @@ impl Liveness {
             .with_time(quiet)
             .with_interval(Duration::from_secs(interval))
             .with_retries(probing.div_ceil(interval).clamp(2, 127) as u32);
-        let _ = SockRef::from(stream).set_tcp_keepalive(&keepalive);
-        kernel::limit_backoff(stream, patience / 4);
+        let _ = SockRef::from(socket).set_tcp_keepalive(&keepalive);
+        kernel::limit_backoff(socket, timeout / 4);
     }
 
     /// Takes in the kernel's latest facts, and says whether the path is dead.
-    pub fn judge(&mut self, facts: &Facts) -> bool {
+    pub fn judge(&mut self, info: &TcpInfo) -> bool {
         // An answer may be on its way, so it must be owed at two looks with nothing heard between.
-        let earlier = self.owed_since.filter(|since| since.elapsed() < facts.silence);
-        self.owed_since = facts.is_owed_answer.then(|| earlier.unwrap_or_else(Instant::now));
+        let earlier = self.owed_since.filter(|since| since.elapsed() < info.silence);
+        self.owed_since = info.is_owed_answer.then(|| earlier.unwrap_or_else(Instant::now));
         let is_overdue = self.owed_since.is_some_and(|since| since.elapsed() >= SECOND);
-        self.is_dead |= is_overdue && facts.silence >= self.patience;
+        self.is_dead |= is_overdue && info.silence >= self.timeout;
         self.is_dead
     }
 
@@ -59,24 +59,24 @@ impl Liveness {
     pub fn poll_dead(
         &mut self,
         cx: &mut Context<'_>,
-        stream: &TcpStream,
+        socket: &TcpStream,
         is_writer: bool,
     ) -> Poll<()> {
-        let patience = self.patience;
-        let until_due = |silence| patience.saturating_sub(silence + SECOND).max(SECOND);
+        let timeout = self.timeout;
+        let until_due = |silence| timeout.saturating_sub(silence + SECOND).max(SECOND);
         loop {
             let timer = self.timer(is_writer);
             ready!(
                 timer
-                    .get_or_insert_with(|| Box::pin(sleep(SECOND.max(patience / 2))))
+                    .get_or_insert_with(|| Box::pin(sleep(SECOND.max(timeout / 2))))
                     .as_mut()
                     .poll(cx)
             );
-            let facts = kernel::facts(stream);
-            if self.is_dead || facts.as_ref().is_some_and(|facts| self.judge(facts)) {
+            let info = kernel::tcp_info(socket);
+            if self.is_dead || info.as_ref().is_some_and(|info| self.judge(info)) {
                 return Poll::Ready(());
             }
-            let wait = until_due(facts.map_or(Duration::ZERO, |facts| facts.silence));
+            let wait = until_due(info.map_or(Duration::ZERO, |info| info.silence));
             *self.timer(is_writer) = Some(Box::pin(sleep(wait)));
         }
     }

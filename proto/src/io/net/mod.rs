@@ -9,7 +9,7 @@ mod plan;
 pub mod proxy;
 mod proxy_answer;
 pub mod proxy_header;
-mod stream;
+mod socket;
 pub mod udp;
 
 pub use crate::os::socket_file::Detached;
@@ -19,4 +19,4 @@ pub use dial::{Route, dial};
 pub use endpoint::{Endpoint, InvalidEndpoint};
 pub use listener::Listener;
 pub use plan::Plan;
-pub use stream::{GLANCE, Health, Stream, until_delivered};
+pub use socket::{Health, POLL_INTERVAL, Socket, until_delivered};

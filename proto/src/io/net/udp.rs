@@ -26,14 +26,14 @@ pub struct Port(Vec<(Arc<UdpSocket>, SocketAddr)>);
 
 /// Who sent a datagram, and the way back to him. It keeps no port open.
 #[derive(Clone)]
-pub struct Caller {
+pub struct UdpSender {
     socket: Weak<UdpSocket>,
     remote: SocketAddr,
     called: SocketAddr,
 }
 
 /// A socket of one flow's own, which hears only its target.
-pub struct Line(UdpSocket);
+pub struct TargetSocket(UdpSocket);
 
 /// A target's addresses, if this host has a route to any. IPv4 comes first, since a service is
 /// likelier to listen there, and a firewall may hide a refusal.
@@ -41,7 +41,7 @@ pub async fn find(target: &Endpoint) -> io::Result<Vec<SocketAddr>> {
     let (host, port) = target.host_and_port().ok_or(io::ErrorKind::InvalidInput)?;
     let mut addresses = within(LOOKUP, "looking up the name", lookup(host, port)).await?;
     addresses.sort_by_key(SocketAddr::is_ipv6);
-    Line::to_any(&addresses).map(|_| addresses)
+    TargetSocket::to_any(&addresses).map(|_| addresses)
 }
 
 /// Whether a socket's error tells of an ICMP message by which a datagram was turned away.
@@ -69,7 +69,7 @@ impl Port {
     }
 
     /// Waits for a datagram, and shows it to `take`.
-    pub async fn receive(&mut self, mut take: impl FnMut(Caller, &[u8])) {
+    pub async fn receive(&mut self, mut take: impl FnMut(UdpSender, &[u8])) {
         tokio::task::coop::consume_budget().await;
         poll_fn(|cx| {
             for _ in 0..self.0.len() {
@@ -93,7 +93,7 @@ fn poll_port(
     cx: &mut Context<'_>,
     socket: &Arc<UdpSocket>,
     bound: SocketAddr,
-    take: &mut impl FnMut(Caller, &[u8]),
+    take: &mut impl FnMut(UdpSender, &[u8]),
 ) -> Poll<()> {
     while ready!(socket.poll_recv_ready(cx)).is_ok() {
         let received = SCRATCH.with_borrow_mut(|scratch| {
@@ -102,7 +102,7 @@ fn poll_port(
             let mut called = called.unwrap_or(bound);
             called.set_port(bound.port());
             take(
-                Caller { socket: Arc::downgrade(socket), remote, called },
+                UdpSender { socket: Arc::downgrade(socket), remote, called },
                 scratch.split_at(len).0,
             );
             io::Result::Ok(())
@@ -114,7 +114,7 @@ fn poll_port(
     Poll::Ready(())
 }
 
-impl Caller {
+impl UdpSender {
     pub fn ip(&self) -> IpAddr {
         self.remote.ip().to_canonical()
     }
@@ -131,7 +131,7 @@ impl Caller {
     }
 }
 
-impl Line {
+impl TargetSocket {
     /// To the first of these addresses that this host has a route to.
     pub fn to_any(targets: &[SocketAddr]) -> io::Result<(Self, SocketAddr)> {
         let connect = |target: SocketAddr| {

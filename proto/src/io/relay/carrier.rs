@@ -73,8 +73,8 @@ impl Carrier {
         either!(self, link => Some((link.take(ChannelError::Closed), true)), stream => stream.take_link())
     }
 
-    pub(super) fn set_patience(&mut self, patience: Duration) {
-        either!(self, link => link.set_patience(patience), _ => {});
+    pub(super) fn set_dead_peer_timeout(&mut self, patience: Duration) {
+        either!(self, link => link.set_dead_peer_timeout(patience), _ => {});
     }
 
     pub(super) fn tend(&mut self, cx: &mut Context<'_>) {
@@ -139,8 +139,8 @@ impl Carrier {
         either!(self, link => link.examine(), stream => stream.examine())
     }
 
-    pub(super) fn set_sipping(&mut self, sips: bool) {
-        either!(self, link => link.set_sipping(sips), _ => {});
+    pub(super) fn set_reader_is_slow(&mut self, sips: bool) {
+        either!(self, link => link.set_reader_is_slow(sips), _ => {});
     }
 }
 

@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep, timeout};
 pub use self::{carrier::Carrier, error::RelayError, pump::Relay};
 use super::drain::Drain;
 use super::link::{Farewell, Link};
-use super::net::{GLANCE, Stream};
+use super::net::{POLL_INTERVAL, Socket};
 use super::resumable::Resumption;
 use super::seldom::seldom;
 use crate::protocol::timers::{LAST_WORDS, LINGER, STALL};
@@ -33,7 +33,7 @@ impl Relay<'_> {
         &self,
         channel: Link,
         resumption: Option<Box<Resumption>>,
-        dial: impl Future<Output = io::Result<Stream>>,
+        dial: impl Future<Output = io::Result<Socket>>,
         mut interrupt: Pin<&mut impl Future<Output = Status>>,
         drain: &Drain,
         report: impl Fn(Event<'_>),
@@ -47,19 +47,19 @@ impl Relay<'_> {
     async fn reach(
         mut channel: Link,
         resumption: Option<Box<Resumption>>,
-        dial: impl Future<Output = io::Result<Stream>>,
+        dial: impl Future<Output = io::Result<Socket>>,
         interrupt: Pin<&mut impl Future<Output = Status>>,
         report: &impl Fn(Event<'_>),
-    ) -> Option<(Carrier, Box<Stream>)> {
+    ) -> Option<(Carrier, Box<Socket>)> {
         // A quick dial is left to finish, and the relay then finds out if the peer has gone.
         let departure = async {
-            sleep(GLANCE).await;
+            sleep(POLL_INTERVAL).await;
             loop {
                 // So that he does not take the channel for dead.
                 if channel.has_streams() {
                     let _ = channel.send_keepalive().await;
                 }
-                if let Ok(error) = timeout(2 * GLANCE, channel.departure()).await {
+                if let Ok(error) = timeout(2 * POLL_INTERVAL, channel.departure()).await {
                     return error;
                 }
             }
@@ -99,15 +99,15 @@ impl Relay<'_> {
     pub async fn tunnel(
         &self,
         mut channel: Carrier,
-        mut application: Box<Stream>,
+        mut application: Box<Socket>,
         interrupt: Pin<&mut impl Future<Output = Status>>,
         drain: &Drain,
         report: impl FnOnce(Result<(), &RelayError>),
     ) -> Option<Link> {
         let mut interrupt = seldom(interrupt);
         application.reset_on_drop(true);
-        application.set_patience(self.dead_peer_timeout);
-        channel.set_patience(self.dead_peer_timeout);
+        application.set_dead_peer_timeout(self.dead_peer_timeout);
+        channel.set_dead_peer_timeout(self.dead_peer_timeout);
         let outcome = tokio::select! {
             biased;
             status = &mut interrupt => Err(RelayError::Interrupted(status)),
@@ -130,7 +130,7 @@ impl Relay<'_> {
     async fn close(
         self,
         channel: &mut Carrier,
-        mut application: Box<Stream>,
+        mut application: Box<Socket>,
         outcome: Result<(), RelayError>,
         drain: &Drain,
     ) -> Option<Link> {
@@ -138,7 +138,7 @@ impl Relay<'_> {
             application.reset_on_drop(false);
             drop(application);
             return channel
-                .recycle(self.half_close_timeout, drain.overtakes(Instant::now() + GLANCE))
+                .recycle(self.half_close_timeout, drain.overtakes(Instant::now() + POLL_INTERVAL))
                 .await;
         };
         let farewell = match error {

@@ -7,7 +7,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::task::coop;
 
 use super::{carrier::Carrier, courtesy, error::RelayError, watchdog::Watchdog};
-use crate::io::net::Stream;
+use crate::io::net::Socket;
 use crate::protocol::timers::STALL;
 
 /// The bytes that cost one unit of a task's budget, so that a worker moves on after 512 KiB.
@@ -213,13 +213,13 @@ impl<A: AsyncRead + AsyncWrite + Unpin + Any> Pump<'_, A> {
         let is_blocked = for_application || for_peer || self.inward == Flow::Ending;
         if self.watchdog.poll_look(cx, is_blocked || self.sips).is_ready() {
             self.sips = self.watchdog.is_slow() && for_application;
-            self.channel.set_sipping(self.sips);
+            self.channel.set_reader_is_slow(self.sips);
             if is_blocked {
                 if let Some(failure) = self.channel.known_failure() {
                     self.watchdog.foreseen.get_or_insert(failure.into());
                 }
                 let socket = (self.application as &mut dyn Any).downcast_mut();
-                let application = socket.map(Stream::examine).unwrap_or_default();
+                let application = socket.map(Socket::examine).unwrap_or_default();
                 self.watchdog.look(
                     self.channel.examine(),
                     application,

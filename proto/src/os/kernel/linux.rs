@@ -13,7 +13,7 @@ use rustix::event::PollFlags;
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::{TcpStream, UdpSocket};
 
-use super::portable::{Facts, is_flagged};
+use super::portable::{TcpInfo, is_flagged};
 
 pub const PEER_HAS_ENDED: PollFlags = PollFlags::RDHUP;
 pub const NO_SIGNAL: i32 = MSG_NOSIGNAL;
@@ -36,9 +36,9 @@ pub fn announces_ends() -> bool {
 /// The start of `struct tcp_info`, as far as Linux 4.6 has it, with zeros for what this kernel leaves
 /// out. `None` if that includes the timers, as under qemu-user. nix would panic on a short answer.
 #[allow(unsafe_code, reason = "no crate reads an option of unknown length")]
-fn tcp_info(stream: &impl AsFd) -> Option<[u32; 37]> {
+fn raw_tcp_info(socket: &impl AsFd) -> Option<[u32; 37]> {
     const WITH_TIMERS: socklen_t = 15 * 4;
-    let (mut info, socket) = ([0_u32; 37], stream.as_fd().as_raw_fd());
+    let (mut info, socket) = ([0_u32; 37], socket.as_fd().as_raw_fd());
     let mut len = size_of_val(&info) as socklen_t;
     // SAFETY: the kernel writes at most `len` bytes to `info`, and any bytes are valid there.
     let outcome = unsafe {
@@ -48,9 +48,9 @@ fn tcp_info(stream: &impl AsFd) -> Option<[u32; 37]> {
 }
 
 /// `None` once the connection has closed, or if the kernel does not say.
-pub fn facts(stream: &impl AsFd) -> Option<Facts> {
+pub fn tcp_info(socket: &impl AsFd) -> Option<TcpInfo> {
     const CLOSED: u8 = 7;
-    let info = tcp_info(stream)?;
+    let info = raw_tcp_info(socket)?;
     let [state, _, _, probes] = info[0].to_ne_bytes();
     let (unacked, notsent_bytes, bytes_acked) = (info[6], info[36], [info[30], info[31]]);
     let [low, high] = bytes_acked.map(u64::from);
@@ -58,7 +58,7 @@ pub fn facts(stream: &impl AsFd) -> Option<Facts> {
         if cfg!(target_endian = "little") { high << 32 | low } else { low << 32 | high };
     let (last_data_sent, last_data_recv, last_ack_recv) = (info[11], info[13], info[14]);
     let silence = last_data_recv.min(last_ack_recv);
-    (state != CLOSED).then_some(Facts {
+    (state != CLOSED).then_some(TcpInfo {
         silence: Duration::from_millis(silence.into()),
         // Probes can be minutes apart, so one that is lost says little.
         is_owed_answer: probes > 1 || (unacked > 0 && last_data_sent < silence),
@@ -69,15 +69,15 @@ pub fn facts(stream: &impl AsFd) -> Option<Facts> {
 }
 
 /// Has a full window probed at least this often. Before Linux 6.15 it stays at two minutes.
-pub fn limit_backoff(stream: &impl AsFd, limit: Duration) {
+pub fn limit_backoff(socket: &impl AsFd, limit: Duration) {
     let limit = limit.as_millis().clamp(1000, 120_000) as u32;
-    let _ = setsockopt(stream, options::RtoMax, &limit);
+    let _ = setsockopt(socket, options::RtoMax, &limit);
 }
 
 /// Bounds the window that the peer is offered, and gives the bound that it had.
-pub fn clamp_window(stream: &TcpStream, bytes: u32) -> Option<u32> {
-    let before = nix::sys::socket::getsockopt(stream, options::WindowClamp).ok()?;
-    setsockopt(stream, options::WindowClamp, &bytes).ok().map(|()| before)
+pub fn clamp_window(socket: &TcpStream, bytes: u32) -> Option<u32> {
+    let before = nix::sys::socket::getsockopt(socket, options::WindowClamp).ok()?;
+    setsockopt(socket, options::WindowClamp, &bytes).ok().map(|()| before)
 }
 
 /// Makes a TCP socket writable only while it holds fewer unsent bytes than this.

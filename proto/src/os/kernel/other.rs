@@ -7,7 +7,7 @@ use rustix::event::PollFlags;
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpStream, UdpSocket};
 
-use super::portable::Facts;
+use super::portable::TcpInfo;
 
 pub const PEER_HAS_ENDED: PollFlags = PollFlags::HUP;
 pub const NO_SIGNAL: i32 = 0;
@@ -20,7 +20,7 @@ pub fn announces_ends() -> bool {
     true
 }
 
-pub fn facts(_: &impl AsFd) -> Option<Facts> {
+pub fn tcp_info(_: &impl AsFd) -> Option<TcpInfo> {
     None
 }
 

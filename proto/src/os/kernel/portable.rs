@@ -5,7 +5,7 @@ use std::{os::fd::AsFd, time::Duration};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 /// What the kernel knows of a TCP connection.
-pub struct Facts {
+pub struct TcpInfo {
     /// Since the peer's host last sent data or an acknowledgement.
     pub silence: Duration,
     /// Something that we have sent since then calls for an answer.

@@ -7,7 +7,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
-use crate::io::net::{self, Endpoint, GLANCE, Listener};
+use crate::io::net::{self, Endpoint, Listener, POLL_INTERVAL};
 use crate::program::process::announce;
 
 /// The header with which a successor asks.
@@ -54,7 +54,7 @@ impl Handover {
                 return listener;
             }
             loop {
-                sleep(GLANCE).await;
+                sleep(POLL_INTERVAL).await;
                 if let Ok(listener) = Listener::bind(&asked, mode) {
                     announce("metrics", &listener, is_chosen);
                     return listener;

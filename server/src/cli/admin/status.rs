@@ -67,8 +67,9 @@ fn limits(shared: &Shared, policy: &Policy) -> Value {
     let usage = |(used, max): (usize, usize)| json!({ "used": used, "max": max });
     let (holdings, max_connections) = shared.limits.slots.usage();
     let channels = holdings.values().map(|holding| holding.channels);
-    let waiting = policy.published.keys().map(|name| shared.registry.desk(name).waiting_room.len());
-    let seats = shared.limits.seats(policy.published.len());
+    let waiting =
+        policy.published.keys().map(|name| shared.registry.publication(name).waiting_room.len());
+    let max_waiters = shared.limits.max_waiters(policy.published.len());
     let (failures, burst) = shared.limits.failures.usage(policy.failure_rate);
     json!({
         "connections": usage((channels.clone().sum(), max_connections)),
@@ -78,7 +79,7 @@ fn limits(shared: &Shared, policy: &Policy) -> Value {
             "max": (policy.max_per_client != usize::MAX).then_some(policy.max_per_client),
         },
         "parked_per_client": usage((shared.registry.most_parked(), MAX_PARKED_PER_CLIENT)),
-        "waiting_per_service": usage((waiting.max().unwrap_or(0), seats)),
+        "waiting_per_service": usage((waiting.max().unwrap_or(0), max_waiters)),
         "failures_per_source": { "used": failures, "max": (burst > 0).then_some(burst) },
     })
 }
@@ -86,13 +87,13 @@ fn limits(shared: &Shared, policy: &Policy) -> Value {
 fn publishers(shared: &Shared, policy: &Policy) -> Vec<Value> {
     let mut all = Vec::new();
     for service in policy.published.keys() {
-        let desk = shared.registry.desk(service);
-        all.extend(lock(&desk.publishers).present().map(|(client, from, parked)| {
+        let publication = shared.registry.publication(service);
+        all.extend(lock(&publication.publishers).present().map(|(client, from, parked)| {
             (service.as_str(), client.to_string(), from.to_string(), parked)
         }));
-        let lanes = lock(&desk.lanes);
+        let muxes = lock(&publication.muxes);
         all.extend(
-            lanes
+            muxes
                 .channels()
                 .map(|(_, client, _)| (service.as_str(), client.to_string(), "udp".into(), 1)),
         );

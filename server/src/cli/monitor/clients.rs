@@ -15,7 +15,7 @@ use crate::keystore::folder;
 use crate::policy::authorized::{AuthorizedKeys, Entry};
 
 pub fn list(state: &State) -> Value {
-    let (policy, book) = (state.local.life.policy(), state.local.roster.book());
+    let (policy, members) = (state.local.life.policy(), state.local.client_store.members());
     let describe = |source: &str, keys: &AuthorizedKeys| {
         let mut lines = Vec::from_iter(keys.iter());
         lines.sort_by_key(|(_, entry)| entry.line);
@@ -24,7 +24,7 @@ pub fn list(state: &State) -> Value {
         };
         lines.into_iter().map(describe).collect::<Vec<_>>()
     };
-    let invitations = book.open_invitations();
+    let invitations = members.open_invitations();
     let invitations =
         invitations.map(|it| with_rights(&it.entry, json!({ "expires": it.expires.map(time) })));
     let clients =
@@ -47,14 +47,14 @@ pub async fn invite(state: &State, request: &Value) -> Result<Value> {
     let lifetime = request.get("lifetime_ms").and_then(Value::as_u64).context("no lifetime")?;
     let lifetime = Duration::from_millis(lifetime);
     let (invitation, replaces) =
-        local.roster.invite(&name, &address, word(request, "options")?, lifetime).await?;
+        local.client_store.invite(&name, &address, word(request, "options")?, lifetime).await?;
     let expires = SystemTime::now().checked_add(lifetime).map(time);
     info!(client = %name, %address, expires, "invited");
 
-    let (policy, book) = (local.life.policy(), local.roster.book());
+    let (policy, members) = (local.life.policy(), local.client_store.members());
     let mut unknown = Vec::new();
     for Entry { services, publish, .. } in
-        book.open_invitations().map(|it| &it.entry).filter(|it| it.name == name)
+        members.open_invitations().map(|it| &it.entry).filter(|it| it.name == name)
     {
         let services = services.iter().flatten().filter(|it| !policy.services.contains_key(*it));
         unknown.extend(services.map(|it| format!("--service {it}")));
@@ -77,7 +77,7 @@ pub async fn invite(state: &State, request: &Value) -> Result<Value> {
 
 pub async fn revoke(state: &State, request: &Value) -> Result<Value> {
     let name: Name = word(request, "name")?.parse()?;
-    let was_client = state.local.roster.revoke(&name).await?;
+    let was_client = state.local.client_store.revoke(&name).await?;
     info!(client = %name, "revoked");
     Ok(json!({ "was_client": was_client }))
 }

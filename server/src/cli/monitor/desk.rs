@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
-use tercet_proto::internal::net::{Listener, Stream};
+use tercet_proto::internal::net::{Listener, Socket};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::{sync::Semaphore, time::timeout};
 
@@ -41,7 +41,7 @@ pub async fn serve(state: Arc<State>, mut listener: Listener) {
 }
 
 impl Desk {
-    async fn answer(&self, stream: &mut Stream) -> Result<Value> {
+    async fn answer(&self, stream: &mut Socket) -> Result<Value> {
         // The file's mode says the same, but anyone who owns it can change that.
         if !stream
             .user()
@@ -70,7 +70,7 @@ impl Desk {
                     "revoke" => clients::revoke(state, &request).await,
                     _ => state
                         .local
-                        .roster
+                        .client_store
                         .read_again()
                         .await
                         .map(|()| Value::Null)
@@ -85,7 +85,7 @@ impl Desk {
         }
     }
 
-    async fn hear(&self, stream: &mut Stream) -> Option<Value> {
+    async fn hear(&self, stream: &mut Socket) -> Option<Value> {
         let (mut ticket, mut line) = (self.silent.enter(Source::Unknown), Vec::new());
         let mut reader = BufReader::new(stream.take(MAX_REQUEST));
         tokio::select! {

@@ -29,8 +29,8 @@ use super::line::{Line, Ring};
 use super::load::{self, Occasion};
 use super::messages::{Reply, Settings, Told};
 use super::{admin, config, options::Options};
-use crate::host::{Deposit, Host, Local};
 use crate::keystore::{Undelivered, folder};
+use crate::privileged::{KeyToStore, Local, Privileged};
 use crate::{lifecycle::Lifecycle, policy::destinations::BoxFuture};
 
 struct Monitor {
@@ -136,14 +136,14 @@ impl Monitor {
         let read = move || {
             anyhow::Ok((
                 load::policy(&own, &reader, Occasion::Start)?,
-                load::roster(&own)?,
+                load::client_store(&own)?,
                 known.plan(&own)?,
             ))
         };
-        let (policy, roster, plans) = off_thread(read).await??;
+        let (policy, client_store, plans) = off_thread(read).await??;
         let ports = once_free(|| inherited.successor(&plans, mode)).await?;
-        let local = Local::new(&Lifecycle::new(policy).into(), roster);
-        local.roster.read_again().await?;
+        let local = Local::new(&Lifecycle::new(policy).into(), client_store);
+        local.client_store.read_again().await?;
         let mut metrics_port = None;
         if let Some(at) = &options.metrics {
             metrics_port = Some(
@@ -188,7 +188,7 @@ impl Monitor {
                 state.begin_drain();
                 Reply::default()
             }
-            Ok(Allowed::Store(deposit)) => store(line, &state.local, deposit).await?,
+            Ok(Allowed::Store(to_store)) => store(line, &state.local, to_store).await?,
             Ok(Allowed::Enrol(token, key)) => match state.local.enrol(&token, key).await {
                 Ok(Ok(())) => {
                     state.tell_joined().await.map_or_else(Reply::failing, |()| Reply::default())
@@ -222,12 +222,12 @@ impl Monitor {
 }
 
 /// Stages the key, says so, and on the word runs the hook. Closing the line withdraws the key, or kills the hook.
-async fn store(line: &Line, local: &Local, deposit: Deposit) -> Result<Reply> {
+async fn store(line: &Line, local: &Local, to_store: KeyToStore) -> Result<Reply> {
     let gone = async {
         line.closed().await;
         Status::new(Code::Expired, "the client has gone")
     };
-    let storing = match local.stage(deposit, Box::pin(gone)).await {
+    let storing = match local.stage(to_store, Box::pin(gone)).await {
         Ok(storing) => storing,
         Err(status) => return Ok(Reply::refusing(status)),
     };
@@ -263,7 +263,7 @@ async fn reach(line: &Line, endpoint: &Endpoint) -> Result<()> {
         ),
         Err(error) => (Reply::failing(error), None),
     };
-    let socket = stream.as_ref().map(net::Stream::raw);
+    let socket = stream.as_ref().map(net::Socket::raw);
     Ok(line
         .send(
             &Reply { text: endpoint.to_string(), ..reply },

@@ -10,7 +10,7 @@ use zeroize::Zeroizing;
 
 use crate::cli::messages::{Asked, Request};
 use crate::policy::{Policy, Purpose, destinations::Service};
-use crate::{cli::config, cli::load, host::Deposit, keystore::folder};
+use crate::{cli::config, cli::load, keystore::folder, privileged::KeyToStore};
 
 /// The longest key, and its label.
 pub const MAX_REQUEST: usize = 2048;
@@ -20,7 +20,7 @@ pub enum Allowed {
     Settings,
     MetricsPort,
     Drain,
-    Store(Deposit),
+    Store(KeyToStore),
     Enrol(Zeroizing<Vec<u8>>, Fingerprint),
     /// The address comes from the settings, and never from the request.
     Reach(Endpoint),
@@ -44,7 +44,7 @@ pub fn check(request: &[u8], policy: &Policy) -> Result<Allowed, Status> {
                     .and_then(|it| it.expiring(lifetime))
                     .map_err(invalid)?;
                 let key = request.with_bytes(store.key.clone().into());
-                Allowed::Store(Deposit {
+                Allowed::Store(KeyToStore {
                     peer,
                     key,
                     lifetime: request.lifetime,
@@ -78,7 +78,7 @@ pub fn judge(request: &[u8], flags: &[&str], authorized: &str) -> Option<String>
         authorized.parse().ok()?,
     );
     match check(request, &policy).ok()? {
-        Allowed::Store(Deposit { peer, key, .. }) => {
+        Allowed::Store(KeyToStore { peer, key, .. }) => {
             let client = policy.authorize(peer.as_ref(), &Purpose::Idle).ok()?;
             Some(
                 folder::destination(&policy.keys, client, &folder::stem_of(&key))

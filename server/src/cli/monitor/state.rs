@@ -16,9 +16,9 @@ use crate::cli::line::Line;
 use crate::cli::load::{self, Occasion};
 use crate::cli::messages::{Joined, Order, PortNote, Reply, Settings, Told};
 use crate::cli::{config, options::Options};
-use crate::host::Local;
 use crate::policy::Policy;
 use crate::policy::authorized::{AuthorizedKeys, Entry};
+use crate::privileged::Local;
 
 /// A status report, with a great many clients.
 const MAX_ANSWER: usize = 256 << 20;
@@ -54,7 +54,7 @@ impl State {
             read = off_thread(read) => read??,
             () = line.closed() => return Ok(()),
         };
-        let roster = self.local.roster.read_for(&mut policy).await?;
+        let client_store = self.local.client_store.read_for(&mut policy).await?;
         let is_serving = || self.local.life.drain.phase() == Phase::Serving;
         let ports = if is_serving() {
             lock(&self.ports).successor(&plans, self.options.socket_mode)?
@@ -65,7 +65,7 @@ impl State {
         timeout(ANSWER, offer(line, &options, &policy, &ports.open)).await??;
         *lock(&self.drain_timeout) = options.drain_timeout;
         let before = self.local.life.policy();
-        roster.commit(policy);
+        client_store.commit(policy);
         warn_of_uncovered(&before, &self.local.life.policy());
         *lock(&self.ports) = if is_serving() { ports } else { Ports::default() };
         Ok(())
@@ -116,7 +116,7 @@ impl State {
         // The folder in use is the one that it started with.
         let in_effect = Options { state_dir: self.options.state_dir.clone(), ..options.clone() };
         in_effect.check_together().map_err(|mistake| anyhow!(mistake))?;
-        load::roster(&in_effect)?;
+        load::client_store(&in_effect)?;
         Ok((options, load::policy(&in_effect, &self.files, Occasion::Reload)?))
     }
 }

@@ -13,15 +13,15 @@ use crate::os::kernel::{self, NO_SIGNAL, PEER_HAS_ENDED, is_flagged};
 use crate::protocol::timers::{DEAD_PEER, STALL};
 
 /// How often a socket is looked at while nothing that it does would wake us.
-pub const GLANCE: Duration = Duration::from_millis(250);
+pub const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 /// So few bytes leave at once, whether or not anyone reads them.
 const ANY_WINDOW: usize = 1024;
 
 /// A connected socket. No read or write waits on a dead path for longer than its patience.
 #[derive(Debug)]
-pub struct Stream {
-    socket: Socket,
+pub struct Socket {
+    kind: Kind,
     /// As `accept` gave it, since a connection that has been reset no longer says.
     remote: Option<SocketAddr>,
     liveness: Liveness,
@@ -30,8 +30,8 @@ pub struct Stream {
     /// The count of acknowledged bytes beyond which more are progress.
     acknowledged: u64,
     /// The next write is tried even if the kernel has not called for it.
-    is_nudged: bool,
-    /// While it sips, the bound that its window had before.
+    forces_next_write: bool,
+    /// While it is_slow, the bound that its window had before.
     wide_window: Option<u32>,
     /// As it was last set, if it has been.
     resets: Option<bool>,
@@ -40,7 +40,7 @@ pub struct Stream {
 }
 
 #[derive(Debug)]
-enum Socket {
+enum Kind {
     Tcp(TcpStream),
     Unix(UnixStream),
 }
@@ -59,38 +59,38 @@ pub struct Health {
 }
 
 macro_rules! either {
-    ($stream:expr, $method:ident($($argument:expr),*)) => {
-        match &mut $stream.socket {
-            Socket::Tcp(socket) => Pin::new(socket).$method($($argument),*),
-            Socket::Unix(socket) => Pin::new(socket).$method($($argument),*),
+    ($socket:expr, $method:ident($($argument:expr),*)) => {
+        match &mut $socket.kind {
+            Kind::Tcp(socket) => Pin::new(socket).$method($($argument),*),
+            Kind::Unix(socket) => Pin::new(socket).$method($($argument),*),
         }
     };
 }
 
-impl Stream {
+impl Socket {
     /// Wraps a TCP socket, with Nagle's algorithm off and keepalive on.
     pub fn tcp(socket: TcpStream, remote: SocketAddr) -> Self {
         // This fails only if the connection has already died, which its first read will report.
         let _ = socket.set_nodelay(true);
-        let mut stream = Self::new(Socket::Tcp(socket), Some(remote));
-        stream.set_patience(DEAD_PEER);
-        stream
+        let mut this = Self::new(Kind::Tcp(socket), Some(remote));
+        this.set_dead_peer_timeout(DEAD_PEER);
+        this
     }
 
     /// Like `tcp`, for a socket that resets on drop already, and that tokio may not know to be writable.
     /// Its `fault` is one that the kernel has reported already.
     pub(super) fn dialled(socket: TcpStream, remote: SocketAddr, fault: Option<ErrorKind>) -> Self {
-        Self { resets: Some(true), is_nudged: true, fault, ..Self::tcp(socket, remote) }
+        Self { resets: Some(true), forces_next_write: true, fault, ..Self::tcp(socket, remote) }
     }
 
     pub fn unix(socket: UnixStream) -> Self {
-        Self::new(Socket::Unix(socket), None)
+        Self::new(Kind::Unix(socket), None)
     }
 
     /// How long the peer's host may leave us unanswered.
-    pub fn set_patience(&mut self, patience: Duration) {
-        if let Socket::Tcp(socket) = &self.socket {
-            self.liveness.set_patience(socket, patience);
+    pub fn set_dead_peer_timeout(&mut self, timeout: Duration) {
+        if let Kind::Tcp(socket) = &self.kind {
+            self.liveness.set_dead_peer_timeout(socket, timeout);
         }
     }
 
@@ -103,7 +103,7 @@ impl Stream {
 
     /// The user at the other end of a unix socket.
     pub fn user(&self) -> Option<u32> {
-        let Socket::Unix(socket) = &self.socket else { return None };
+        let Kind::Unix(socket) = &self.kind else { return None };
         socket.peer_cred().ok().map(|credentials| credentials.uid())
     }
 
@@ -122,9 +122,9 @@ impl Stream {
 
     /// For a slow reader. The kernel reopens a full window only when a sixteenth of its buffer is
     /// free, which can be megabytes, unless the window is narrow.
-    pub(crate) fn set_sipping(&mut self, sips: bool) {
-        let Socket::Tcp(socket) = &self.socket else { return };
-        if sips {
+    pub(crate) fn set_reader_is_slow(&mut self, is_slow: bool) {
+        let Kind::Tcp(socket) = &self.kind else { return };
+        if is_slow {
             self.wide_window = self.wide_window.or_else(|| kernel::clamp_window(socket, 128 << 10));
         } else if let Some(wide) = self.wide_window.take() {
             kernel::clamp_window(socket, wide);
@@ -140,19 +140,19 @@ impl Stream {
     pub fn examine(&mut self) -> Health {
         // The kernel calls for a write only when a third of its buffer is free. Behind a slow
         // reader that takes so long that the sender would see no progress.
-        self.is_nudged = true;
+        self.forces_next_write = true;
         let mut health = Health::default();
-        if let Socket::Tcp(socket) = &self.socket
-            && let Some(facts) = kernel::facts(socket)
+        if let Kind::Tcp(socket) = &self.kind
+            && let Some(info) = kernel::tcp_info(socket)
         {
-            if self.liveness.judge(&facts) {
-                self.bury();
+            if self.liveness.judge(&info) {
+                self.mark_dead();
             } else {
                 (health.has_unsent, health.has_outstanding) =
-                    (facts.has_unsent, facts.has_outstanding);
+                    (info.has_unsent, info.has_outstanding);
             }
-            health.has_moved = facts.acknowledged > self.acknowledged;
-            self.acknowledged = self.acknowledged.max(facts.acknowledged);
+            health.has_moved = info.acknowledged > self.acknowledged;
+            self.acknowledged = self.acknowledged.max(info.acknowledged);
         }
         // A broken pipe means that the peer did end its stream before it left.
         let error = self.raw().take_error().ok().flatten().map(|error| error.kind());
@@ -161,14 +161,14 @@ impl Stream {
     }
 
     /// These bytes are about to be written, and their acknowledgement will be no sign of progress.
-    pub(crate) fn overlook(&mut self, len: usize) {
+    pub(crate) fn exclude_from_progress(&mut self, len: usize) {
         self.acknowledged += len as u64;
     }
 
     /// Resolves if the peer gives up while it waits. One who has only ended his stream still waits.
     pub async fn abandoned(&mut self) {
         loop {
-            sleep(GLANCE).await;
+            sleep(POLL_INTERVAL).await;
             if self.examine().fault.is_some() {
                 return;
             }
@@ -193,26 +193,26 @@ impl Stream {
                 pending::<()>().await;
             };
             let _ = timeout(pause, discard).await;
-            pause = GLANCE.min(2 * pause);
+            pause = POLL_INTERVAL.min(2 * pause);
         }
     }
 
     pub fn raw(&self) -> SockRef<'_> {
-        match &self.socket {
-            Socket::Tcp(socket) => socket.into(),
-            Socket::Unix(socket) => socket.into(),
+        match &self.kind {
+            Kind::Tcp(socket) => socket.into(),
+            Kind::Unix(socket) => socket.into(),
         }
     }
 
-    fn new(socket: Socket, remote: Option<SocketAddr>) -> Self {
+    fn new(kind: Kind, remote: Option<SocketAddr>) -> Self {
         let liveness = Liveness::default();
         Self {
-            socket,
+            kind,
             remote,
             liveness,
             fault: None,
             acknowledged: 0,
-            is_nudged: false,
+            forces_next_write: false,
             wide_window: None,
             resets: None,
             written: 0,
@@ -227,20 +227,20 @@ impl Stream {
         is_writer: bool,
         outcome: Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
-        let (Poll::Pending, Socket::Tcp(socket)) = (&outcome, &self.socket) else { return outcome };
+        let (Poll::Pending, Kind::Tcp(socket)) = (&outcome, &self.kind) else { return outcome };
         ready!(self.liveness.poll_dead(cx, socket, is_writer));
-        self.bury();
+        self.mark_dead();
         Poll::Ready(Err(ErrorKind::TimedOut.into()))
     }
 
     /// Otherwise the kernel would go on trying, after we have closed the socket.
-    fn bury(&mut self) {
+    fn mark_dead(&mut self) {
         self.fault = Some(ErrorKind::TimedOut);
         self.reset_on_drop(true);
     }
 }
 
-impl AsyncRead for Stream {
+impl AsyncRead for Socket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -263,7 +263,7 @@ impl AsyncRead for Stream {
     }
 }
 
-impl AsyncWrite for Stream {
+impl AsyncWrite for Socket {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -273,7 +273,7 @@ impl AsyncWrite for Stream {
             return Poll::Ready(Err(kind.into()));
         }
         let mut outcome = either!(self, poll_write(cx, buf));
-        if outcome.is_pending() && std::mem::take(&mut self.is_nudged) {
+        if outcome.is_pending() && std::mem::take(&mut self.forces_next_write) {
             match self.raw().send_with_flags(buf, NO_SIGNAL) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 sent => outcome = Poll::Ready(sent),
@@ -296,7 +296,7 @@ impl AsyncWrite for Stream {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         // Once the socket is closed, the kernel would not wait long for a paused reader.
-        if let Socket::Tcp(socket) = &self.socket
+        if let Kind::Tcp(socket) = &self.kind
             && self.written > ANY_WINDOW
         {
             let sent = poll_all_sent(socket, cx);
@@ -306,13 +306,13 @@ impl AsyncWrite for Stream {
     }
 }
 
-/// Waits while a TCP socket that is not a `Stream` has bytes on their way, unless they stop moving.
+/// Waits while a TCP socket that is not a `Socket` has bytes on their way, unless they stop moving.
 pub async fn until_delivered(socket: &impl AsFd) {
     let (mut last_moved, mut acknowledged) = (Instant::now(), 0);
-    while let Some(facts) = kernel::facts(socket).filter(|facts| facts.has_outstanding)
+    while let Some(info) = kernel::tcp_info(socket).filter(|info| info.has_outstanding)
         && last_moved.elapsed() < STALL
     {
-        if std::mem::replace(&mut acknowledged, facts.acknowledged) != facts.acknowledged {
+        if std::mem::replace(&mut acknowledged, info.acknowledged) != info.acknowledged {
             last_moved = Instant::now();
         }
         sleep(Duration::from_millis(10)).await;

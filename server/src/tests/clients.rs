@@ -6,12 +6,12 @@ use std::{fs, path::Path, sync::Arc, time::Duration};
 use tercet_proto::internal::{handshake::AliceSuite, invitation, wire::Code};
 use tercet_proto::{Fingerprint, Identity, Invitation};
 
-use crate::roster::{Roster, Stored, folder};
+use crate::clients::{ClientStore, Stored, folder};
 use crate::{lifecycle::Lifecycle, policy::Policy};
 
 const HOUR: Duration = Duration::from_secs(3600);
 
-struct Scene(Roster, Arc<Lifecycle>);
+struct Scene(ClientStore, Arc<Lifecycle>);
 
 fn key(letter: char) -> Fingerprint {
     format!("SHA256:{letter}{}", "A".repeat(42)).parse().unwrap()
@@ -28,14 +28,14 @@ fn policy(listed: &str) -> Policy {
 
 impl Scene {
     fn new(state: Option<&Path>) -> Self {
-        let (life, book) = (
+        let (life, members) = (
             Arc::new(Lifecycle::new(policy("listed"))),
             state.map(|state| folder::read(state).unwrap()),
         );
         Self(
-            Roster::new(
+            ClientStore::new(
                 Arc::clone(&life),
-                Stored { folder: state.map(Into::into), book: book.unwrap_or_default() },
+                Stored { folder: state.map(Into::into), members: members.unwrap_or_default() },
             ),
             life,
         )
@@ -70,7 +70,9 @@ impl Scene {
         joined.sort();
         joined.concat()
             + "|"
-            + &String::from_iter(self.0.book().open_invitations().map(|it| it.entry.name.as_str()))
+            + &String::from_iter(
+                self.0.members().open_invitations().map(|it| it.entry.name.as_str()),
+            )
     }
 }
 
@@ -159,7 +161,7 @@ async fn a_folder_that_was_left_half_written_or_edited_is_put_right() {
         (scene.names().as_str(), scene.enrol(&b, 'B').await),
         ("|", Err(Code::Unauthorized))
     );
-    assert!(!scene.0.book().invitations_text().contains("used"));
+    assert!(!scene.0.members().invitations_text().contains("used"));
     // Only a file that is not there is an empty one.
     assert!(folder::read(&joined).is_err());
 }

@@ -8,29 +8,29 @@ use tercet_proto::internal::staged::{self, Staged};
 use tercet_proto::internal::text::Files;
 use tracing::warn;
 
-use super::book::Book;
+use super::members::Members;
 use crate::policy::authorized::MAX_FILE;
 
 pub const JOINED: &str = "joined";
 const INVITATIONS: &str = "invitations";
 
-pub fn read(folder: &Path) -> Result<Book, FileError> {
-    let book = load(&folder.join(JOINED), Files::default(), Book::with_joined)?;
+pub fn read(folder: &Path) -> Result<Members, FileError> {
+    let members = load(&folder.join(JOINED), Files::default(), Members::with_joined)?;
     // A crash can leave zeros in a file. Nothing in this one may block a revocation.
     load(&folder.join(INVITATIONS), Files::tolerating_zeros(), |text| {
-        Ok(book.with_invitations(text))
+        Ok(members.with_invitations(text))
     })
 }
 
-pub fn warn_of_damage(folder: &Path, book: &Book) {
-    if let Some((_, error)) = book.damaged.first() {
-        let (path, lines) = (folder.join(INVITATIONS), book.damaged.len());
+pub fn warn_of_damage(folder: &Path, members: &Members) {
+    if let Some((_, error)) = members.damaged.first() {
+        let (path, lines) = (folder.join(INVITATIONS), members.damaged.len());
         warn!(lines, "{}, {error}; such a line lets nobody in, and can be deleted", path.display());
     }
 }
 
 /// A client's line spends his token, so it is added first and removed last.
-pub fn save(folder: &Path, before: &Book, after: &Book) -> io::Result<()> {
+pub fn save(folder: &Path, before: &Members, after: &Members) -> io::Result<()> {
     let invitations = || write(&folder.join(INVITATIONS), &after.invitations_text());
     let joined = || write(&folder.join(JOINED), &after.joined_text);
     match after.joined.len().cmp(&before.joined.len()) {

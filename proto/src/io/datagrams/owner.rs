@@ -1,12 +1,12 @@
 //! What the daemon or the client has to say about a lane. No lock of the lane's is held while
-//! `unreachable`, `answered`, `is_outdone` or `offer_elsewhere` runs.
+//! `unreachable`, `answered`, `another_mux_is_answered` or `offer_elsewhere` runs.
 
 use std::{io, net::IpAddr, time::Duration};
 
 use super::flows::Permit;
-use crate::io::net::udp::Caller;
+use crate::io::net::udp::UdpSender;
 
-pub trait Warden: Send + Sync {
+pub trait MuxOwner: Send + Sync {
     fn admit_flow(&self) -> Option<Permit>;
     /// How long a flow may carry nothing.
     fn idle_timeout(&self) -> Duration;
@@ -24,19 +24,19 @@ pub trait Warden: Send + Sync {
     }
 
     /// Is told that the target has been silent, and says whether another lane's has not.
-    fn is_outdone(&self) -> bool {
+    fn another_mux_is_answered(&self) -> bool {
         false
     }
 
     /// Says whether another lane has taken a flow that this one has failed.
-    fn offer_elsewhere(&self, _: Visit) -> bool {
+    fn offer_elsewhere(&self, _: Handoff) -> bool {
         false
     }
 }
 
 /// A flow on its way from one lane to another.
-pub struct Visit {
-    pub caller: Caller,
+pub struct Handoff {
+    pub sender: UdpSender,
     pub unanswered: Vec<Vec<u8>>,
     /// The lanes that have failed it, by their numbers.
     pub failed_by: Vec<u64>,

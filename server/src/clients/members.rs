@@ -16,7 +16,7 @@ const INVITATIONS_HEADING: &str =
 const USED: &str = "used";
 
 #[derive(Clone, Default)]
-pub struct Book {
+pub struct Members {
     pub joined: Arc<AuthorizedKeys>,
     /// Lines are added and removed, so that an operator's comments stay.
     pub joined_text: String,
@@ -35,7 +35,7 @@ pub struct Invite {
     pub entry: Entry,
 }
 
-impl Book {
+impl Members {
     pub fn with_joined(text: &str) -> Result<Self, FileError> {
         Ok(Self { joined: Arc::new(text.parse()?), joined_text: text.into(), ..Self::default() })
     }

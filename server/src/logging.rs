@@ -6,7 +6,7 @@ use tercet_proto::internal::{lock::lock, throttle::Throttle};
 use tercet_proto::{KeyId, Name};
 
 #[derive(Default)]
-pub struct Journal {
+pub struct LogThrottles {
     pub handshake_warnings: Throttle,
     pub failure_warnings: Throttle,
     pub unlisted_warnings: Throttle,
@@ -14,27 +14,27 @@ pub struct Journal {
     pub eviction_warnings: Throttle,
     pub rate_warnings: Throttle,
     pub proxy_warnings: Throttle,
-    pub roster_warnings: Throttle,
+    pub client_store_warnings: Throttle,
     /// Only the operator's own names get here, so this is bounded.
-    by_owner: Mutex<HashMap<(Lines, Name), Throttle>>,
+    by_owner: Mutex<HashMap<(LogKind, Name), Throttle>>,
 }
 
 /// Lines that each client, or each published service, has its own allowance of.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Lines {
+pub enum LogKind {
     ClientNotes,
     ClientFailures,
     VisitorNotes,
     VisitorFailures,
 }
 
-impl Journal {
+impl LogThrottles {
     /// If a line may be logged now, how many were suppressed since the last.
-    pub fn allow(&self, lines: Lines, owner: &Name) -> Option<u64> {
+    pub fn allow(&self, lines: LogKind, owner: &Name) -> Option<u64> {
         let new = || match lines {
-            Lines::ClientNotes => Throttle::new(2000),
-            Lines::ClientFailures => Throttle::new(100),
-            Lines::VisitorNotes | Lines::VisitorFailures => Throttle::default(),
+            LogKind::ClientNotes => Throttle::new(2000),
+            LogKind::ClientFailures => Throttle::new(100),
+            LogKind::VisitorNotes | LogKind::VisitorFailures => Throttle::default(),
         };
         lock(&self.by_owner).entry((lines, owner.clone())).or_insert_with(new).allow()
     }
@@ -42,7 +42,7 @@ impl Journal {
 
 /// A request, as its log line describes it.
 #[derive(Clone, Copy, Default)]
-pub struct Request<'a> {
+pub struct LogEntry<'a> {
     pub kind: &'static str,
     pub service: Option<&'a Name>,
     pub label: Option<&'a Name>,
@@ -52,7 +52,7 @@ pub struct Request<'a> {
     pub sparingly: bool,
 }
 
-impl Request<'_> {
+impl LogEntry<'_> {
     pub fn of(kind: &'static str) -> Self {
         Self { kind, ..Self::default() }
     }

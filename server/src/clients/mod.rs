@@ -1,7 +1,7 @@
 //! Who has been invited, and who has joined. A change is on disk before it is in force.
 
-pub mod book;
 pub mod folder;
+pub mod members;
 
 use std::io::{self, ErrorKind};
 use std::sync::{Arc, Mutex};
@@ -15,7 +15,7 @@ use tercet_proto::internal::{
 use tercet_proto::{Fingerprint, Invitation, Name};
 use tokio::{sync::OwnedMutexGuard, task::spawn_blocking};
 
-use self::book::{Book, Invite};
+use self::members::{Invite, Members};
 use crate::policy::authorized::{AuthorizedKeys, Entry};
 use crate::{lifecycle::Lifecycle, policy::Policy};
 
@@ -23,16 +23,16 @@ use crate::{lifecycle::Lifecycle, policy::Policy};
 #[derive(Default)]
 pub struct Stored {
     pub folder: Option<PathBuf>,
-    pub book: Book,
+    pub members: Members,
 }
 
 #[derive(Clone)]
-pub struct Roster(Arc<Inner>);
+pub struct ClientStore(Arc<Inner>);
 
 struct Inner {
     life: Arc<Lifecycle>,
     folder: Option<PathBuf>,
-    book: Mutex<Arc<Book>>,
+    members: Mutex<Arc<Members>>,
     turn: Arc<tokio::sync::Mutex<()>>,
 }
 
@@ -49,27 +49,32 @@ enum Widens {
 
 /// A book that a reload has read.
 pub struct Pending {
-    roster: Roster,
-    book: Arc<Book>,
+    client_store: ClientStore,
+    members: Arc<Members>,
     _turn: OwnedMutexGuard<()>,
 }
 
 impl Pending {
     /// Puts the book and the policy that was given its clients in force, in one step.
     pub fn commit(self, policy: Policy) {
-        drop(self.roster.0.life.reload(policy));
-        *lock(&self.roster.0.book) = self.book;
+        drop(self.client_store.0.life.reload(policy));
+        *lock(&self.client_store.0.members) = self.members;
     }
 }
 
-impl Roster {
-    pub fn new(life: Arc<Lifecycle>, Stored { folder, book }: Stored) -> Self {
-        drop(life.set_joined(Arc::clone(&book.joined), life.policy().joined_version + 1));
-        Self(Arc::new(Inner { life, folder, book: Mutex::new(book.into()), turn: Arc::default() }))
+impl ClientStore {
+    pub fn new(life: Arc<Lifecycle>, Stored { folder, members }: Stored) -> Self {
+        drop(life.set_joined(Arc::clone(&members.joined), life.policy().joined_version + 1));
+        Self(Arc::new(Inner {
+            life,
+            folder,
+            members: Mutex::new(members.into()),
+            turn: Arc::default(),
+        }))
     }
 
-    pub fn book(&self) -> Arc<Book> {
-        Arc::clone(&lock(&self.0.book))
+    pub fn members(&self) -> Arc<Members> {
+        Arc::clone(&lock(&self.0.members))
     }
 
     /// Also says whether it replaces an open invitation for that name.
@@ -100,7 +105,7 @@ impl Roster {
         let digest = invitation::digest(invitation::token(&invitation));
         let expires = Some(SystemTime::now() + lifetime.min(CENTURY));
         let invite = Invite { digest, expires, entry };
-        let invite = move |book: &mut Book, listed: &_| book.invite(invite, listed);
+        let invite = move |members: &mut Members, listed: &_| members.invite(invite, listed);
         let (replaces, _) = self.change(Widens::Nothing, invite).await?;
         Ok((invitation, replaces))
     }
@@ -109,15 +114,15 @@ impl Roster {
     pub async fn enrol(&self, token: &[u8], key: Fingerprint) -> io::Result<Result<(), Status>> {
         let digest = invitation::digest(token);
         // A stranger, or a winner who asks again, causes no work for the disk.
-        match self.book().judge(&digest, &key, &self.0.life.policy().authorized) {
+        match self.members().judge(&digest, &key, &self.0.life.policy().authorized) {
             Ok(Some(_)) => {}
             settled => return Ok(settled.map(drop)),
         }
-        let enrol = move |book: &mut Book, listed: &AuthorizedKeys| match book
+        let enrol = move |members: &mut Members, listed: &AuthorizedKeys| match members
             .judge(&digest, &key, listed)
             .map(Option::<&Entry>::cloned)
         {
-            Ok(Some(entry)) => book.enrol(&key, &entry).map(Ok).map_err(io::Error::other),
+            Ok(Some(entry)) => members.enrol(&key, &entry).map(Ok).map_err(io::Error::other),
             settled => Ok(settled.map(drop)),
         };
         Ok(self.change(Widens::For(key), enrol).await?.0)
@@ -126,7 +131,8 @@ impl Roster {
     /// Returns once the client's channels are cut. Says whether that was a client, and not an invitation.
     pub async fn revoke(&self, name: &Name) -> io::Result<bool> {
         let own = name.clone();
-        let revoke = move |book: &mut Book, _: &_| book.revoke(&own).map_err(io::Error::other);
+        let revoke =
+            move |members: &mut Members, _: &_| members.revoke(&own).map_err(io::Error::other);
         let (keys, in_force) = self.change(Widens::Nothing, revoke).await?;
         in_force.await;
         let place =
@@ -157,35 +163,38 @@ impl Roster {
     /// Reads the folder for a reload that may yet fail, and gives `policy` its clients. Nothing
     /// changes unless the result is committed, and no other change can come until then.
     pub async fn read_for(&self, policy: &mut Policy) -> io::Result<Pending> {
-        let (turn, roster) = (Arc::clone(&self.0.turn).lock_owned().await, self.clone());
-        let read = move || match &roster.0.folder {
+        let (turn, client_store) = (Arc::clone(&self.0.turn).lock_owned().await, self.clone());
+        let read = move || match &client_store.0.folder {
             Some(folder) => {
                 let _lock = staged::lock_folder(folder)?;
-                let book = folder::read(folder).map_err(io::Error::other)?;
+                let members = folder::read(folder).map_err(io::Error::other)?;
                 // A used invitation that a crash left open must not outlive its client's line.
-                folder::save(folder, &book, &book).map(|()| Arc::new(book))
+                folder::save(folder, &members, &members).map(|()| Arc::new(members))
             }
-            None => Ok(roster.book()),
+            None => Ok(client_store.members()),
         };
-        let book = spawn_blocking(read).await??;
+        let members = spawn_blocking(read).await??;
         (policy.joined, policy.joined_version) =
-            (Arc::clone(&book.joined), self.0.life.policy().joined_version + 1);
-        Ok(Pending { roster: self.clone(), book, _turn: turn })
+            (Arc::clone(&members.joined), self.0.life.policy().joined_version + 1);
+        Ok(Pending { client_store: self.clone(), members, _turn: turn })
     }
 
     /// Once it has begun, it runs to its end even if this future is dropped.
     async fn change<T: Send + 'static>(
         &self,
         widens: Widens,
-        edit: impl FnOnce(&mut Book, &AuthorizedKeys) -> io::Result<T> + Send + 'static,
+        edit: impl FnOnce(&mut Members, &AuthorizedKeys) -> io::Result<T> + Send + 'static,
     ) -> io::Result<(T, InForce)> {
-        let (turn, roster) = (Arc::clone(&self.0.turn).lock_owned().await, self.clone());
+        let (turn, client_store) = (Arc::clone(&self.0.turn).lock_owned().await, self.clone());
         let work = move || {
-            let (_turn, Inner { life, folder, .. }) = (turn, &*roster.0);
+            let (_turn, Inner { life, folder, .. }) = (turn, &*client_store.0);
             let listed = Arc::clone(&life.policy().authorized);
             let Some(folder) = folder else {
-                let mut book = Book::clone(&roster.book());
-                return Ok((edit(&mut book, &listed)?, roster.put_in_force(book, widens)));
+                let mut members = Members::clone(&client_store.members());
+                return Ok((
+                    edit(&mut members, &listed)?,
+                    client_store.put_in_force(members, widens),
+                ));
             };
             // A draining predecessor shares the folder.
             let _lock = staged::lock_folder(folder)?;
@@ -194,26 +203,29 @@ impl Roster {
             let outcome = edit(&mut after, &listed)?;
             if let Err(error) = folder::save(folder, &before, &after) {
                 // A part of it may have been written.
-                drop(folder::read(folder).map(|book| roster.put_in_force(book, widens)));
+                drop(
+                    folder::read(folder).map(|members| client_store.put_in_force(members, widens)),
+                );
                 return Err(error);
             }
-            Ok((outcome, roster.put_in_force(after, widens)))
+            Ok((outcome, client_store.put_in_force(after, widens)))
         };
         spawn_blocking(work).await?
     }
 
-    fn put_in_force(&self, mut book: Book, widens: Widens) -> InForce {
-        let narrowed = |newcomer| book.joined.no_wider_than(&self.book().joined, newcomer).into();
+    fn put_in_force(&self, mut members: Members, widens: Widens) -> InForce {
+        let narrowed =
+            |newcomer| members.joined.no_wider_than(&self.members().joined, newcomer).into();
         match &widens {
-            Widens::Nothing => book.joined = narrowed(None),
-            Widens::For(key) => book.joined = narrowed(Some(key)),
+            Widens::Nothing => members.joined = narrowed(None),
+            Widens::For(key) => members.joined = narrowed(Some(key)),
             Widens::Anything => {}
         }
         let in_force = self
             .0
             .life
-            .set_joined(Arc::clone(&book.joined), self.0.life.policy().joined_version + 1);
-        *lock(&self.0.book) = book.into();
+            .set_joined(Arc::clone(&members.joined), self.0.life.policy().joined_version + 1);
+        *lock(&self.0.members) = members.into();
         Box::pin(in_force)
     }
 }

@@ -2,17 +2,17 @@
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
-use tercet_proto::internal::net::{self, Endpoint, Stream, udp};
+use tercet_proto::internal::net::{self, Endpoint, Socket, udp};
 use tercet_proto::internal::wire::{Code, Status};
 use tercet_proto::{Fingerprint, Key, Name};
 
+use crate::clients::{ClientStore, Stored};
 use crate::keystore::{Keystore, Undelivered};
 use crate::lifecycle::Lifecycle;
 use crate::policy::{Purpose, destinations::BoxFuture, destinations::KeyDelivery};
-use crate::roster::{Roster, Stored};
 
 /// A key to store for the client who proved `peer`.
-pub struct Deposit {
+pub struct KeyToStore {
     pub peer: Option<Fingerprint>,
     pub key: Key,
     pub lifetime: Option<Duration>,
@@ -25,17 +25,17 @@ pub type Storing = BoxFuture<'static, Result<(), Undelivered>>;
 
 /// A client's wish for a service, which was at `endpoint` when he asked.
 #[derive(Clone, Copy)]
-pub struct Wish<'a> {
+pub struct ServiceAccess<'a> {
     pub peer: Option<Fingerprint>,
     pub service: &'a Name,
     pub endpoint: &'a Endpoint,
 }
 
-pub trait Host: Send + Sync {
+pub trait Privileged: Send + Sync {
     /// Waits for the key's turn, unless its client is `gone` first, and stages it.
     fn stage<'a>(
         &'a self,
-        deposit: Deposit,
+        to_store: KeyToStore,
         gone: BoxFuture<'a, Status>,
     ) -> BoxFuture<'a, Result<Storing, Status>>;
 
@@ -46,9 +46,12 @@ pub trait Host: Send + Sync {
         key: Fingerprint,
     ) -> BoxFuture<'a, io::Result<Result<(), Status>>>;
 
-    fn dial<'a>(&'a self, wish: Wish<'a>) -> BoxFuture<'a, io::Result<Stream>>;
+    fn dial<'a>(&'a self, access: ServiceAccess<'a>) -> BoxFuture<'a, io::Result<Socket>>;
 
-    fn find_udp<'a>(&'a self, wish: Wish<'a>) -> BoxFuture<'a, io::Result<Vec<SocketAddr>>>;
+    fn find_udp<'a>(
+        &'a self,
+        access: ServiceAccess<'a>,
+    ) -> BoxFuture<'a, io::Result<Vec<SocketAddr>>>;
 
     fn local(&self) -> Option<&Local>;
 }
@@ -56,24 +59,25 @@ pub trait Host: Send + Sync {
 pub struct Local {
     pub life: Arc<Lifecycle>,
     pub keystore: Keystore,
-    pub roster: Roster,
+    pub client_store: ClientStore,
 }
 
 impl Local {
-    pub fn new(life: &Arc<Lifecycle>, roster: Stored) -> Self {
+    pub fn new(life: &Arc<Lifecycle>, client_store: Stored) -> Self {
         Self {
             life: Arc::clone(life),
             keystore: Keystore::new(life),
-            roster: Roster::new(Arc::clone(life), roster),
+            client_store: ClientStore::new(Arc::clone(life), client_store),
         }
     }
 
     async fn stage_key(
         &self,
-        deposit: Deposit,
+        to_store: KeyToStore,
         mut gone: BoxFuture<'_, Status>,
     ) -> Result<Storing, Status> {
-        let (Deposit { peer, key, lifetime, handshake }, life) = (deposit, Arc::clone(&self.life));
+        let (KeyToStore { peer, key, lifetime, handshake }, life) =
+            (to_store, Arc::clone(&self.life));
         // A reload may change whose key it is, or where it goes.
         let place = move || {
             let policy = life.policy();
@@ -106,13 +110,13 @@ impl Local {
     }
 }
 
-impl Host for Local {
+impl Privileged for Local {
     fn stage<'a>(
         &'a self,
-        deposit: Deposit,
+        to_store: KeyToStore,
         gone: BoxFuture<'a, Status>,
     ) -> BoxFuture<'a, Result<Storing, Status>> {
-        Box::pin(self.stage_key(deposit, gone))
+        Box::pin(self.stage_key(to_store, gone))
     }
 
     fn enrol<'a>(
@@ -120,15 +124,18 @@ impl Host for Local {
         token: &'a [u8],
         key: Fingerprint,
     ) -> BoxFuture<'a, io::Result<Result<(), Status>>> {
-        Box::pin(self.roster.enrol(token, key))
+        Box::pin(self.client_store.enrol(token, key))
     }
 
-    fn dial<'a>(&'a self, wish: Wish<'a>) -> BoxFuture<'a, io::Result<Stream>> {
-        Box::pin(net::dial(wish.endpoint))
+    fn dial<'a>(&'a self, access: ServiceAccess<'a>) -> BoxFuture<'a, io::Result<Socket>> {
+        Box::pin(net::dial(access.endpoint))
     }
 
-    fn find_udp<'a>(&'a self, wish: Wish<'a>) -> BoxFuture<'a, io::Result<Vec<SocketAddr>>> {
-        Box::pin(udp::find(wish.endpoint))
+    fn find_udp<'a>(
+        &'a self,
+        access: ServiceAccess<'a>,
+    ) -> BoxFuture<'a, io::Result<Vec<SocketAddr>>> {
+        Box::pin(udp::find(access.endpoint))
     }
 
     fn local(&self) -> Option<&Local> {

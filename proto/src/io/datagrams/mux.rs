@@ -10,26 +10,26 @@ use tokio::{sync::Notify, time::Instant};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::flows::{Flows, MAX_FLOWS};
+use super::owner::{Handoff, Loss, MuxOwner};
 use super::queue::Queue;
-use super::warden::{Loss, Visit, Warden};
-use crate::io::net::udp::{self, Caller, Line};
+use crate::io::net::udp::{self, TargetSocket, UdpSender};
 use crate::os::lock::lock;
 use crate::protocol::datagram::{self, FlowId, Item};
 use crate::protocol::timers::VISITOR_HEDGE;
 
-pub struct Lane {
+pub struct UdpMux {
     /// Tells it from the process's other lanes.
     pub number: u64,
-    warden: Box<dyn Warden>,
+    owner: Box<dyn MuxOwner>,
     state: Mutex<State>,
     /// A flow has begun at the far end, so the target's name is worth looking up again.
     pub(super) wants_lookup: Notify,
 }
 
 struct State {
-    flows: Flows<Way>,
+    flows: Flows<FlowEnd>,
     /// At the near end. It may also name flows that have gone.
-    by_caller: HashMap<(SocketAddr, SocketAddr), FlowId>,
+    by_sender: HashMap<(SocketAddr, SocketAddr), FlowId>,
     last_id: FlowId,
     /// At the far end, the target's addresses. One that has refused a flow goes last.
     targets: Vec<SocketAddr>,
@@ -40,27 +40,27 @@ struct State {
     waiting: Option<Waker>,
 }
 
-enum Way {
+enum FlowEnd {
     /// With the lanes that have failed the flow before this one.
-    Back(Caller, Vec<u64>),
-    Out(Outlet),
+    Near(UdpSender, Vec<u64>),
+    Far(FarEnd),
 }
 
 /// A flow's socket at the far end.
-struct Outlet {
-    line: Arc<Line>,
+struct FarEnd {
+    socket: Arc<TargetSocket>,
     /// The addresses that it has tried since it last ran out of them. The last is the socket's.
     tried: Vec<SocketAddr>,
     _listener: AbortOnDropHandle<()>,
 }
 
-impl Lane {
+impl UdpMux {
     /// With `targets` it is the far end.
-    pub fn new(warden: impl Warden + 'static, targets: Vec<SocketAddr>) -> Arc<Self> {
+    pub fn new(owner: impl MuxOwner + 'static, targets: Vec<SocketAddr>) -> Arc<Self> {
         static NUMBERS: AtomicU64 = AtomicU64::new(0);
         let state = State {
             flows: Flows::new(),
-            by_caller: HashMap::new(),
+            by_sender: HashMap::new(),
             last_id: 0,
             targets,
             tells_refusals: false,
@@ -71,25 +71,25 @@ impl Lane {
         let number = NUMBERS.fetch_add(1, Relaxed);
         Arc::new(Self {
             number,
-            warden: Box::new(warden),
+            owner: Box::new(owner),
             state: state.into(),
             wants_lookup: Notify::new(),
         })
     }
 
-    pub fn knows(&self, caller: &Caller) -> bool {
+    pub fn knows(&self, sender: &UdpSender) -> bool {
         let state = lock(&self.state);
-        state.by_caller.get(&caller.addresses()).is_some_and(|id| state.flows.contains(*id))
+        state.by_sender.get(&sender.addresses()).is_some_and(|id| state.flows.contains(*id))
     }
 
     /// Takes a datagram from the near end's port.
-    pub fn receive(&self, caller: Caller, datagram: &[u8]) {
-        self.take(caller, &[], datagram);
+    pub fn receive(&self, sender: UdpSender, datagram: &[u8]) {
+        self.take(sender, &[], datagram);
     }
 
     /// Takes a flow that another lane has failed.
-    pub fn adopt(&self, Visit { caller, unanswered, failed_by }: Visit) {
-        unanswered.iter().for_each(|datagram| self.take(caller.clone(), &failed_by, datagram));
+    pub fn adopt(&self, Handoff { sender, unanswered, failed_by }: Handoff) {
+        unanswered.iter().for_each(|datagram| self.take(sender.clone(), &failed_by, datagram));
     }
 
     /// Resolves once a datagram is waiting for a channel.
@@ -104,7 +104,7 @@ impl Lane {
 
     /// Drops what is waiting, since no channel could be had for it.
     pub fn give_up(&self) {
-        self.warden.lose(Loss::Undeliverable, lock(&self.state).queue.clear());
+        self.owner.lose(Loss::Undeliverable, lock(&self.state).queue.clear());
     }
 
     pub(super) fn open(&self, tells_refusals: bool) {
@@ -142,20 +142,20 @@ impl Lane {
             Item::Datagram(datagram) if is_far_end => {
                 (self.send_to_target(id, datagram), datagram.len())
             }
-            Item::Datagram(datagram) => (self.send_to_caller(id, datagram), datagram.len()),
+            Item::Datagram(datagram) => (self.reply_to_sender(id, datagram), datagram.len()),
             Item::Refused if is_far_end => return,
             Item::Refused => {
-                self.warden.unreachable(None);
+                self.owner.unreachable(None);
                 return self.offer_elsewhere(id);
             }
         };
-        sent.map_or_else(|loss| self.warden.lose(loss, 1), |()| self.warden.count(1, len));
+        sent.map_or_else(|loss| self.owner.lose(loss, 1), |()| self.owner.count(1, len));
     }
 
     /// Forgets idle flows, moves those that wait on a silent target, and says whether any are left.
     pub(super) fn sweep(&self) -> bool {
         let mut state = lock(&self.state);
-        state.flows.sweep(self.warden.idle_timeout());
+        state.flows.sweep(self.owner.idle_timeout());
         let waiting = state.flows.iter().filter(|(_, flow)| {
             !flow.unanswered.is_empty()
                 && flow.began_at.elapsed() >= VISITOR_HEDGE
@@ -164,7 +164,7 @@ impl Lane {
         let (waiting, has_flows) =
             (Vec::from_iter(waiting.map(|(id, _)| *id)), state.flows.len() > 0);
         drop(state);
-        if !waiting.is_empty() && self.warden.is_outdone() {
+        if !waiting.is_empty() && self.owner.another_mux_is_answered() {
             waiting.into_iter().for_each(|id| self.offer_elsewhere(id));
         }
         has_flows
@@ -172,63 +172,68 @@ impl Lane {
 
     // The near end.
 
-    fn take(&self, caller: Caller, failed_by: &[u64], datagram: &[u8]) {
-        let (state, now, addresses) = (&mut *lock(&self.state), Instant::now(), caller.addresses());
-        let known = state.by_caller.get(&addresses).copied().filter(|id| state.flows.contains(*id));
-        let Some(id) = known.or_else(|| self.open_flow(state, &caller, failed_by)) else {
-            return self.warden.lose(Loss::FlowLimit, 1);
+    fn take(&self, sender: UdpSender, failed_by: &[u64], datagram: &[u8]) {
+        let (state, now, addresses) = (&mut *lock(&self.state), Instant::now(), sender.addresses());
+        let known = state.by_sender.get(&addresses).copied().filter(|id| state.flows.contains(*id));
+        let Some(id) = known.or_else(|| self.open_flow(state, &sender, failed_by)) else {
+            return self.owner.lose(Loss::FlowLimit, 1);
         };
         // A reload may have given the port a new socket.
-        if let Some(Way::Back(known, _)) = state.flows.ask(id, datagram, now) {
-            *known = caller;
+        if let Some(FlowEnd::Near(known, _)) = state.flows.ask(id, datagram, now) {
+            *known = sender;
         }
-        self.warden.count(0, datagram.len());
+        self.owner.count(0, datagram.len());
         self.push(state, datagram::encode(id, datagram), now);
     }
 
-    fn open_flow(&self, state: &mut State, caller: &Caller, failed_by: &[u64]) -> Option<FlowId> {
+    fn open_flow(
+        &self,
+        state: &mut State,
+        sender: &UdpSender,
+        failed_by: &[u64],
+    ) -> Option<FlowId> {
         let mut ids = (1..=MAX_FLOWS as FlowId + 1).map(|step| state.last_id.wrapping_add(step));
         let id = ids.find(|id| !state.flows.contains(*id))?;
-        let permit = state.flows.make_room(|| self.warden.admit_flow())?;
-        state.flows.insert(id, Way::Back(caller.clone(), failed_by.into()), permit);
-        if state.by_caller.len() >= 2 * state.flows.len() {
-            state.by_caller.retain(|_, id| state.flows.contains(*id));
+        let permit = state.flows.make_room(|| self.owner.admit_flow())?;
+        state.flows.insert(id, FlowEnd::Near(sender.clone(), failed_by.into()), permit);
+        if state.by_sender.len() >= 2 * state.flows.len() {
+            state.by_sender.retain(|_, id| state.flows.contains(*id));
         }
-        state.by_caller.insert(caller.addresses(), id);
+        state.by_sender.insert(sender.addresses(), id);
         state.last_id = id;
         Some(id)
     }
 
-    fn send_to_caller(&self, id: FlowId, datagram: &[u8]) -> Result<(), Loss> {
+    fn reply_to_sender(&self, id: FlowId, datagram: &[u8]) -> Result<(), Loss> {
         let (mut state, now) = (lock(&self.state), Instant::now());
-        let Some((Way::Back(caller, _), is_first)) = state.flows.answer(id, now) else {
+        let Some((FlowEnd::Near(sender, _), is_first)) = state.flows.answer(id, now) else {
             return Err(Loss::Undeliverable);
         };
-        let caller = caller.clone();
+        let sender = sender.clone();
         state.answered_at = Some(now);
         drop(state);
         if is_first {
-            self.warden.answered();
+            self.owner.answered();
         }
-        match self.warden.allows(caller.ip()) {
-            true => caller.reply(datagram).map_err(|error| loss_of(&error)),
+        match self.owner.allows(sender.ip()) {
+            true => sender.reply(datagram).map_err(|error| loss_of(&error)),
             false => Err(Loss::Undeliverable),
         }
     }
 
     fn offer_elsewhere(&self, id: FlowId) {
-        let visit = lock(&self.state).flows.get(id).and_then(|flow| {
-            let Way::Back(caller, failed_by) = &mut flow.way else { return None };
+        let handoff = lock(&self.state).flows.get(id).and_then(|flow| {
+            let FlowEnd::Near(sender, failed_by) = &mut flow.end else { return None };
             // If no other lane takes it now, its next datagram may try them all again.
             let mut failed_by = std::mem::take(failed_by);
             failed_by.push(self.number);
-            Some(Visit {
-                caller: caller.clone(),
+            Some(Handoff {
+                sender: sender.clone(),
                 unanswered: std::mem::take(&mut flow.unanswered),
                 failed_by,
             })
         });
-        if visit.is_some_and(|visit| self.warden.offer_elsewhere(visit)) {
+        if handoff.is_some_and(|handoff| self.owner.offer_elsewhere(handoff)) {
             lock(&self.state).flows.remove(id);
         }
     }
@@ -239,10 +244,10 @@ impl Lane {
         let mut state = lock(&self.state);
         if !state.flows.contains(id) {
             let permit =
-                state.flows.make_room(|| self.warden.admit_flow()).ok_or(Loss::FlowLimit)?;
+                state.flows.make_room(|| self.owner.admit_flow()).ok_or(Loss::FlowLimit)?;
             self.wants_lookup.notify_one();
-            match self.outlet(id, &state.targets, Vec::new()) {
-                Ok(outlet) => state.flows.insert(id, Way::Out(outlet), permit),
+            match self.far_end(id, &state.targets, Vec::new()) {
+                Ok(far_end) => state.flows.insert(id, FlowEnd::Far(far_end), permit),
                 Err(error) => {
                     drop(state);
                     self.report_refusal(id, &error);
@@ -250,56 +255,56 @@ impl Lane {
                 }
             }
         }
-        let Some(Way::Out(outlet)) = state.flows.ask(id, datagram, Instant::now()) else {
+        let Some(FlowEnd::Far(far_end)) = state.flows.ask(id, datagram, Instant::now()) else {
             return Err(Loss::Undeliverable);
         };
-        let line = Arc::clone(&outlet.line);
+        let socket = Arc::clone(&far_end.socket);
         drop(state);
         // The kernel fails one send to report that an earlier one was refused, so it gets a second try.
-        line.send(datagram).or_else(|error| {
-            let again = line.send(datagram).map_err(|error| loss_of(&error));
-            self.meet_error(id, &error);
+        socket.send(datagram).or_else(|error| {
+            let again = socket.send(datagram).map_err(|error| loss_of(&error));
+            self.handle_error(id, &error);
             again
         })
     }
 
     /// A socket to the first of `targets` that has not been `tried`, and that this host has a route to.
-    fn outlet(
+    fn far_end(
         self: &Arc<Self>,
         id: FlowId,
         targets: &[SocketAddr],
         mut tried: Vec<SocketAddr>,
-    ) -> io::Result<Outlet> {
+    ) -> io::Result<FarEnd> {
         let untried = Vec::from_iter(targets.iter().copied().filter(|at| !tried.contains(at)));
-        let (line, address) = Line::to_any(&untried)?;
-        let line = Arc::new(line);
+        let (socket, address) = TargetSocket::to_any(&untried)?;
+        let socket = Arc::new(socket);
         tried.push(address);
-        let listener = tokio::spawn(listen(Arc::clone(&line), Arc::downgrade(self), id));
-        Ok(Outlet { line, tried, _listener: AbortOnDropHandle::new(listener) })
+        let listener = tokio::spawn(listen(Arc::clone(&socket), Arc::downgrade(self), id));
+        Ok(FarEnd { socket, tried, _listener: AbortOnDropHandle::new(listener) })
     }
 
     /// After a refusal a flow goes on to its target's next address, as a connection would.
-    fn meet_error(self: &Arc<Self>, id: FlowId, error: &io::Error) {
+    fn handle_error(self: &Arc<Self>, id: FlowId, error: &io::Error) {
         let mut guard = lock(&self.state);
         let State { flows, targets, .. } = &mut *guard;
         let Some(flow) = flows.get(id).filter(|_| udp::is_refusal(error)) else { return };
-        let Way::Out(outlet) = &mut flow.way else { return };
-        targets.sort_by_key(|at| outlet.tried.last() == Some(at));
-        if let Ok(next) = self.outlet(id, targets, outlet.tried.clone()) {
-            flow.unanswered.iter().for_each(|datagram| drop(next.line.send(datagram)));
-            *outlet = next;
+        let FlowEnd::Far(far_end) = &mut flow.end else { return };
+        targets.sort_by_key(|at| far_end.tried.last() == Some(at));
+        if let Ok(next) = self.far_end(id, targets, far_end.tried.clone()) {
+            flow.unanswered.iter().for_each(|datagram| drop(next.socket.send(datagram)));
+            *far_end = next;
             return;
         }
-        outlet.tried.drain(..outlet.tried.len().saturating_sub(1));
+        far_end.tried.drain(..far_end.tried.len().saturating_sub(1));
         flow.unanswered.clear();
         drop(guard);
         self.wants_lookup.notify_one();
-        self.warden.lose(Loss::Undeliverable, 1);
+        self.owner.lose(Loss::Undeliverable, 1);
         self.report_refusal(id, error);
     }
 
     fn report_refusal(&self, id: FlowId, error: &io::Error) {
-        self.warden.unreachable(Some(error));
+        self.owner.unreachable(Some(error));
         let state = &mut *lock(&self.state);
         if state.tells_refusals {
             self.push(state, datagram::encode_refusal(id), Instant::now());
@@ -309,11 +314,11 @@ impl Lane {
     fn take_reply(&self, id: FlowId, datagram: &[u8]) {
         let (mut state, now) = (lock(&self.state), Instant::now());
         let is_first = state.flows.answer(id, now).is_some_and(|(_, is_first)| is_first);
-        self.warden.count(0, datagram.len());
+        self.owner.count(0, datagram.len());
         self.push(&mut state, datagram::encode(id, datagram), now);
         drop(state);
         if is_first {
-            self.warden.answered();
+            self.owner.answered();
         }
     }
 
@@ -327,7 +332,7 @@ impl Lane {
 
     fn count_drops(&self, state: &mut State) {
         if state.queue.dropped > 0 {
-            self.warden.lose(Loss::Backpressure, std::mem::take(&mut state.queue.dropped));
+            self.owner.lose(Loss::Backpressure, std::mem::take(&mut state.queue.dropped));
         }
     }
 }
@@ -336,12 +341,11 @@ fn loss_of(error: &io::Error) -> Loss {
     if error.kind() == io::ErrorKind::WouldBlock { Loss::Backpressure } else { Loss::Undeliverable }
 }
 
-async fn listen(line: Arc<Line>, lane: Weak<Lane>, id: FlowId) {
+async fn listen(socket: Arc<TargetSocket>, mux: Weak<UdpMux>, id: FlowId) {
     loop {
-        let take =
-            |datagram: &[u8]| lane.upgrade().map_or((), |lane| lane.take_reply(id, datagram));
-        if let (Err(error), Some(lane)) = (line.receive(take).await, lane.upgrade()) {
-            lane.meet_error(id, &error);
+        let take = |datagram: &[u8]| mux.upgrade().map_or((), |mux| mux.take_reply(id, datagram));
+        if let (Err(error), Some(mux)) = (socket.receive(take).await, mux.upgrade()) {
+            mux.handle_error(id, &error);
         }
     }
 }
