@@ -4,13 +4,13 @@ use std::{sync::Arc, time::Duration};
 use tercet_proto::internal::key::{KeyRequest, parse_label};
 use tercet_proto::internal::net::{Endpoint, proxy::Proxy};
 use tercet_proto::internal::wire::{Connect, ControlBody, EXPIRY};
-use tercet_proto::internal::{channel, link::Transport, opening::Opened, timers};
+use tercet_proto::internal::{channel, link::Transport, opening::Opened, timers, timers::STAGGER};
 use tercet_proto::{Channel, Identity, Key, Name, Psk, PublicIdentity};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::sleep;
 
 use crate::error::{Asked, Error, ErrorKind};
-use crate::failover::{self, STAGGER};
+use crate::failover;
 use crate::keyring::{Keyring, Keys, ServerKey};
 use crate::{backoff::Backoff, daemon::Daemon};
 
@@ -165,7 +165,7 @@ impl Client {
             ControlBody::Connect(Connect { service: service.into(), ..Connect::default() });
         let (link, _) =
             self.first.ask(link, Asked::Connect(&name), request, timers::ANSWER).await?;
-        Ok(channel::lend(link).0)
+        Ok(channel::give(link))
     }
 
     pub(crate) fn with(addresses: &[Endpoint], keys: Option<Keys>) -> Result<Self, Error> {
@@ -255,7 +255,7 @@ impl Client {
     fn changed(&self, change: impl Fn(&mut Daemon)) -> Self {
         let changed = |daemon: &Arc<Daemon>| {
             let mut daemon = Daemon::clone(daemon);
-            daemon.shelf = Arc::default();
+            daemon.idle = Arc::default();
             change(&mut daemon);
             Arc::new(daemon)
         };
@@ -271,12 +271,12 @@ async fn export(
     request: &KeyRequest,
 ) -> Result<Key, Error> {
     if request.lifetime.is_some() {
-        channel = daemon.require(channel, EXPIRY, "promise --expire-after").await?;
+        channel = daemon.require(channel, EXPIRY, "promise --expire-after")?;
     }
     let message = ControlBody::ExportKey(request.message());
     let (channel, _) = daemon.ask(channel, Asked::Key, message, timers::KEY_ANSWER).await?;
     // The daemon has stored the key, so no trouble in closing may keep it from the caller.
-    channel.finish().await;
+    channel.exchange_ends().await;
     Ok(exporter.export(request))
 }
 

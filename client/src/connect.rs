@@ -1,371 +1,49 @@
-//! `Connect`, on an idle channel if there is one, with the application's first bytes behind it.
-//!
-//! Those bytes must reach the target once at most. They are sent again only after the daemon has
-//! refused them, or has promised on another channel never to deliver them.
+//! Carries out a `Connect` as `protocol/request.rs` decides it. That file says why the application's
+//! first bytes cannot reach the target twice.
 
-use std::task::{Context, Poll};
-use std::{
-    future::pending, future::poll_fn, mem::MaybeUninit, pin::Pin, pin::pin, sync::Arc,
-    time::Duration,
-};
+use std::future::{pending, poll_fn};
+use std::task::{Context, Poll, ready};
+use std::{mem::MaybeUninit, pin::Pin, pin::pin, sync::Arc, time::Duration};
 
-use tercet_proto::internal::timers::{ANSWER, HALF_CLOSE, LATELY, SURPLUS};
-use tercet_proto::internal::wire::{Code, Connect, ControlBody, DATAGRAMS, Status};
-use tercet_proto::internal::{
-    channel, link::Link, net::POLL_INTERVAL, record::ChannelError, stream::Id,
-};
+use tercet_proto::internal::request::{Application, Origin, Outcome, Request, Step};
+use tercet_proto::internal::timers::{HALF_CLOSE, STAGGER, SURPLUS};
+use tercet_proto::internal::wire::{Code, Connect, DATAGRAMS, Status};
+use tercet_proto::internal::{channel, link::Link, record::ChannelError, relay::RelayError};
 use tercet_proto::{Channel, Name};
-use tokio::io::{AsyncRead, AsyncWrite, Empty, ReadBuf};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::io::{AsyncRead, ReadBuf};
+use tokio::time::{Instant, sleep, sleep_until};
 use tracing::debug;
 
-use crate::daemon::{Daemon, FOR_TUNNELS, give_up};
-use crate::error::{Asked, Error, ErrorKind};
-use crate::failover::{self, STAGGER};
-use crate::shelf::{Fate, Warm};
-use crate::{backoff::Backoff, client::Client};
+use crate::daemon::{Daemon, FOR_TUNNELS};
+use crate::error::{Asked, Error};
+use crate::idle::IdleOutcome;
+use crate::{backoff::Backoff, client::Client, failover};
 
-/// The least time for which an idle channel may stay silent before another is tried.
-const MIN_PATIENCE: Duration = Duration::from_secs(1);
-/// A handshake may have been slow only for a lookup, or for the wait for its turn.
-const MAX_PATIENCE: Duration = Duration::from_secs(10);
-/// How much longer it may, if the other cannot take its place.
-const LAST_CHANCE: Duration = Duration::from_secs(5);
-/// Behind a balancer, the daemon that does not know a channel may not be the one that had it.
-pub const DAEMONS_TRIED: usize = 8;
-const MAX_EARLY: usize = 64 << 10;
-
-pub struct Request<'a, A> {
-    client: &'a Client,
-    /// The one that is being asked.
-    daemon: Arc<Daemon>,
-    service: &'a Name,
-    is_udp: bool,
-    /// How long its stream should wait to be resumed.
-    resume: Duration,
-    /// `None` once it has ended or failed. A failure is left for the relay to meet again.
-    application: Option<&'a mut A>,
-    early: Early,
-}
-
-#[derive(Default, Clone)]
-struct Early {
-    bytes: Vec<u8>,
-    has_ended: bool,
+/// What a stream is wanted for.
+pub enum Use<'a> {
+    /// The application is read while the answer is awaited. The stream may wait this long to be resumed.
+    Tunnel(&'a mut (dyn AsyncRead + Unpin + Send), Duration),
+    Library,
+    Datagrams,
 }
 
 pub struct Connected {
     pub daemon: Arc<Daemon>,
     pub channel: Link,
-    /// The wait that the daemon has granted.
-    pub resume: Duration,
-    /// What has been taken from the application, and sent.
-    pub early: Vec<u8>,
-    /// The daemon may have begun the stream, but its answer was lost with the channel.
-    pub is_lost: bool,
+    /// How much has been taken from the application, and sent.
+    pub early_len: usize,
 }
 
-/// The daemon's OK, or the channel's failure, or `None` if it was silent.
-type Answer = Result<Status, Option<ChannelError>>;
-
-impl<'a, A: AsyncRead + Unpin> Request<'a, A> {
-    pub fn new(
-        client: &'a Client,
-        service: &'a Name,
-        resume: Duration,
-        application: Option<&'a mut A>,
-    ) -> Self {
-        let daemon = Arc::clone(&client.first);
-        Self {
-            client,
-            daemon,
-            service,
-            is_udp: false,
-            resume,
-            application,
-            early: Early::default(),
-        }
-    }
-
-    pub fn for_datagrams(self) -> Self {
-        Self { is_udp: true, ..self }
-    }
-
-    pub async fn send(mut self) -> Result<Connected, Error> {
-        let mut order = failover::in_order(&self.client.daemons);
-        while let Some(daemon) = order.first()
-            && let Some(Warm { channel, used }) = daemon.shelf.take()
-        {
-            self.daemon = Arc::clone(daemon);
-            let is_fresh = channel.has_streams() && channel.was_heard_within(LATELY);
-            // Bytes that have gone to a silent daemon could never be sent to another.
-            match self.attempt(channel, is_fresh && !self.has_choice(), self.patience(), true).await
-            {
-                Err((error, true)) if !is_verdict(&error) => {
-                    debug!(%error, "a warm channel was stale");
-                    if error.kind() != ErrorKind::Connection
-                        || !self.has_choice()
-                        || self.daemon.is_away()
-                    {
-                        break;
-                    }
-                    self.daemon.mark_away();
-                    order = failover::in_order(&self.client.daemons);
-                }
-                outcome => {
-                    let _ = used.send(());
-                    return outcome.map_err(|(error, _)| error);
-                }
-            }
-        }
-        loop {
-            let opened;
-            (self.daemon, opened) = Box::pin(failover::open(&order, FOR_TUNNELS, STAGGER)).await?;
-            order.retain(|other| !Arc::ptr_eq(other, &self.daemon));
-            let patience = if order.is_empty() { ANSWER } else { self.patience() };
-            match self.attempt(opened.channel, order.is_empty(), patience, false).await {
-                Err((error, true)) if !is_verdict(&error) && !order.is_empty() => {
-                    self.daemon.mark_away()
-                }
-                outcome => return outcome.map_err(|(error, _)| error),
-            }
-        }
-    }
-
-    /// How long a daemon may be silent before another channel is tried.
-    fn patience(&self) -> Duration {
-        // One whose target is slow says so after a `POLL_INTERVAL`.
-        let least = if self.has_choice() { STAGGER + POLL_INTERVAL / 2 } else { MIN_PATIENCE };
-        (4 * self.daemon.opening_time()).clamp(least, MAX_PATIENCE)
-    }
-
-    fn has_choice(&self) -> bool {
-        self.client.daemons.len() > 1
-    }
-
-    /// An error comes with whether the request is safe to repeat.
-    async fn attempt(
-        &mut self,
-        mut channel: Link,
-        sends_early: bool,
-        patience: Duration,
-        was_idle: bool,
-    ) -> Result<Connected, (Error, bool)> {
-        if self.is_udp {
-            channel = self
-                .daemon
-                .require(channel, DATAGRAMS, "carry UDP")
-                .await
-                .map_err(|error| (error, true))?;
-        }
-        if sends_early {
-            // So that they can share a packet with the request.
-            poll_fn(|cx| Poll::Ready(self.poll_application(cx))).await;
-        }
-        self.ask(&mut channel, None);
-        let failure = match self.answer(&mut channel, sends_early, patience).await {
-            Ok(ok) => return Ok(self.connected(channel, &ok)),
-            Err(failure) => failure,
-        };
-        let error = self.explain(&failure);
-        if was_idle && !is_verdict(&error) {
-            // The others are older, and would each keep an application waiting.
-            while let Some(stale) = self.daemon.shelf.take() {
-                tokio::spawn(stale.channel.retire());
-            }
-        }
-        // An OK comes before any delivery, so a status in its place shows that there was none.
-        let is_safe = self.early.bytes.is_empty() || is_refusal(&failure);
-        // A stream that has begun would wait to be resumed, even one that has had no data.
-        let is_in_doubt =
-            !is_safe || !self.resume.is_zero() && !is_refusal(&failure) && !self.has_choice();
-        match channel.stream_id().filter(|_| is_in_doubt && (was_idle || failure.is_some())) {
-            Some(id) => Box::pin(self.recover(channel, id, failure)).await,
-            None => {
-                give_up(channel, failure).await;
-                Err((error, is_safe))
-            }
-        }
-    }
-
-    /// Asks on a fresh channel too. The daemon lets only one of the two requests through.
-    async fn recover(
-        &mut self,
-        mut first: Link,
-        id: Id,
-        failure: Option<ChannelError>,
-    ) -> Result<Connected, (Error, bool)> {
-        let Self { client, service, resume, .. } = *self;
-        let (daemon, early) = (Arc::clone(&self.daemon), self.early.clone());
-        let twin = Request::<A> { daemon, early, ..Request::new(client, service, resume, None) };
-        let is_empty = self.early.bytes.is_empty();
-        let is_decisive = |failure: &Option<ChannelError>| match code_of(failure) {
-            Some(Code::Failed) if !resume.is_zero() => true,
-            code => {
-                is_empty || !matches!(code, None | Some(Code::Failed | Code::Unknown | Code::Busy))
-            }
-        };
-        let (answer, second_failure) = {
-            let mut late_answer = pin!(async {
-                match failure {
-                    None => first.answer().await.map_err(Some),
-                    known => Err(known),
-                }
-            });
-            let mut second = pin!(twin.replace(id));
-            tokio::select! {
-                answer = &mut late_answer => match answer {
-                    Ok(_) => (answer, Err(None)),
-                    Err(_) => (answer, second.await),
-                },
-                outcome = &mut second => match outcome {
-                    Err(ref failure) if !is_decisive(failure) => {
-                        (timeout(LAST_CHANCE, late_answer).await.unwrap_or(Err(None)), outcome)
-                    }
-                    _ => (Err(None), outcome),
-                },
-            }
-        };
-        let (failure, second_failure) = match (answer, second_failure) {
-            (Ok(ok), _) => return Ok(self.connected(first, &ok)),
-            (_, Ok((second, ok))) => return Ok(self.connected(second, &ok)),
-            (Err(failure), Err(second_failure)) => (failure, second_failure),
-        };
-        let code = code_of(&second_failure);
-        if code == Some(Code::Failed) && !is_refusal(&failure) && !resume.is_zero() {
-            return Ok(Connected {
-                is_lost: true,
-                ..self.connected(first, &Status::granting(resume))
-            });
-        }
-        let is_safe = is_empty || is_refusal(&failure) && code.is_some();
-        let error = match code {
-            None | Some(Code::Failed | Code::Unknown) => self.explain(&failure),
-            Some(_) => self.explain(&second_failure),
-        };
-        give_up(first, failure).await;
-        Err((error, is_safe))
-    }
-
-    /// It asks again only after a sure refusal, since a request that is lost may have taken effect.
-    async fn replace(mut self, id: Id) -> Result<(Link, Status), Option<ChannelError>> {
-        let (started, mut backoff, mut tries) = (Instant::now(), Backoff::for_resuming(), 0);
-        loop {
-            let mut channel = match self.daemon.open_for_streams().await {
-                Ok(channel) if channel.has_streams() => channel,
-                // The stream may have begun, and be waiting for us.
-                Err(_) if started.elapsed() < self.resume => {
-                    sleep(backoff.next_delay()).await;
-                    continue;
-                }
-                _ => return Err(None),
-            };
-            self.ask(&mut channel, Some(id));
-            tries += 1;
-            match self.answer(&mut channel, false, ANSWER).await {
-                Err(failure)
-                    if code_of(&failure) == Some(Code::Unknown)
-                        && tries < DAEMONS_TRIED
-                        && !self.early.bytes.is_empty() => {}
-                answer => return answer.map(|ok| (channel, ok)),
-            }
-        }
-    }
-
-    /// Queues the request, with the bytes that an earlier one carried. `answer` meets any failure.
-    fn ask(&self, channel: &mut Link, replaces: Option<Id>) {
-        let connect = Connect {
-            service: self.service.to_string(),
-            resume_ms: channel.resumable_for(self.resume).as_millis() as u64,
-            replaces: replaces.map(Id::to_wire),
-            udp: self.is_udp,
-        };
-        let _ = channel.send_with(
-            ControlBody::Connect(connect),
-            &self.early.bytes,
-            self.early.has_ended,
-        );
-    }
-
-    /// `patience` is for silence. A daemon whose target is slow sends keepalives.
-    async fn answer(
-        &mut self,
-        channel: &mut Link,
-        sends_early: bool,
-        patience: Duration,
-    ) -> Answer {
-        let (deadline, mut silence) = (Instant::now() + ANSWER, pin!(sleep(patience)));
-        poll_fn(|cx| {
-            while let Poll::Ready(heard) = channel.poll_control(cx)? {
-                match heard {
-                    Some(ControlBody::Status(ok)) => return Poll::Ready(Ok(ok)),
-                    Some(_) => return Poll::Ready(Err(Some(ChannelError::OUT_OF_PLACE))),
-                    None => silence
-                        .as_mut()
-                        .reset(deadline.min(Instant::now() + patience.max(MIN_PATIENCE))),
-                }
-            }
-            while sends_early && self.pass_on(cx, Pin::new(channel)).is_some() {}
-            silence.as_mut().poll(cx).map(|()| Err(None))
-        })
-        .await
-    }
-
-    /// Sends what the application has ready. `None` if there is no more for now.
-    fn pass_on(&mut self, cx: &mut Context<'_>, mut channel: Pin<&mut Link>) -> Option<()> {
-        let Poll::Ready(Ok(())) = channel.as_mut().poll_flush(cx) else { return None };
-        let sent = self.early.bytes.len();
-        self.poll_application(cx)?;
-        if self.early.has_ended {
-            let _ = channel.poll_shutdown(cx);
-        } else if let Some(more @ [_, ..]) = self.early.bytes.get(sent..) {
-            let _ = channel.poll_write(cx, more);
-        }
-        Some(())
-    }
-
-    /// Adds one read of the application's to `early`, if there is one to be had.
-    fn poll_application(&mut self, cx: &mut Context<'_>) -> Option<()> {
-        let application =
-            self.application.as_mut().filter(|_| self.early.bytes.len() < MAX_EARLY)?;
-        let mut scratch = [MaybeUninit::uninit(); 16 << 10];
-        let mut scratch = ReadBuf::uninit(&mut scratch);
-        let Poll::Ready(read) = Pin::new(application).poll_read(cx, &mut scratch) else {
-            return None;
-        };
-        self.early.bytes.extend(scratch.filled());
-        if scratch.filled().is_empty() {
-            (self.application, self.early.has_ended) = (None, read.is_ok());
-        }
-        Some(())
-    }
-
-    fn connected(&mut self, channel: Link, ok: &Status) -> Connected {
-        let resume = channel.resumable_for(self.resume.min(Duration::from_millis(ok.resume_ms)));
-        let (daemon, early) = (Arc::clone(&self.daemon), std::mem::take(&mut self.early.bytes));
-        Connected { daemon, channel, resume, early, is_lost: false }
-    }
-
-    fn explain(&self, failure: &Option<ChannelError>) -> Error {
-        let explain = self.daemon.explain();
-        failure.as_ref().map_or_else(
-            || explain.no_answer(),
-            |error| explain.channel(error, Asked::Connect(self.service)),
-        )
-    }
+pub struct Refused {
+    pub error: Error,
+    /// A channel that has outlived the refusal. It is idle once its reset has been replied to.
+    pub spare: Option<(Arc<Daemon>, Link)>,
 }
 
-/// Whether another channel would get the same answer.
-fn is_verdict(error: &Error) -> bool {
-    matches!(error.kind(), ErrorKind::Forbidden | ErrorKind::Unreachable | ErrorKind::Unsupported)
-}
-
-fn is_refusal(failure: &Option<ChannelError>) -> bool {
-    code_of(failure).is_some()
-}
-
-fn code_of(failure: &Option<ChannelError>) -> Option<Code> {
-    if let Some(ChannelError::Peer(status)) = failure { Some(status.code()) } else { None }
+impl From<Error> for Refused {
+    fn from(error: Error) -> Self {
+        Self { error, spare: None }
+    }
 }
 
 impl Client {
@@ -377,18 +55,161 @@ impl Client {
     /// If the daemon cannot be reached, refuses, or cannot reach the service.
     pub async fn connect(&self, service: &str) -> Result<Channel, Error> {
         let service = service.parse().map_err(Error::invalid_input)?;
-        let connected = Request::<Empty>::new(self, &service, Duration::ZERO, None).send().await?;
-        let ((channel, mut loan), shelf) =
-            (channel::lend(connected.channel), Arc::clone(&connected.daemon.shelf));
+        let Connected { daemon, channel, .. } =
+            self.request(&service, Use::Library).await.map_err(|Refused { error, spare }| {
+                spare.map(|(daemon, link)| tokio::spawn(keep_for_reuse(daemon, link)));
+                error
+            })?;
+        let (channel, mut loan) = channel::lend(channel);
         tokio::spawn(async move {
             loan.released().await;
-            let mut link = loan.recall("");
-            if link.recycle(HALF_CLOSE, pending()).await
-                && let Fate::Unused(link) = shelf.hold(link, sleep(SURPLUS)).await
-            {
-                link.retire().await;
+            if let Some(link) = loan.recall("") {
+                keep_for_reuse(daemon, link).await;
             }
         });
         Ok(channel)
+    }
+
+    /// Asks for a stream, on an idle channel if there is one, and at one daemon after another.
+    pub(crate) async fn request(
+        &self,
+        service: &Name,
+        mut purpose: Use<'_>,
+    ) -> Result<Connected, Refused> {
+        let connect = Connect {
+            service: service.to_string(),
+            resume_ms: if let Use::Tunnel(_, wait) = purpose { wait.as_millis() as u64 } else { 0 },
+            udp: matches!(purpose, Use::Datagrams),
+            replaces: None,
+        };
+        let (mut request, began) = (Request::new(connect, self.daemons.len()), Instant::now());
+        let (mut order, mut may_be_idle) = (failover::in_order(&self.daemons), true);
+        loop {
+            let idle = order.first().filter(|_| may_be_idle);
+            let (daemon, mut channel, origin, answered) = match idle
+                .and_then(|daemon| Some((daemon.idle.take()?, Arc::clone(daemon))))
+            {
+                Some((idle, daemon)) => (daemon, idle.channel, Origin::Idle, Some(idle.answered)),
+                None => {
+                    let (daemon, opened) =
+                        Box::pin(failover::open(&order, FOR_TUNNELS, STAGGER)).await?;
+                    order.retain(|other| !Arc::ptr_eq(other, &daemon));
+                    (daemon, opened.channel, Origin::New { untried: order.len() }, None)
+                }
+            };
+            if let Use::Datagrams = purpose {
+                channel = daemon.require(channel, DATAGRAMS, "carry UDP")?;
+            }
+            let (sent_at, patience) =
+                (Instant::now(), daemon.health().patience(self.daemons.len() > 1));
+            request.send(channel, origin, patience, sent_at - began);
+            let retire_idle = || {
+                // The others are older, and would each keep an application waiting.
+                if origin == Origin::Idle {
+                    debug!("a warm channel was stale");
+                    daemon.idle.retire_all();
+                }
+            };
+            let outcome =
+                match exchange(&mut request, &daemon, &mut purpose, began, retire_idle).await {
+                    Outcome::Granted(channel) => {
+                        Ok(Connected { daemon, channel, early_len: request.early_len() })
+                    }
+                    Outcome::Failed(error, spare) => {
+                        let error = match error {
+                            ChannelError::Silent(_) => daemon.explain().no_answer(),
+                            error => daemon.explain().channel(&error, Asked::Connect(service)),
+                        };
+                        Err(Refused { error, spare: spare.map(|link| (daemon, link)) })
+                    }
+                    Outcome::RetryOnNewChannel => {
+                        retire_idle();
+                        may_be_idle = false;
+                        continue;
+                    }
+                    Outcome::RetryAtAnotherDaemon { may_be_idle: is_allowed } => {
+                        retire_idle();
+                        daemon.mark_away_unless_heard_since(sent_at);
+                        if origin == Origin::Idle {
+                            order = failover::in_order(&self.daemons);
+                        }
+                        may_be_idle = is_allowed;
+                        continue;
+                    }
+                };
+            answered.map(|answered| answered.send(()));
+            return outcome;
+        }
+    }
+}
+
+/// Moves the bytes of the application and of the request's channels, until the request has an outcome.
+async fn exchange(
+    request: &mut Request<Link>,
+    daemon: &Daemon,
+    purpose: &mut Use<'_>,
+    began: Instant,
+    on_replacing: impl Fn(),
+) -> Outcome<Link> {
+    let (mut timer, mut backoff) = (pin!(sleep_until(began)), Backoff::for_resuming());
+    let mut replacement: Option<Pin<Box<dyn Future<Output = Option<Link>> + Send>>> = None;
+    let mut on_replacing = Some(on_replacing);
+    poll_fn(|cx| {
+        loop {
+            // This comes first, so that the application's bytes can share a packet with the request.
+            if let Use::Tunnel(application, _) = purpose {
+                while request.wants_data() && read_early(request, application, cx).is_ready() {}
+            }
+            if let Some(Poll::Ready(channel)) = replacement.as_mut().map(|it| it.as_mut().poll(cx))
+            {
+                replacement = None;
+                request.replace(channel, began.elapsed());
+            }
+            request.channels().for_each(|channel| channel.drive(cx));
+            match request.poll(began.elapsed()) {
+                Step::Done(outcome) => return Poll::Ready(outcome),
+                Step::Wait(Duration::MAX) => return Poll::Pending,
+                Step::Wait(until) => {
+                    timer.as_mut().reset(began + until);
+                    ready!(timer.as_mut().poll(cx));
+                }
+                Step::OpenReplacement { has_failed_before } => {
+                    on_replacing.take().into_iter().for_each(|report| report());
+                    let delay = has_failed_before.then(|| backoff.next_delay());
+                    replacement = Some(Box::pin(async move {
+                        sleep(delay.unwrap_or_default()).await;
+                        daemon.open_for_streams().await.ok()
+                    }));
+                }
+            }
+        }
+    })
+    .await
+}
+
+fn read_early(
+    request: &mut Request<Link>,
+    application: &mut (impl AsyncRead + Unpin),
+    cx: &mut Context<'_>,
+) -> Poll<()> {
+    let mut scratch = [MaybeUninit::uninit(); 16 << 10];
+    let mut scratch = ReadBuf::uninit(&mut scratch);
+    let state = match ready!(Pin::new(application).poll_read(cx, &mut scratch)) {
+        Ok(()) if scratch.filled().is_empty() => Application::Closed,
+        Ok(()) => Application::Open,
+        Err(error) => {
+            Application::Failed(Status::new(Code::Failed, RelayError::Application(error)))
+        }
+    };
+    request.write(scratch.filled(), state);
+    Poll::Ready(())
+}
+
+/// Has a library's channel wait a while for the next stream, if it has outlived its last.
+async fn keep_for_reuse(daemon: Arc<Daemon>, mut link: Link) {
+    if link.recycle(HALF_CLOSE, pending()).await
+        && let IdleOutcome::Unused(link) = daemon.idle.hold(link, sleep(SURPLUS)).await
+    {
+        link.retire().await;
     }
 }

@@ -1,28 +1,31 @@
 //! One of a client's daemons: how to open a channel to it, and how it has answered lately.
 
-use std::sync::{Arc, Mutex, OnceLock};
-use std::{future::poll_fn, time::Duration};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::time::Duration;
 
 use tercet_proto::internal::handshake::{BobSuite, Handshake};
 use tercet_proto::internal::link::{Link, Transport};
 use tercet_proto::internal::net::{Endpoint, Route, proxy::Proxy};
 use tercet_proto::internal::opening::{Opened, Opening};
 use tercet_proto::internal::wire::{
-    Code, ControlBody, DATAGRAMS, REFUSALS, STREAMS, SUCCESSOR, Status,
+    Code, ControlBody, DATAGRAMS, REFUSALS, RESETS, RUN_ID, STREAMS, SUCCESSOR, Status,
 };
-use tercet_proto::internal::{error::HandshakeError, lock::lock, record::ChannelError, timers};
+use tercet_proto::internal::{error::HandshakeError, lock::lock, timers};
+use tercet_proto::internal::{failover::Health, kernel, search::RecentRuns};
 use tercet_proto::{Fingerprint, PublicIdentity};
-use tokio::time::{Instant, timeout};
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::error::{Asked, Error, ErrorKind, Explainer, Step};
-use crate::keyring::{Keyring, Renewer, ServerKey};
-use crate::{pacer::Pacer, shelf::Shelf};
+use crate::keyring::{Keyring, ServerKey};
+use crate::renewals::{Renewer, Turns};
+use crate::{idle::IdleChannels, pacer::Pacer};
 
 /// What a channel for tunnels offers.
-pub const FOR_TUNNELS: u32 = STREAMS | DATAGRAMS | REFUSALS;
-/// Between looks at a daemon that is away.
-const PROBE_EVERY: Duration = Duration::from_secs(1);
+pub const FOR_TUNNELS: u32 = STREAMS | DATAGRAMS | REFUSALS | RESETS | RUN_ID;
 const MAX_STARVED_RETRIES: usize = 2;
+/// Between tries to dial while the process has no descriptor to spare.
+const DESCRIPTOR_RETRY: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Clone)]
 pub struct Daemon {
@@ -37,17 +40,27 @@ pub struct Daemon {
     /// Tells the daemon which channels are one publisher's. Zero for any other client.
     pub publisher: u64,
     /// Channels that were opened with these very keys and settings.
-    pub shelf: Arc<Shelf>,
+    pub idle: Arc<IdleChannels>,
     pacer: Arc<Pacer>,
-    record: Arc<Mutex<Record>>,
+    renewal_turns: Turns,
+    pub history: Arc<History>,
 }
 
-#[derive(Debug, Default)]
-struct Record {
-    /// How long the last channel took to open, which says how long an answer should take.
-    opening_time: Duration,
-    /// While it is away, when to look for it again.
-    next_probe: Option<Instant>,
+/// How a daemon has answered lately. The times in it count from `began`.
+#[derive(Debug)]
+pub struct History {
+    began: Instant,
+    health: Mutex<Health>,
+    pub runs: Mutex<RecentRuns>,
+    /// Wakes the streams that are looking for a run, once one of them has found it gone.
+    pub run_is_gone: Notify,
+}
+
+impl Default for History {
+    fn default() -> Self {
+        let (health, runs, run_is_gone) = Default::default();
+        Self { began: Instant::now(), health, runs, run_is_gone }
+    }
 }
 
 impl Daemon {
@@ -63,13 +76,14 @@ impl Daemon {
             publisher: 0,
             pacer: Pacer::new().into(),
             proxy: None,
-            shelf: Arc::default(),
-            record: Arc::default(),
+            idle: Arc::default(),
+            renewal_turns: Turns::default(),
+            history: Arc::default(),
         }
     }
 
     pub fn apart(&self, keys: Keyring) -> Self {
-        Self { keys, record: Arc::default(), ..self.clone() }
+        Self { keys, history: Arc::default(), ..self.clone() }
     }
 
     pub fn explain(&self) -> Explainer<'_> {
@@ -80,35 +94,42 @@ impl Daemon {
         }
     }
 
-    pub fn opening_time(&self) -> Duration {
-        lock(&self.record).opening_time
-    }
-
-    /// How long a new channel must stay quiet to show that this client is listed.
-    pub fn probation(&self) -> Duration {
-        Duration::from_millis(250).max(2 * self.opening_time())
+    pub fn health(&self) -> MutexGuard<'_, Health> {
+        lock(&self.history.health)
     }
 
     pub fn is_away(&self) -> bool {
-        lock(&self.record).next_probe.is_some()
+        self.health().is_away()
     }
 
     pub fn mark_away(&self) {
-        lock(&self.record).next_probe = Some(Instant::now() + PROBE_EVERY);
+        self.health().mark_away(self.now());
+    }
+
+    /// A daemon that has answered a handshake meanwhile is busy, and not away.
+    pub fn mark_away_unless_heard_since(&self, since: Instant) {
+        if !self.health().was_heard_since(since - self.history.began) {
+            self.mark_away();
+        }
+    }
+
+    pub fn hedge_at(&self, began: Instant, stagger: Duration) -> Instant {
+        self.history.began + self.health().hedge_at(began - self.history.began, stagger)
+    }
+
+    fn now(&self) -> Duration {
+        self.history.began.elapsed()
     }
 
     /// Finds out in the background whether it has come back, unless that was tried a moment ago.
     pub fn probe(self: &Arc<Self>) {
-        let mut record = lock(&self.record);
-        if let Some(due) = record.next_probe.as_mut().filter(|due| **due <= Instant::now()) {
-            *due = Instant::now() + self.handshake_timeout.min(timers::HANDSHAKE);
+        if self.health().take_probe(self.handshake_timeout.min(timers::HANDSHAKE), self.now()) {
             let daemon = Arc::clone(self);
             tokio::spawn(async move {
                 let Ok(Opened { mut channel, .. }) = daemon.open(0).await else { return };
                 // A daemon that does not list us says so only after the handshake.
-                let refusal =
-                    timeout(daemon.probation(), poll_fn(|cx| channel.poll_failure(cx))).await;
-                if refusal.is_ok() {
+                let probation = daemon.health().probation();
+                if timeout(probation, channel.failure()).await.is_ok() {
                     daemon.mark_away();
                 }
                 channel.retire().await;
@@ -127,9 +148,9 @@ impl Daemon {
     }
 
     pub async fn open(&self, features: u32) -> Result<Opened, Error> {
-        let started = Instant::now();
+        let began = self.now();
         let opened = self.open_in_turn(features).await.inspect_err(|_| self.mark_away())?;
-        *lock(&self.record) = Record { opening_time: started.elapsed(), next_probe: None };
+        self.health().on_opened(began, self.now());
         Ok(opened)
     }
 
@@ -141,26 +162,22 @@ impl Daemon {
         request: ControlBody,
         limit: Duration,
     ) -> Result<(Link, Status), Error> {
-        let exchange = async {
-            channel.request(request).await?;
-            channel.answer().await
-        };
-        let (error, failure) = match timeout(limit, exchange).await {
-            Ok(Ok(ok)) => return Ok((channel, ok)),
-            Ok(Err(error)) => (self.explain().channel(&error, asked), Some(error)),
-            Err(_) => (self.explain().no_answer(), None),
-        };
-        give_up(channel, failure).await;
-        Err(error)
+        match timeout(limit, channel.ask(request)).await {
+            Ok(Ok(ok)) => Ok((channel, ok)),
+            Ok(Err(error)) => Err(self.explain().channel(&error, asked)),
+            Err(_) => {
+                channel.abort(Status::new(Code::Failed, "no answer in time"));
+                Err(self.explain().no_answer())
+            }
+        }
     }
 
     /// Gives the channel back if the daemon has agreed to `feature`, which is needed in order to `act`.
-    pub async fn require(&self, channel: Link, feature: u32, act: &str) -> Result<Link, Error> {
+    pub fn require(&self, mut channel: Link, feature: u32, act: &str) -> Result<Link, Error> {
         if channel.has_feature(feature) {
             return Ok(channel);
         }
-        tokio::spawn(channel.retire());
-        tokio::task::yield_now().await;
+        channel.abort(Status::new(Code::Expired, ""));
         let cause = if self.keys.current.is_some() {
             "it is too old; upgrade it"
         } else {
@@ -235,7 +252,15 @@ impl Daemon {
     }
 
     async fn dial(&self, route: &Route<'_>) -> Result<Opening, Error> {
-        let stream = route.clone().connect(self.handshake_timeout).await;
+        let (limit, began) = (self.handshake_timeout, Instant::now());
+        let stream = loop {
+            match route.clone().connect(limit).await {
+                Err(error) if kernel::lacks_descriptors(&error) && began.elapsed() < limit => {
+                    sleep(DESCRIPTOR_RETRY).await
+                }
+                outcome => break outcome,
+            }
+        };
         let mut stream = stream.map_err(|error| self.unreachable(&error))?;
         if let Some((proxy, target)) = self.through() {
             let asked = proxy.ask(&mut stream, target, self.handshake_timeout).await;
@@ -290,6 +315,7 @@ impl Daemon {
             let mut step = Handshake::bob_with(&suite, self.publisher, features)?;
             opening.greet(&mut step).await?;
             heard.get_or_init(Instant::now);
+            self.health().on_heard(self.now());
             opening.run(step).await
         };
         let session = timeout(self.handshake_timeout, run).await;
@@ -301,18 +327,9 @@ impl Daemon {
         }
         let mut opened =
             opening.into_channel(session).map_err(|error| self.explain().handshake(&error))?;
-        opened
-            .channel
-            .renew_with(Renewer { keys: self.keys.clone(), server }, Some(self.renew_every));
-        opened.channel.keep_alive(self.keepalive);
+        let renewer = Renewer::new(self.keys.clone(), server, self.renewal_turns.clone());
+        renewer.attach(&mut opened.channel, self.renew_every);
+        opened.channel.set_keepalive(self.keepalive);
         Ok(opened)
     }
-}
-
-/// Fails a channel whose request has met with `failure`, or with silence.
-pub async fn give_up(channel: Link, failure: Option<ChannelError>) {
-    let silence = || Some(Status::new(Code::Failed, "no answer in time"));
-    // Lingering must not delay the caller, but the status should get out before a program exits.
-    tokio::spawn(channel.fail(failure.as_ref().map_or_else(silence, ChannelError::status)));
-    tokio::task::yield_now().await;
 }

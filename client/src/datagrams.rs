@@ -7,11 +7,10 @@ use tercet_proto::Name;
 use tercet_proto::internal::datagrams::{self, Loss, MuxOwner, Permit, UdpMux};
 use tercet_proto::internal::net::{Detached, Listener, udp::Port};
 use tercet_proto::internal::{kernel, throttle::Throttle};
-use tokio::io::Empty;
 use tokio::{net::UdpSocket, time::sleep};
 use tracing::warn;
 
-use crate::connect::{Connected, Request};
+use crate::connect::{Connected, Refused, Use};
 use crate::error::{Asked, Error, ErrorKind};
 use crate::{backoff::Backoff, client::Client, failover};
 
@@ -101,8 +100,7 @@ pub async fn forward<E>(
     loop {
         mux.wanted().await;
         let client = client();
-        let request = Request::<Empty>::new(&client, service, Duration::ZERO, None).for_datagrams();
-        let error = match request.send().await {
+        let error = match client.request(service, Use::Datagrams).await {
             Ok(Connected { daemon, mut channel, .. }) => {
                 judge(Ok(()))?;
                 backoff.reset();
@@ -117,7 +115,7 @@ pub async fn forward<E>(
                 tokio::spawn(channel.fail(error.status()));
                 daemon.explain().channel(&error, Asked::Connect(service))
             }
-            Err(error) => {
+            Err(Refused { error, .. }) => {
                 mux.give_up();
                 error
             }

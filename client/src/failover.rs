@@ -2,32 +2,27 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tercet_proto::internal::opening::Opened;
+use tercet_proto::internal::{failover, opening::Opened, timers::PROBE_INTERVAL};
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout_at};
 use tracing::warn;
 
 use crate::daemon::Daemon;
 use crate::error::{Error, ErrorKind};
 
-/// How long a daemon has before the next is tried beside it, unless its link is known to be slower.
-pub const STAGGER: Duration = Duration::from_millis(350);
-
 pub fn in_order(daemons: &[Arc<Daemon>]) -> Vec<Arc<Daemon>> {
-    let (mut present, away): (Vec<_>, Vec<_>) =
-        daemons.iter().cloned().partition(|daemon| !daemon.is_away());
-    if !present.is_empty() {
-        away.iter().for_each(Daemon::probe);
+    let order = failover::in_order(daemons.iter().cloned(), |daemon| daemon.is_away());
+    if order.first().is_some_and(|first| !first.is_away()) {
+        order.iter().skip(1).for_each(Daemon::probe);
     }
-    present.extend(away);
-    present
+    order
 }
 
 /// Resolves once a daemon that is listed before `current` has come back.
 pub async fn outranked(daemons: &[Arc<Daemon>], current: &Daemon) {
     let earlier = Vec::from_iter(daemons.iter().take_while(|it| it.server != current.server));
     while !earlier.is_empty() {
-        sleep(Duration::from_secs(1)).await;
+        sleep(PROBE_INTERVAL).await;
         if earlier.iter().any(|daemon| !daemon.is_away()) {
             return;
         }
@@ -47,14 +42,22 @@ pub async fn open(
     }
     let (mut attempts, mut errors) = (JoinSet::new(), Vec::new());
     let mut untried = daemons.iter().cloned().enumerate();
-    loop {
-        let mut patience = Duration::MAX;
-        if let Some((place, daemon)) = untried.next() {
-            patience = stagger.max(3 * daemon.opening_time());
+    'daemons: loop {
+        let (newest, began) = (untried.next(), Instant::now());
+        if let Some((place, daemon)) = newest.clone() {
             attempts.spawn(async move { (place, daemon.open(features).await, daemon) });
         }
-        match timeout(patience, attempts.join_next()).await {
-            Ok(Some(Ok((place, Ok(opened), daemon)))) => {
+        let joined = loop {
+            let Some((_, daemon)) = &newest else { break attempts.join_next().await };
+            let hedge_at = daemon.hedge_at(began, stagger);
+            match timeout_at(hedge_at, attempts.join_next()).await {
+                Ok(joined) => break joined,
+                Err(_) if daemon.hedge_at(began, stagger) > Instant::now() => {}
+                Err(_) => continue 'daemons,
+            }
+        };
+        match joined {
+            Some(Ok((place, Ok(opened), daemon))) => {
                 for (earlier, passed_over) in daemons.iter().enumerate().take(place) {
                     passed_over.mark_away();
                     let (passed_over, used) = (&passed_over.server, &daemon.server);
@@ -67,9 +70,9 @@ pub async fn open(
                 }
                 return Ok((daemon, opened));
             }
-            Ok(Some(Ok((place, Err(error), _)))) => errors.push((place, error)),
-            Ok(None) => break,
-            Ok(Some(Err(_))) | Err(_) => {}
+            Some(Ok((place, Err(error), _))) => errors.push((place, error)),
+            Some(Err(_)) => {}
+            None => break,
         }
     }
     errors.sort_by_key(|(place, _)| *place);

@@ -5,14 +5,16 @@ use std::{sync::Arc, time::Duration};
 use tercet_proto::internal::wire::{Code, Connect, ControlBody, Describe, Description, Join};
 use tercet_proto::internal::wire::{DATAGRAMS, DESCRIBE, EXPIRY, JOIN, STREAMS};
 use tercet_proto::internal::{description, invitation, link::Link, net::Endpoint};
-use tercet_proto::internal::{opening::Opened, record::ChannelError, timers::ANSWER};
+use tercet_proto::internal::{
+    opening::Opened, record::ChannelError, timers::ANSWER, timers::STAGGER,
+};
 use tercet_proto::{Fingerprint, Identity, Invitation, Name, Psk, PublicIdentity};
 use tokio::time::{Instant, timeout};
 
 use crate::client::Client;
-use crate::daemon::{Daemon, give_up};
+use crate::daemon::Daemon;
 use crate::error::{Asked, Error, ErrorKind};
-use crate::failover::{self, STAGGER};
+use crate::failover;
 use crate::keyring::{Keys, ServerKey};
 
 /// A client who has joined. Keep the address and the key, for [`Client::new`] in later runs.
@@ -111,8 +113,7 @@ impl Client {
 
 impl Daemon {
     async fn redeem(&self, invitation: &Invitation) -> Result<(PublicIdentity, Rights), Error> {
-        let channel =
-            self.require(self.open(JOIN).await?.channel, JOIN, "take invitations").await?;
+        let channel = self.require(self.open(JOIN).await?.channel, JOIN, "take invitations")?;
         let request = ControlBody::Join(Join { token: invitation::token(invitation).into() });
         let answered = async {
             self.last_rights(self.ask(channel, Asked::Join, request, ANSWER).await?.0).await
@@ -144,10 +145,7 @@ impl Daemon {
             });
         }
         // Only a listed client is told that a request is invalid.
-        let probe = async {
-            channel.request(ControlBody::Connect(Connect::default())).await?;
-            channel.answer().await
-        };
+        let probe = channel.ask(ControlBody::Connect(Connect::default()));
         let error = match timeout(ANSWER, probe).await {
             Ok(Err(ChannelError::Peer(status))) if status.code() == Code::Invalid => {
                 return Ok(Report {
@@ -161,14 +159,13 @@ impl Daemon {
             Ok(Err(error)) => self.explain().channel(&error, Asked::Nothing),
             _ => self.explain().no_answer(),
         };
-        give_up(channel, None).await;
         Err(error)
     }
 
     /// Like `rights`, and closes the channel.
     async fn last_rights(&self, mut channel: Link) -> Result<Rights, Error> {
         let rights = self.rights(&mut channel).await?;
-        channel.finish().await;
+        channel.exchange_ends().await;
         Ok(rights)
     }
 

@@ -3,15 +3,10 @@
 
 use std::fmt;
 use std::panic::AssertUnwindSafe;
-use std::sync::{Arc, LazyLock, Mutex};
+use std::sync::{Arc, Mutex};
 
-use tercet_proto::internal::handshake::{BobSuite, Handshake, Step};
-use tercet_proto::internal::link::{Keyholder, Renewed};
-use tercet_proto::internal::{error::HandshakeError, lock::lock, throttle::Throttle};
+use tercet_proto::internal::{handshake::BobSuite, lock::lock};
 use tercet_proto::{Fingerprint, Identity, Psk, PublicIdentity};
-use tracing::{debug, warn};
-
-static WARNINGS: LazyLock<Throttle> = LazyLock::new(Throttle::default);
 
 /// Hears the daemon's old key and its new one.
 pub type Follower = Arc<dyn Fn(Fingerprint, &PublicIdentity) + Send + Sync>;
@@ -36,12 +31,6 @@ pub enum ServerKey {
 pub struct Keyring {
     pub current: Option<Arc<Keys>>,
     latest: Arc<Mutex<Option<Arc<Keys>>>>,
-}
-
-/// A renewal must be between the channel's own two identities.
-pub struct Renewer {
-    pub keys: Keyring,
-    pub server: Option<PublicIdentity>,
 }
 
 impl Keys {
@@ -138,22 +127,5 @@ impl Keyring {
         let current =
             if client(&latest) == client(&self.current) { latest } else { self.current.clone() };
         Self { current, latest: Arc::clone(&self.latest) }
-    }
-}
-
-impl Keyholder for Renewer {
-    fn start(&self, _: &[u8]) -> Result<Step<'static>, HandshakeError> {
-        let keys = self.keys.for_same_client().current.zip(self.server.clone());
-        Handshake::bob(
-            &keys.map_or(BobSuite::InsecurePaperOnly, |(keys, server)| keys.suite(server)),
-        )
-    }
-
-    fn report(&self, outcome: &Renewed) {
-        if matches!(outcome, Renewed::Ok) {
-            debug!("{outcome}");
-        } else if let Some(suppressed) = WARNINGS.allow() {
-            warn!(suppressed, "{outcome}");
-        }
     }
 }

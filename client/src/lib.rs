@@ -47,10 +47,11 @@ mod daemon;
 mod datagrams;
 mod error;
 mod failover;
+mod idle;
 mod join;
 mod keyring;
 mod pacer;
-mod shelf;
+mod renewals;
 #[cfg(feature = "cli")]
 mod tunnel;
 

@@ -11,7 +11,7 @@ use tercet_proto::{
         handshake::{AliceSuite, BobSuite, Handshake, Next, Step},
         record::{self, ChannelError, Opener, Record, Sealer},
         schedule::Exporter,
-        wire::{Code, Connect, ControlBody, ExportKey, Publish, STREAMS, Status},
+        wire::{Code, Connect, ControlBody, ExportKey, Publish, RESETS, STREAMS, Status},
     },
 };
 
@@ -125,9 +125,10 @@ impl Peer {
     #[track_caller]
     pub fn answer(&mut self) -> Code {
         match self.receive() {
-            Ok(Record::Control(ControlBody::Status(status))) | Err(ChannelError::Peer(status)) => {
-                status.code()
-            }
+            // A slow answer has keepalives before it, even without streams.
+            Ok(Record::Keepalive) => self.answer(),
+            Ok(Record::Control(ControlBody::Status(status)) | Record::Reset(status))
+            | Err(ChannelError::Peer(status)) => status.code(),
             other => panic!("expected a status, but got {other:?}"),
         }
     }
@@ -167,6 +168,7 @@ impl Peer {
                         Opener::new(session.receiving).unwrap(),
                     );
                     opener.has_streams = session.features & STREAMS != 0;
+                    opener.has_resets = session.features & RESETS != 0;
                     return Ok(Self {
                         stream,
                         exporter: session.exporter,

@@ -3,16 +3,16 @@ use std::{io::Cursor, time::Duration};
 
 use tercet_core::ParamSet;
 use tercet_proto::Identity;
+use tercet_proto::internal::connection::{Keyholder, Renewed};
 use tercet_proto::internal::handshake::{AliceSuite, BobSuite, Handshake, Step};
-use tercet_proto::internal::link::{Keyholder, Renewed, Transport};
+use tercet_proto::internal::link::{Resumption, Transport};
 use tercet_proto::internal::record::{
-    ACK, ChannelError, DATA, DONE, END, FLIGHT, KEEPALIVE, RENEWED, Sealer,
+    ACK, CONTROL, ChannelError, DATA, DONE, END, FLIGHT, KEEPALIVE, RENEWED, RESET, Sealer,
+    encode_control,
 };
-use tercet_proto::internal::relay::{Carrier, Relay};
-use tercet_proto::internal::resumable::{Resumption, Search};
-use tercet_proto::internal::{
-    error::HandshakeError, memory, opening::Opening, renewal, wire::STREAMS,
-};
+use tercet_proto::internal::relay::Relay;
+use tercet_proto::internal::wire::{Connect, ControlBody, RESETS, STREAMS, Status};
+use tercet_proto::internal::{error::HandshakeError, memory, opening::Opening, renewal};
 use tokio::io::{join, sink};
 
 const HOUR: Duration = Duration::from_secs(3600);
@@ -32,7 +32,7 @@ impl Keyholder for Alice {
         renewal::answer(&SUITES.0, ParamSet::D205, flight)
     }
 
-    fn report(&self, outcome: &Renewed) {
+    fn report(&mut self, outcome: &Renewed) {
         assert!(!matches!(outcome, Renewed::Ok), "a renewal finished with no flight 3");
     }
 }
@@ -44,15 +44,20 @@ pub fn streams(data: &[u8]) {
     let suites = (AliceSuite::InsecurePaperOnly, BobSuite::InsecurePaperOnly);
     let (mut alice, bob) =
         memory::handshake(&suites.0, ParamSet::D205, &suites.1, |_, _| {}).unwrap();
-    let (mut sealer, mut wire) = (Sealer::new(bob.sending).unwrap(), Vec::new());
+    let mut sealer = Sealer::new(bob.sending).unwrap();
+    let resume_ms = u64::from(is_resumable & 1) * HOUR.as_millis() as u64;
+    let connect = ControlBody::Connect(Connect { resume_ms, ..Connect::default() });
+    let mut wire = sealer.seal(CONTROL, &encode_control(connect)).unwrap();
     let (mut expected, mut has_ended) = (Vec::<u8>::new(), false);
+    let mut was_reset = false;
     while let [kind, len, rest @ ..] = data
         && wire.len() < 1 << 16
     {
         let payload;
         (payload, data) = rest.split_at(rest.len().min((*len).into()));
         has_ended |= *kind == END;
-        expected.extend(payload.iter().filter(|_| *kind == DATA && !has_ended));
+        was_reset |= *kind == RESET && !has_ended;
+        expected.extend(payload.iter().filter(|_| *kind == DATA && !has_ended && !was_reset));
         wire.extend(if *kind == REAL_FLIGHT {
             let mut flight = Handshake::bob(&SUITES.1).unwrap().flight;
             flight.iter_mut().zip(payload).for_each(|(byte, change)| *byte ^= change);
@@ -62,30 +67,31 @@ pub fn streams(data: &[u8]) {
         });
     }
 
-    alice.features = STREAMS;
+    alice.features = STREAMS | RESETS;
     let mut application = join(&b"reply"[..], Vec::new());
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
     let outcome = runtime.block_on(async {
         let transport = Transport::other(join(Cursor::new(wire), sink()));
         let mut link = Opening::new(transport).into_channel(alice).unwrap().channel;
         link.renew_with(Alice, None);
-        let search = |_: &_| -> Search { Box::pin(async { Err(ChannelError::Closed) }) };
-        let resumption = Resumption { wait: HOUR, arrivals: None, search: Box::new(search) };
-        let mut carrier =
-            Carrier::new(link, (is_resumable & 1 == 1).then(|| resumption.into()), &[]);
+        link.receive().await.unwrap();
+        link.resume_with(Resumption::new(None, |_| Box::pin(async { Err(ChannelError::Closed) })));
+        link.accept(Status::granting(HOUR));
         let relay = Relay { half_close_timeout: HOUR, dead_peer_timeout: HOUR, meter: None };
-        let outcome = relay.run(&mut carrier, &mut application).await;
-        if outcome.is_ok() {
-            carrier.recycle(HOUR, std::future::pending()).await;
-        }
+        let outcome = relay.run(&mut link, &mut application).await;
+        match &outcome {
+            Ok(()) => link.recycle(HOUR, std::future::pending()).await,
+            Err(error) => link.abandon_stream(error.status()).await,
+        };
         outcome
     });
     assert!(expected.starts_with(application.writer()));
-    assert!(outcome.is_err() || has_ended && *application.writer() == expected);
+    assert!(outcome.is_err() || has_ended && !was_reset && *application.writer() == expected);
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let records: [&[u8]; 3] = [
+    let records: [&[u8]; 4] = [
+        &[DATA, 1, b'x', RESET, 2, 8, 7, DATA, 1, b'y'],
         &[DATA, 2, b'h', b'i', END, 0, KEEPALIVE, 0, DONE, 0],
         &[DATA, 1, b'x', ACK, 8, 0, 0, 0, 0, 0, 0, 0, 0, END, 0, DONE, 0],
         &[

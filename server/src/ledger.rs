@@ -1,248 +1,184 @@
-//! What has become of each channel's streams, for a client who has lost the channel and asks on
-//! another. A session id is known only to the run that made it, so no other daemon can be misled.
+//! Each client's `protocol::ledger`, shared by the tasks of its channels.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
 use tercet_proto::Fingerprint;
-use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{lock::lock, resumable::Arrival, stream::Id};
+use tercet_proto::internal::{ledger::Ledger, link::Link, lock::lock, stream::Id, wire::Status};
 use tokio::{sync::mpsc, time::Instant};
 
 use crate::limits::slots::Eviction;
 
-/// How many of a key's closed channels are remembered, and for how long at least.
-const MAX_CLOSED: usize = 256;
-const MEMORY: Duration = Duration::from_secs(600);
 /// Attempts to resume one stream that it has not looked at yet.
 const MAX_ARRIVALS: usize = 2;
 
-#[derive(Default)]
-pub struct Ledger(Arc<Mutex<HashMap<Fingerprint, Book>>>);
+pub struct Ledgers {
+    by_key: Arc<Mutex<HashMap<Fingerprint, Account>>>,
+    began: Instant,
+}
 
-/// One key's channels. No other key can ask about them.
 #[derive(Default)]
-struct Book {
-    open: HashMap<[u8; 16], Open>,
-    closed: VecDeque<(Instant, [u8; 16], Progress)>,
+struct Account {
+    ledger: Ledger<Handle>,
+    /// How many of its streams could be resumed.
     resumable: usize,
 }
 
-struct Open {
-    progress: Progress,
+/// How the task of one channel reaches that of another.
+struct Handle {
     eviction: Eviction,
     /// While its stream can be resumed.
-    arrivals: Option<mpsc::Sender<Arrival>>,
+    arrivals: Option<mpsc::Sender<Link>>,
 }
 
-#[derive(Clone, Copy, Default)]
-struct Progress {
-    /// The streams whose data may have been delivered, here or by their replacement.
-    begun: u64,
-    /// The last stream to begin has ended cleanly.
-    is_finished: bool,
-    is_replaced: bool,
-}
-
-/// A channel's page in the ledger, closed on drop.
-pub struct Page {
-    ledger: Arc<Mutex<HashMap<Fingerprint, Book>>>,
+/// A channel's entry in its client's ledger, closed on drop.
+pub struct Entry {
+    ledgers: Ledgers,
     key: Fingerprint,
     session: [u8; 16],
 }
 
-impl Ledger {
-    pub fn open(&self, key: Fingerprint, session: [u8; 16], eviction: Eviction) -> Page {
-        let open = Open { progress: Progress::default(), eviction, arrivals: None };
-        lock(&self.0).entry(key).or_default().open.insert(session, open);
-        Page { ledger: Arc::clone(&self.0), key, session }
+impl Default for Ledgers {
+    fn default() -> Self {
+        Self { by_key: Arc::default(), began: Instant::now() }
+    }
+}
+
+impl Ledgers {
+    pub fn open(&self, key: Fingerprint, session: [u8; 16], eviction: Eviction) -> Entry {
+        let ledgers = Self { by_key: Arc::clone(&self.by_key), began: self.began };
+        let entry = Entry { ledgers, key, session };
+        entry.ledger(|ledger| ledger.open(session, Handle { eviction, arrivals: None }));
+        entry
     }
 
     /// Whether this key, or with `None` any key, has a stream that a new channel could resume.
     pub fn has_resumable(&self, key: Option<&Fingerprint>) -> bool {
-        let books = lock(&self.0);
+        let accounts = lock(&self.by_key);
         match key {
-            Some(key) => books.get(key).is_some_and(|book| book.resumable > 0),
-            None => books.values().any(|book| book.resumable > 0),
+            Some(key) => accounts.get(key).is_some_and(|account| account.resumable > 0),
+            None => accounts.values().any(|account| account.resumable > 0),
         }
     }
 }
 
-impl Page {
-    /// Whether the channel's next stream may begin, which it may not once it has been replaced.
-    pub fn begin(&self) -> bool {
-        self.own(|Open { progress, .. }| {
-            if !progress.is_replaced {
-                (progress.begun, progress.is_finished) = (progress.begun + 1, false);
-            }
-            !progress.is_replaced
-        })
+impl Entry {
+    /// Whether the channel's stream may begin, which it may not once it has been replaced.
+    pub fn begin(&self, number: u64) -> bool {
+        self.ledger(|ledger| ledger.begin(Id { session: self.session, number }))
     }
 
     /// A stream that fails instead may still need a channel for its last bytes.
     pub fn finish(&self) {
-        self.own(|open| open.progress.is_finished = true);
-        self.set_arrivals(None);
+        self.ledger(|ledger| ledger.finish(self.session));
+        self.expect_arrivals(false);
+    }
+
+    pub fn forget(&self) {
+        self.ledger(|ledger| ledger.forget(self.session));
     }
 
     pub fn is_replaced(&self) -> bool {
-        self.own(|open| open.progress.is_replaced)
+        self.ledger(|ledger| ledger.is_replaced(self.session))
     }
 
-    /// Lets the stream that is about to begin be resumed.
-    pub fn expect_arrivals(&self) -> mpsc::Receiver<Arrival> {
-        let (sender, arrivals) = mpsc::channel(MAX_ARRIVALS);
-        self.set_arrivals(Some(sender));
+    /// Says whether the channel's stream can be resumed, and if so gives the channels that will come for it.
+    pub fn expect_arrivals(&self, is_resumable: bool) -> Option<mpsc::Receiver<Link>> {
+        let (sender, arrivals) = is_resumable.then(|| mpsc::channel(MAX_ARRIVALS)).unzip();
+        let mut accounts = lock(&self.ledgers.by_key);
+        let account = accounts.get_mut(&self.key)?;
+        let before = std::mem::replace(&mut account.ledger.handle(self.session)?.arrivals, sender);
+        account.resumable += usize::from(is_resumable);
+        account.resumable -= usize::from(before.is_some());
         arrivals
     }
 
     /// Succeeds, once, if nothing of that stream has been delivered. Then nothing ever will be.
     pub fn replace(&self, id: Id) -> Result<(), Status> {
-        self.book(|book| {
-            let progress = book.progress(id)?;
-            if progress.begun != id.number || std::mem::replace(&mut progress.is_replaced, true) {
-                return Err(Status::new(
-                    Code::Failed,
-                    "the request may have reached its target already",
-                ));
-            }
-            book.open.get(&id.session).inspect(|open| open.eviction.bring());
-            Ok(())
+        self.ledger(|ledger| {
+            ledger.replace(id).map(|open| open.map_or((), |it| it.eviction.bring()))
         })
     }
 
     /// Where to send a channel that resumes that stream.
-    pub fn find(&self, id: Id) -> Result<mpsc::Sender<Arrival>, Status> {
-        self.book(|book| {
-            let arrivals = book.open.get(&id.session).and_then(|open| open.arrivals.clone());
-            let Progress { begun, is_finished, .. } = *book.progress(id)?;
-            match (begun.checked_sub(1) == Some(id.number), is_finished, arrivals) {
-                (true, true, _) => Err(Status::new(Code::Finished, "")),
-                (true, false, Some(arrivals)) if !arrivals.is_closed() => Ok(arrivals),
-                _ => Err(Status::new(
-                    Code::Failed,
-                    "the daemon has cut that stream, or its time ran out",
-                )),
-            }
+    pub fn find(&self, id: Id) -> Result<mpsc::Sender<Link>, Status> {
+        self.ledger(|ledger| {
+            ledger.resume(id, |it| it.arrivals.clone().filter(|it| !it.is_closed()))
         })
     }
 
-    fn set_arrivals(&self, arrivals: Option<mpsc::Sender<Arrival>>) {
-        self.book(|book| {
-            if let Some(open) = book.open.get_mut(&self.session) {
-                book.resumable += usize::from(arrivals.is_some());
-                book.resumable -=
-                    usize::from(std::mem::replace(&mut open.arrivals, arrivals).is_some());
-            }
-        });
-    }
-
-    fn own<T: Default>(&self, work: impl FnOnce(&mut Open) -> T) -> T {
-        self.book(|book| book.open.get_mut(&self.session).map(work).unwrap_or_default())
-    }
-
-    fn book<T>(&self, work: impl FnOnce(&mut Book) -> T) -> T {
-        work(lock(&self.ledger).entry(self.key).or_default())
+    fn ledger<T>(&self, work: impl FnOnce(&mut Ledger<Handle>) -> T) -> T {
+        work(&mut lock(&self.ledgers.by_key).entry(self.key).or_default().ledger)
     }
 }
 
-impl Book {
-    fn progress(&mut self, id: Id) -> Result<&mut Progress, Status> {
-        let open = self.open.get_mut(&id.session).map(|open| &mut open.progress);
-        let mut closed = self.closed.iter_mut();
-        open.or_else(|| closed.find(|it| it.1 == id.session).map(|it| &mut it.2)).ok_or_else(|| {
-            Status::new(
-                Code::Unknown,
-                "the daemon does not know that channel; it may have restarted",
-            )
-        })
-    }
-}
-
-impl Drop for Page {
+impl Drop for Entry {
     fn drop(&mut self) {
-        self.set_arrivals(None);
-        self.book(|book| {
-            while book.closed.len() >= MAX_CLOSED
-                || book.closed.front().is_some_and(|(at, ..)| at.elapsed() > MEMORY)
-            {
-                book.closed.pop_front();
-            }
-            let closed = book
-                .open
-                .remove(&self.session)
-                .map(|open| (Instant::now(), self.session, open.progress));
-            book.closed.extend(closed);
-            if book.open.is_empty() {
-                book.open = HashMap::new();
-            }
-        });
+        self.expect_arrivals(false);
+        self.ledger(|ledger| ledger.close(self.session, self.ledgers.began.elapsed()));
     }
 }
 
 #[cfg(test)]
 mod tests {
     use tercet_proto::Identity;
+    use tercet_proto::internal::{ledger::SPARE_ENTRIES, wire::Code};
 
     use super::*;
     use crate::limits::slots::Slots;
 
-    fn pages<const N: usize>(ledger: &Ledger) -> [Page; N] {
+    /// Opens entries of one new key.
+    fn opener(ledgers: &Ledgers) -> impl Fn(usize) -> Entry {
         let key = Identity::generate("x".parse().unwrap()).unwrap().public().fingerprint();
-        std::array::from_fn(|index| {
-            ledger.open(key, (index as u128).to_le_bytes(), Slots::new(1).claim().eviction())
-        })
+        move |index| ledgers.open(key, of(index, 0).session, Slots::new(1).claim().eviction())
     }
 
-    fn first(number: u64) -> Id {
-        Id { session: [0; 16], number }
+    fn of(channel: usize, number: u64) -> Id {
+        Id { session: (channel as u128).to_le_bytes(), number }
     }
 
     #[test]
     fn a_stream_or_its_replacement_begins_and_never_both() {
         for is_closed in [false, true] {
-            let [old, new] = pages(&Ledger::default());
-            assert!(old.begin());
+            let [old, new] = [0, 1].map(opener(&Ledgers::default()));
+            assert!(old.begin(0));
             let old = (!is_closed).then_some(old);
             assert_eq!(
-                [0, 2, 1, 1].map(|number| new.replace(first(number)).is_ok()),
-                [false, false, true, false]
+                [0, 1, 1, 2].map(|number| new.replace(of(0, number)).is_ok()),
+                [false, true, false, false]
             );
-            assert!(old.is_none_or(|old| old.is_replaced() && !old.begin()));
+            assert!(old.is_none_or(|old| old.is_replaced() && !old.begin(1)));
         }
     }
 
     #[test]
     fn another_key_or_a_forgotten_channel_gets_nothing() {
-        let ledger = Ledger::default();
-        let ([old, new], [_, stranger]) = (pages(&ledger), pages(&ledger));
-        let _arrivals = old.expect_arrivals();
-        assert!(old.begin() && new.find(first(0)).is_ok() && stranger.find(first(0)).is_err());
+        let ledgers = Ledgers::default();
+        let ([old, new], stranger) = ([0, 1].map(opener(&ledgers)), opener(&ledgers)(1));
+        let _arrivals = old.expect_arrivals(true);
+        assert!(old.begin(0) && new.find(of(0, 0)).is_ok() && stranger.find(of(0, 0)).is_err());
 
-        let [asker, others @ ..] = {
-            let mut all = pages::<{ MAX_CLOSED + 2 }>(&ledger);
-            all.rotate_right(1);
-            all
-        };
-        drop(others);
-        assert!(asker.replace(first(0)).is_err());
-        assert!(asker.replace(Id { session: 1u128.to_le_bytes(), number: 0 }).is_ok());
+        // Two are open at a time, which leaves room for four more.
+        let open = opener(&ledgers);
+        let asker = open(usize::MAX);
+        (0..=SPARE_ENTRIES + 4).for_each(|index| drop(open(index)));
+        assert!(asker.replace(of(0, 0)).is_err());
+        assert!(asker.replace(of(1, 0)).is_ok());
     }
 
     #[test]
     fn only_a_clean_end_is_told_as_finished() {
         for (is_clean, expected) in [(true, Code::Finished), (false, Code::Failed)] {
-            let ledger = Ledger::default();
-            let [old, new] = pages(&ledger);
-            let _arrivals = old.expect_arrivals();
-            assert!(old.begin() && ledger.has_resumable(None));
+            let ledgers = Ledgers::default();
+            let [old, new] = [0, 1].map(opener(&ledgers));
+            let _arrivals = old.expect_arrivals(true);
+            assert!(old.begin(0) && ledgers.has_resumable(None));
             if is_clean {
                 old.finish();
             }
             drop(old);
             assert_eq!(
-                (new.find(first(0)).unwrap_err().code(), ledger.has_resumable(None)),
+                (new.find(of(0, 0)).unwrap_err().code(), ledgers.has_resumable(None)),
                 (expected, false)
             );
         }

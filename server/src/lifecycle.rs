@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 use std::{future::poll_fn, pin::Pin, pin::pin, task::Poll};
 
-use tercet_proto::internal::{drain::Drain, lock::lock, seldom::seldom};
+use tercet_proto::internal::{drain::Drain, lock::lock, poll_when_woken::poll_when_woken};
 use tokio::sync::watch;
 
 use crate::policy::{Policy, authorized::AuthorizedKeys};
@@ -83,7 +83,7 @@ impl Lifecycle {
                 let reload = pin!(round.changed());
                 tokio::select! {
                     biased;
-                    _ = seldom(reload) => {}
+                    _ = poll_when_woken(reload) => {}
                     () = &mut connection => return,
                 }
             }

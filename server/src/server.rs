@@ -13,8 +13,9 @@ use crate::clients::Stored;
 use crate::limits::{Caps, Limits};
 use crate::privileged::{Local, Privileged};
 use crate::session::{self, datagrams, proxied, visit};
-use crate::{ledger::Ledger, origin::Origin, policy::Policy, registry::Registry, shared::Shared};
+use crate::{ledger::Ledgers, origin::Origin, policy::Policy, registry::Registry, shared::Shared};
 use crate::{lifecycle::Lifecycle, logging::LogThrottles, metrics::Metrics};
+use std::hash::{BuildHasher, RandomState};
 
 /// Alice: answers handshakes, and serves the requests of the clients on her list.
 ///
@@ -87,7 +88,8 @@ impl Server {
             throttles: LogThrottles::default(),
             limits: Limits::new(caps),
             registry: Registry::default(),
-            ledger: Ledger::default(),
+            ledgers: Ledgers::default(),
+            run: RandomState::new().hash_one(()).max(1),
             hellos: AtomicU64::new(1),
         }))
     }

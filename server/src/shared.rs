@@ -6,7 +6,7 @@ use tercet_proto::internal::error::HandshakeError;
 use tracing::warn;
 
 use crate::limits::{Limits, slots::Full};
-use crate::{ledger::Ledger, origin::Origin, policy::Policy, registry::Registry};
+use crate::{ledger::Ledgers, origin::Origin, policy::Policy, registry::Registry};
 use crate::{
     lifecycle::Lifecycle, logging::LogThrottles, metrics::Metrics, privileged::Privileged,
 };
@@ -18,7 +18,9 @@ pub struct Shared {
     pub throttles: LogThrottles,
     pub limits: Limits,
     pub registry: Registry,
-    pub ledger: Ledger,
+    pub ledgers: Ledgers,
+    /// Tells this run of the daemon from any other, for a client that is looking for its stream.
+    pub run: u64,
     /// Numbers handshakes, so that an older one cannot replace a newer one's key.
     pub hellos: AtomicU64,
 }
@@ -26,7 +28,7 @@ pub struct Shared {
 impl Shared {
     /// Refuses a `Hello` before any work is done for it, if it could come to nothing.
     pub fn check_capacity(&self, from: Origin, policy: &Policy) -> Result<(), HandshakeError> {
-        if self.limits.slots.is_closed(policy.listed_keys()) && !self.ledger.has_resumable(None) {
+        if self.limits.slots.is_closed(policy.listed_keys()) && !self.ledgers.has_resumable(None) {
             self.report_full(from, Full::Daemon);
         } else if self.limits.failures.is_over(from.source, policy.failure_rate) {
             self.metrics.refusal("failure_rate");

@@ -1,19 +1,27 @@
 //! What the tunnels of one forward or publication share.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::{io, sync::Arc, time::Duration};
+use std::sync::{Arc, LazyLock};
+use std::{io, time::Duration};
 
 use tercet_proto::Name;
 use tercet_proto::internal::drain::{Drain, Phase};
 use tercet_proto::internal::relay::{Relay, RelayError};
 use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{net::Endpoint, throttle::Throttle};
+use tercet_proto::internal::{kernel, net::Endpoint, throttle::Throttle};
+use tokio::sync::{Semaphore, SemaphorePermit};
 use tracing::{debug, warn};
 
 use super::pool::Pool;
 use crate::daemon::Daemon;
 use crate::datagrams::{ClientMuxOwner, Tally, refused_at_daemon};
 use crate::error::{Asked, Error, ErrorKind};
+
+/// A tunnel needs two descriptors. An eighth of them, and at least 16, are left for other work.
+static ROOM: LazyLock<Semaphore> = LazyLock::new(|| {
+    let limit = kernel::descriptor_limit().min(u32::MAX.into()) as usize;
+    Semaphore::new((limit.saturating_sub((limit / 8).max(16)) / 2).max(1))
+});
 
 pub struct Tunnels {
     pub pool: Arc<Pool>,
@@ -58,6 +66,16 @@ impl Tunnels {
         self.pool.is_up() && !self.is_refused.load(Relaxed)
     }
 
+    /// Waits until the process has descriptors for one more tunnel, and keeps them for the holder.
+    pub async fn room(&self) -> Option<SemaphorePermit<'static>> {
+        if ROOM.available_permits() == 0
+            && let Some(suppressed) = self.warnings.allow()
+        {
+            warn!(service = %self.service, suppressed, "too many open files, so connections are waiting; raise the limit (ulimit -n)");
+        }
+        ROOM.acquire().await.ok()
+    }
+
     /// Resolves when tunnels must be cut.
     pub async fn interruption(&self) -> Status {
         self.drain.reached(Phase::Stopped).await;
@@ -86,12 +104,13 @@ impl Tunnels {
         }
     }
 
-    pub fn log_end(&self, daemon: &Daemon, outcome: Result<(), &RelayError>, asked: Asked<'_>) {
+    /// Logs a tunnel's end, and tells the pool, since a daemon that was full may now have room.
+    pub fn on_end(&self, daemon: &Daemon, outcome: Result<(), &RelayError>, asked: Asked<'_>) {
         self.pool.ended.notify_waiters();
         match outcome {
             Ok(()) => debug!("tunnel closed"),
             // The local application knows what it did.
-            Err(cause @ RelayError::Application(_)) => debug!(%cause, "tunnel aborted"),
+            Err(cause) if cause.is_of_application() => debug!(%cause, "tunnel aborted"),
             // Another publisher was quicker, or the visitor left.
             Err(RelayError::Channel(cause))
                 if cause.is_expired() && matches!(asked, Asked::Publish(_)) =>

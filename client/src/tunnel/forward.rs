@@ -9,22 +9,22 @@ use tercet_proto::internal::timers::{ANSWER, LINGER};
 use tercet_proto::internal::wire::{ControlBody, DESCRIBE, Describe};
 use tercet_proto::internal::{drain::Phase, link::Link, lock::lock, relay::Relay};
 use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
-use tokio::time::sleep;
+use tokio::{sync::SemaphorePermit, time::sleep};
 use tracing::warn;
 
-use super::pool::{Health, Pool};
-use super::{advice, context::Tunnels, resume, stock::Counted};
-use crate::connect::{Connected, Request};
+use super::pool::{Confirmation, Pool};
+use super::{advice, context::Tunnels, pool_size::Counted, resume};
+use crate::connect::{Connected, Refused, Use};
 use crate::daemon::{Daemon, FOR_TUNNELS};
 use crate::error::{Asked, Error, ErrorKind};
-use crate::{client::Client, datagrams, shelf::Fate};
+use crate::{client::Client, datagrams, idle::IdleOutcome};
 
 /// Keeps channels warm for the forwards that share this pool.
 pub fn keep_warm(pool: &Arc<Pool>) {
     let own = Arc::clone(pool);
-    pool.keep_full(move |daemon, health, mut counted| {
+    pool.keep_full(move |daemon, confirmation, mut counted| {
         let pool = Arc::clone(&own);
-        async move { (warm_up(&pool, &daemon, &health, &mut counted).await, counted) }
+        async move { (warm_up(&pool, &daemon, &confirmation, &mut counted).await, counted) }
     });
 }
 
@@ -63,33 +63,49 @@ async fn accept(tunnels: Arc<Tunnels>, mut listener: Listener) -> Infallible {
     listener.reset_on_drop(true);
     loop {
         let application = listener.accept(|| {}).await;
-        tunnels.drain.open.spawn(serve(Arc::clone(&tunnels), application.into()));
+        // Until there is room, later connections wait in the kernel's backlog and hold no descriptor.
+        let room = tunnels.room().await;
+        tunnels.drain.open.spawn(serve(Arc::clone(&tunnels), application.into(), room));
     }
 }
 
 /// Connects without waiting for the application, since the server may be the first to speak.
-async fn serve(tunnels: Arc<Tunnels>, mut application: Box<Socket>) {
+async fn serve(
+    tunnels: Arc<Tunnels>,
+    mut application: Box<Socket>,
+    _room: Option<SemaphorePermit<'static>>,
+) {
     let Tunnels { pool, service, resume, drain, relay, tally, .. } = &*tunnels;
     application.reset_on_drop(true);
     application.expect_data();
-    let connected = match Box::pin(connect(&tunnels, &pool.client(), &mut application)).await {
-        Some(Ok(connected)) => connected,
-        Some(Err(error)) => return tunnels.warn(&error),
+    let (daemon, mut channel, is_idle);
+    match Box::pin(connect(&tunnels, &pool.client(), &mut application)).await {
+        Some(Ok(connected)) => {
+            (daemon, channel) = (connected.daemon, connected.channel);
+            tunnels.note_served();
+            tally.count(0, connected.early_len as u64);
+            let granted = channel.resume_wait();
+            resume::allow(&daemon, &mut channel, *resume, granted);
+            let meter = |direction, len| tally.count(direction, len);
+            let relay = Relay { meter: Some(&meter), ..*relay };
+            let report =
+                |end: Result<(), &_>| tunnels.on_end(&daemon, end, Asked::Connect(service));
+            let interruption = pin!(tunnels.interruption());
+            is_idle = relay.tunnel(&mut channel, application, interruption, drain, report).await;
+        }
+        Some(Err(Refused { error, spare })) => {
+            tunnels.warn(&error);
+            drop(application);
+            let Some(spare) = spare else { return };
+            (daemon, channel) = spare;
+            is_idle = Box::pin(channel.abandon_stream(None)).await;
+        }
         None => return,
-    };
-    tunnels.note_served();
-    tally.count(0, connected.early.len() as u64);
-    let (daemon, meter) =
-        (Arc::clone(&connected.daemon), |direction, len| tally.count(direction, len));
-    let (channel, relay) =
-        (resume::carrier(*resume, connected), Relay { meter: Some(&meter), ..*relay });
-    let report = |end: Result<(), &_>| tunnels.log_end(&daemon, end, Asked::Connect(service));
-    if let Some(channel) =
-        relay.tunnel(channel, application, pin!(tunnels.interruption()), drain, report).await
-    {
+    }
+    if is_idle {
         let own = Arc::clone(pool);
-        pool.restock(daemon, channel, |daemon, channel, mut counted| async move {
-            shelve(&own, &daemon, channel, &mut counted, None).await
+        pool.put_back(daemon, channel, |daemon, channel, mut counted| async move {
+            keep_idle(&own, &daemon, channel, &mut counted, None).await
         });
     }
 }
@@ -99,10 +115,10 @@ async fn connect(
     tunnels: &Tunnels,
     client: &Client,
     application: &mut Socket,
-) -> Option<Result<Connected, Error>> {
+) -> Option<Result<Connected, Refused>> {
     let application = Mutex::new(application);
     let mut reader = Reader(&application);
-    let request = Request::new(client, &tunnels.service, tunnels.resume, Some(&mut reader));
+    let request = client.request(&tunnels.service, Use::Tunnel(&mut reader, tunnels.resume));
     let abandoned = async {
         sleep(POLL_INTERVAL).await;
         while lock(&application).examine().fault.is_none() {
@@ -111,7 +127,7 @@ async fn connect(
     };
     tokio::select! {
         biased;
-        connected = request.send() => Some(connected),
+        connected = request => Some(connected),
         () = tunnels.drain.reached(Phase::Stopped) => None,
         () = abandoned => None,
     }
@@ -134,7 +150,7 @@ impl AsyncRead for Reader<'_, '_> {
 pub(super) async fn warm_up(
     pool: &Pool,
     daemon: &Daemon,
-    health: &Health,
+    confirmation: &Confirmation,
     counted: &mut Counted,
 ) -> Result<(), Error> {
     let warm = async {
@@ -143,7 +159,7 @@ pub(super) async fn warm_up(
             () = pool.outdated(daemon) => None,
         };
         let Some(channel) = channel else { return Ok(()) };
-        shelve(pool, daemon, channel, counted, Some(health)).await
+        keep_idle(pool, daemon, channel, counted, Some(confirmation)).await
     };
     // Its handshake succeeds, but it should not be preferred to a daemon that does list this client.
     warm.await.inspect_err(|error| {
@@ -167,17 +183,18 @@ async fn open_asking_rights(pool: &Pool, daemon: &Daemon) -> Result<Option<Link>
     Ok(is_idle.then_some(channel))
 }
 
-async fn shelve(
+async fn keep_idle(
     pool: &Pool,
     daemon: &Daemon,
     channel: Link,
     counted: &mut Counted,
-    health: Option<&Health>,
+    confirmation: Option<&Confirmation>,
 ) -> Result<(), Error> {
     let probation = async {
-        if let Some(health) = health {
-            sleep(daemon.probation()).await;
-            health.confirm();
+        if let Some(confirmation) = confirmation {
+            let probation = daemon.health().probation();
+            sleep(probation).await;
+            confirmation.confirm();
         }
         counted.surplus().await;
     };
@@ -187,10 +204,12 @@ async fn shelve(
             () = pool.outdated(daemon) => {}
         }
     };
-    match daemon.shelf.hold(channel, lifetime).await {
-        Fate::Failed(error) => return Err(daemon.explain().channel(&error, Asked::Nothing)),
-        Fate::Unused(channel) => pool.retire(channel),
-        Fate::Taken { was_answered } => health.filter(|_| was_answered).map_or((), Health::confirm),
+    match daemon.idle.hold(channel, lifetime).await {
+        IdleOutcome::Failed(error) => return Err(daemon.explain().channel(&error, Asked::Nothing)),
+        IdleOutcome::Unused(channel) => pool.retire(channel),
+        IdleOutcome::Taken { was_answered } => {
+            confirmation.filter(|_| was_answered).map_or((), Confirmation::confirm)
+        }
     }
     Ok(())
 }

@@ -7,10 +7,10 @@ pub mod forward;
 pub mod key_sink;
 pub mod pipe;
 pub mod pool;
+mod pool_size;
 pub mod publish;
 mod resume;
 pub mod rotate;
 pub mod stdio;
-mod stock;
 #[cfg(test)]
 mod tests;

@@ -5,12 +5,13 @@ use std::{pin::pin, time::Duration};
 use tercet_proto::Name;
 use tercet_proto::internal::relay::Relay;
 use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{link::Farewell, signals, timers::LAST_WORDS};
+use tercet_proto::internal::{link::Linger, signals, timers::LAST_WORDS};
 use tokio::{signal::unix::SignalKind, time::timeout};
 
 use super::resume;
 use super::stdio::{self, Preopened, Stdio};
-use crate::{client::Client, connect::Request, error::Asked};
+use crate::connect::{Connected, Use};
+use crate::{client::Client, error::Asked};
 
 /// How a pipe has ended, unless it has failed.
 pub enum Ending {
@@ -26,9 +27,10 @@ pub async fn run(
     preopened: Preopened,
 ) -> anyhow::Result<Ending> {
     let (is_typed_by_hand, mut stdio) = (preopened.is_typed_by_hand, Stdio::new(preopened)?);
-    let connected = Request::new(client, service, resume, Some(&mut stdio)).send().await?;
-    let daemon = std::sync::Arc::clone(&connected.daemon);
-    let mut channel = resume::carrier(resume, connected);
+    let connected = client.request(service, Use::Tunnel(&mut stdio, resume)).await;
+    let Connected { daemon, mut channel, .. } = connected.map_err(|refused| refused.error)?;
+    let granted = channel.resume_wait();
+    resume::allow(&daemon, &mut channel, resume, granted);
     let outcome = {
         let mut relaying = pin!(relay.run(&mut channel, &mut stdio));
         tokio::select! {
@@ -45,12 +47,12 @@ pub async fn run(
         Ok(Ok(())) => {
             stdio.finish();
             tokio::select! {
-                () = channel.close(relay.half_close_timeout) => Ok(Ending::Clean),
+                () = channel.shut(relay.half_close_timeout) => Ok(Ending::Clean),
                 Ok(signal) = signals::any_fatal() => Ok(Ending::Signalled(signal)),
             }
         }
         Ok(Err(error)) => {
-            let farewell = channel.leave(error.status(), Farewell::Within(LAST_WORDS));
+            let farewell = channel.leave(error.status(), Linger::Within(LAST_WORDS));
             tokio::select! {
                 _ = async { tokio::join!(farewell, stdio.deliver_last_bytes()) } => {}
                 Ok(_) = signals::any_fatal() => {}
@@ -60,7 +62,7 @@ pub async fn run(
         // The daemon would take our death for an outage, and a resumable stream would wait.
         Err(signal) => {
             let status = Status::new(Code::Failed, "the client was stopped");
-            channel.leave(Some(status), Farewell::Within(LAST_WORDS)).await;
+            channel.leave(Some(status), Linger::Within(LAST_WORDS)).await;
             Ok(Ending::Signalled(signal))
         }
     }

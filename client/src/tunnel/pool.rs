@@ -1,7 +1,6 @@
 //! Keeps a number of channels waiting at each of a client's daemons, with no storm of retries when
 //! one is away.
 
-use std::sync::atomic::Ordering::Relaxed;
 use std::{sync::Arc, time::Duration};
 
 use tercet_proto::Name;
@@ -12,7 +11,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 use tracing::{info, warn};
 
-use super::stock::{Counted, Stock};
+use super::pool_size::{Counted, SharedSize};
 use crate::error::{Error, ErrorKind};
 use crate::{backoff::Backoff, client::Client, daemon::Daemon, join::Rights};
 
@@ -21,9 +20,9 @@ const REMINDER: Duration = Duration::from_secs(60);
 
 /// How an attempt says that the daemon has accepted its channel.
 #[derive(Clone, Default)]
-pub struct Health(Arc<Notify>);
+pub struct Confirmation(Arc<Notify>);
 
-impl Health {
+impl Confirmation {
     pub fn confirm(&self) {
         self.0.notify_one();
     }
@@ -33,7 +32,7 @@ impl Health {
 pub struct Pool {
     client: watch::Sender<Client>,
     /// One for each daemon.
-    stocks: Vec<Arc<Stock>>,
+    sizes: Vec<Arc<SharedSize>>,
     /// For the log, if it is one service's.
     service: Option<Name>,
     pub drain: Drain,
@@ -47,10 +46,10 @@ pub struct Pool {
 
 impl Pool {
     pub fn new(client: Client, warm: usize, service: Option<Name>) -> Arc<Self> {
-        let stocks = client.daemons.iter().map(|_| Stock::new(warm)).collect();
+        let sizes = client.daemons.iter().map(|_| SharedSize::new(warm)).collect();
         Arc::new(Self {
             client: watch::Sender::new(client),
-            stocks,
+            sizes,
             service,
             drain: Drain::default(),
             rights: watch::Sender::default(),
@@ -70,15 +69,18 @@ impl Pool {
     }
 
     pub fn resize(&self, warm: usize) {
-        self.stocks.iter().for_each(|stock| stock.resize(warm));
+        for size in &self.sizes {
+            size.lock().target = warm;
+            size.shortage.notify_one();
+        }
     }
 
     /// Each daemon, and whether it has taken our channels lately.
     pub fn daemons(&self) -> Vec<(Arc<Daemon>, bool)> {
-        let describe = |(daemon, stock): (&Arc<Daemon>, &Arc<Stock>)| {
-            (Arc::clone(daemon), !daemon.is_away() && stock.is_healthy())
+        let describe = |(daemon, size): (&Arc<Daemon>, &Arc<SharedSize>)| {
+            (Arc::clone(daemon), !daemon.is_away() && size.lock().is_healthy())
         };
-        self.client().daemons.iter().zip(&self.stocks).map(describe).collect()
+        self.client().daemons.iter().zip(&self.sizes).map(describe).collect()
     }
 
     pub fn is_up(&self) -> bool {
@@ -99,12 +101,12 @@ impl Pool {
             .daemons
             .iter()
             .position(|other| Arc::ptr_eq(&other.server, &daemon.server));
-        self.stocks.get(place?)?.add()
+        self.sizes.get(place?)?.add()
     }
 
     /// Has a used channel `wait` for the next connection, unless no more should be kept. If the daemon
     /// has gone meanwhile, the attempt to replace it says so.
-    pub fn restock<F>(
+    pub fn put_back<F>(
         &self,
         daemon: Arc<Daemon>,
         channel: Link,
@@ -122,63 +124,69 @@ impl Pool {
         self.drain.waiting.spawn(channel.retire());
     }
 
-    /// Keeps each stock full until the drain. An attempt opens a channel, holds it, and returns once it
+    /// Keeps enough channels at each daemon until the drain. An attempt opens a channel, holds it, and returns once it
     /// is used or lost. Its count is given back with its outcome, so that a failure is seen first.
     pub fn keep_full<F>(
         self: &Arc<Self>,
-        attempt: impl Fn(Arc<Daemon>, Health, Counted) -> F + Clone + Send + 'static,
+        attempt: impl Fn(Arc<Daemon>, Confirmation, Counted) -> F + Clone + Send + 'static,
     ) where
         F: Future<Output = (Result<(), Error>, Counted)> + Send + 'static,
     {
-        for (place, stock) in self.stocks.iter().cloned().enumerate() {
-            self.drain.waiting.spawn(Arc::clone(self).fill(place, stock, attempt.clone()));
+        for (place, size) in self.sizes.iter().cloned().enumerate() {
+            self.drain.waiting.spawn(Arc::clone(self).fill(place, size, attempt.clone()));
         }
     }
 
-    /// After a failure, attempts start one at a time, ever more slowly, until one confirms its health.
+    /// After a failure, attempts start one at a time, ever more slowly, until one is confirmed.
     async fn fill<F>(
         self: Arc<Self>,
         place: usize,
-        stock: Arc<Stock>,
-        attempt: impl Fn(Arc<Daemon>, Health, Counted) -> F,
+        size: Arc<SharedSize>,
+        attempt: impl Fn(Arc<Daemon>, Confirmation, Counted) -> F,
     ) where
         F: Future<Output = (Result<(), Error>, Counted)> + Send + 'static,
     {
-        let (mut attempts, health) = (JoinSet::new(), Health::default());
+        let (mut attempts, confirmation) = (JoinSet::new(), Confirmation::default());
         let (mut backoff, mut complaint) = (Backoff::for_reconnecting(), Complaint::default());
-        // While failing, when the next attempt may start.
-        let mut retry_at = None;
+        let began = Instant::now();
         loop {
             let Some(daemon) = self.client().daemons.get(place).cloned() else { break };
-            let is_short = stock.is_short();
+            let (next_open, is_failing) = {
+                let size = size.lock();
+                (size.next_open(), size.is_failing())
+            };
+            let due = async {
+                if let Some(at) = next_open.filter(|at| *at > began.elapsed()) {
+                    sleep_until(began + at).await;
+                }
+            };
             tokio::select! {
                 biased;
                 () = self.drain.reached(Phase::Draining) => break,
-                () = health.0.notified() => {
-                    retry_at = None;
+                () = confirmation.0.notified() => {
                     backoff.reset();
                     complaint.clear(&daemon, self.service.as_ref());
-                    stock.is_confirmed.store(true, Relaxed);
+                    size.lock().on_confirmed();
                 }
-                () = self.ended.notified(), if retry_at.is_some() => {
-                    retry_at = retry_at.min(Some(Instant::now() + POLL_INTERVAL));
+                () = self.ended.notified(), if is_failing => {
+                    size.lock().retry_by(began.elapsed() + POLL_INTERVAL);
                 }
-                () = self.outdated(&daemon) => retry_at = None,
+                () = self.outdated(&daemon) => size.lock().on_reload(),
                 Some(joined) = attempts.join_next() => if let Ok((Err(error), _)) = joined {
-                    retry_at = retry_at.or_else(|| Some(Instant::now() + backoff.next_delay()));
                     complaint.raise(&error, self.service.as_ref());
-                    stock.is_confirmed.fetch_and(error.kind() == ErrorKind::Expired, Relaxed);
+                    let has_only_expired = error.kind() == ErrorKind::Expired;
+                    size.lock().on_failed(has_only_expired, || began.elapsed() + backoff.next_delay());
                 } else {
                     // A channel was used, so its replacement is wanted now, whatever befell the others.
-                    retry_at = retry_at.map(|_| Instant::now());
+                    size.lock().retry_by(began.elapsed());
                 },
-                () = async { if let Some(at) = retry_at { sleep_until(at).await } }, if is_short => {
-                    retry_at = retry_at.map(|_| Instant::now() + backoff.next_delay());
-                    if let Some(counted) = stock.add() {
-                        attempts.spawn(attempt(Arc::clone(&daemon), health.clone(), counted));
+                () = due, if next_open.is_some() => {
+                    size.lock().on_opening(|| began.elapsed() + backoff.next_delay());
+                    if let Some(counted) = size.add() {
+                        attempts.spawn(attempt(Arc::clone(&daemon), confirmation.clone(), counted));
                     }
                 }
-                () = stock.shortage.notified() => {}
+                () = size.shortage.notified() => {}
             }
         }
         while attempts.join_next().await.is_some() {}

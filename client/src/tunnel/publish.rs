@@ -2,21 +2,21 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, Once};
-use std::{future::poll_fn, io, pin::pin, time::Duration};
+use std::{io, pin::pin, time::Duration};
 
 use tercet_proto::internal::net::{self, Endpoint, Socket, proxy_header, udp};
 use tercet_proto::internal::relay::{Event, Relay};
-use tercet_proto::internal::timers::{ANSWER, PARKED_DEAD_PEER, PARKED_SILENCE};
-use tercet_proto::internal::wire::{ControlBody, DATAGRAMS, Publish, Visitor};
+use tercet_proto::internal::timers::{ANSWER, PARKED_DEAD_PEER};
+use tercet_proto::internal::wire::{ControlBody, DATAGRAMS, Publish, Status, Visitor};
 use tercet_proto::internal::{datagrams, datagrams::UdpMux, drain::Phase};
-use tercet_proto::internal::{link::Link, name::Escaped, record::ChannelError};
-use tokio::{io::AsyncWriteExt, time::timeout};
+use tercet_proto::internal::{link::Link, name::Escaped};
+use tokio::{io::AsyncWriteExt, sync::SemaphorePermit};
 use tracing::{debug, warn};
 
 use super::context::{Tunnels, unreachable};
-use super::{pool::Health, resume, stock::Counted};
+use super::{pool::Confirmation, pool_size::Counted, resume};
 use crate::daemon::Daemon;
-use crate::error::{Asked, Error, ErrorKind};
+use crate::error::{Asked, Error};
 
 pub struct Target {
     pub endpoint: Endpoint,
@@ -26,14 +26,15 @@ pub struct Target {
 /// Publishes at each daemon, until the pool drains.
 pub fn start(tunnels: &Arc<Tunnels>, target: Target) {
     let (own, target) = (Arc::clone(tunnels), Arc::new(target));
-    tunnels.pool.keep_full(move |daemon, health, mut counted| {
+    tunnels.pool.keep_full(move |daemon, confirmation, mut counted| {
         let (tunnels, target) = (Arc::clone(&own), Arc::clone(&target));
         async move {
             let outcome = match target.endpoint.is_udp() {
                 true => {
-                    Box::pin(carry_datagrams(&tunnels, &daemon, &target.endpoint, &health)).await
+                    Box::pin(carry_datagrams(&tunnels, &daemon, &target.endpoint, &confirmation))
+                        .await
                 }
-                false => park(&tunnels, daemon, target, None, &health, &mut counted).await,
+                false => park(&tunnels, daemon, target, None, &confirmation, &mut counted).await,
             };
             (outcome, counted)
         }
@@ -45,13 +46,12 @@ async fn carry_datagrams(
     tunnels: &Arc<Tunnels>,
     daemon: &Daemon,
     target: &Endpoint,
-    health: &Health,
+    confirmation: &Confirmation,
 ) -> Result<(), Error> {
     let (asked, drain) = (Asked::Publish(&tunnels.service), &tunnels.pool.drain);
     let open = async {
         let addresses = udp::find(target).await.map_err(|error| unreachable(target, &error))?;
-        let channel =
-            daemon.require(daemon.open_for_streams().await?, DATAGRAMS, "carry UDP").await?;
+        let channel = daemon.require(daemon.open_for_streams().await?, DATAGRAMS, "carry UDP")?;
         let request = ControlBody::Publish(Publish {
             service: tunnels.service.to_string(),
             resume_ms: 0,
@@ -63,7 +63,7 @@ async fn carry_datagrams(
     else {
         return Ok(());
     };
-    health.confirm();
+    confirmation.confirm();
     tunnels.note_served();
     let mux = UdpMux::new(tunnels.mux_owner(Some(target.clone())), addresses);
     let carry = async {
@@ -86,57 +86,48 @@ pub(super) async fn park(
     daemon: Arc<Daemon>,
     target: Arc<Target>,
     used: Option<Link>,
-    health: &Health,
+    confirmation: &Confirmation,
     counted: &mut Counted,
 ) -> Result<(), Error> {
     let Tunnels { service, pool, relay, resume, .. } = &**tunnels;
     let (mut outdated, asked) = (pin!(pool.outdated(&daemon)), Asked::Publish(service));
     let open = async {
+        // A channel is parked only with descriptors for its visitor, who otherwise waits at the daemon.
+        let room = tunnels.room().await;
         let channel = match used {
             Some(channel) => channel,
             None => Box::pin(daemon.open_for_streams()).await?,
         };
-        let resume_ms = channel.resumable_for(*resume).as_millis() as u64;
+        let resume_ms = channel.resume_ms(*resume);
         let request =
             ControlBody::Publish(Publish { service: service.to_string(), resume_ms, udp: false });
-        daemon.ask(channel, asked, request, ANSWER).await
+        daemon.ask(channel, asked, request, ANSWER).await.map(|parked| (parked, room))
     };
-    let (mut channel, ok) = tokio::select! {
+    let ((mut channel, ok), room) = tokio::select! {
         biased;
         () = &mut outdated => return Ok(()),
         parked = open => parked?,
     };
-    health.confirm();
+    confirmation.confirm();
     resume::warn_if_less(&channel, *resume, Duration::from_millis(ok.resume_ms));
-    let mut surplus = pin!(counted.surplus());
     channel.set_dead_peer_timeout(PARKED_DEAD_PEER.min(relay.dead_peer_timeout));
 
-    loop {
-        let heard = tokio::select! {
-            biased;
-            () = &mut outdated => break,
-            heard = timeout(PARKED_SILENCE, poll_fn(|cx| channel.poll_control(cx))) => heard,
-            () = &mut surplus => break,
-        };
-        let error = match heard {
-            Ok(Ok(None)) => continue,
-            Ok(Ok(Some(ControlBody::Visitor(visitor)))) => {
-                spawn_tunnel(tunnels, Arc::clone(&daemon), channel, target, visitor);
-                return Ok(());
-            }
-            Ok(Ok(Some(_))) => ChannelError::OUT_OF_PLACE,
-            Ok(Err(error)) => error,
-            Err(_) => {
-                pool.retire(channel);
-                let cause =
-                    format!("the daemon has been silent for {} s", PARKED_SILENCE.as_secs());
-                return Err(Error::new(ErrorKind::Connection, cause));
-            }
-        };
-        pool.drain.waiting.spawn(channel.fail(error.status()));
-        return Err(daemon.explain().channel(&error, asked));
+    let heard = tokio::select! {
+        biased;
+        () = &mut outdated => None,
+        heard = channel.receive() => Some(heard),
+        () = counted.surplus() => None,
+    };
+    match heard {
+        Some(Ok(ControlBody::Visitor(visitor))) => {
+            spawn_tunnel(tunnels, Arc::clone(&daemon), channel, target, visitor, room)
+        }
+        Some(Err(error)) => {
+            pool.retire(channel);
+            return Err(daemon.explain().channel(&error, asked));
+        }
+        _ => pool.retire(channel),
     }
-    pool.retire(channel);
     Ok(())
 }
 
@@ -144,41 +135,48 @@ pub(super) async fn park(
 fn spawn_tunnel(
     tunnels: &Arc<Tunnels>,
     daemon: Arc<Daemon>,
-    channel: Link,
+    mut channel: Link,
     target: Arc<Target>,
     visitor: Visitor,
+    room: Option<SemaphorePermit<'static>>,
 ) {
     let tunnels = Arc::clone(tunnels);
     tunnels.drain.open.clone().spawn(async move {
-        let Some(channel) = receive(&tunnels, &daemon, channel, &target, visitor).await else {
+        if !receive(&tunnels, &daemon, &mut channel, &target, visitor).await {
             return;
-        };
-        Arc::clone(&tunnels.pool).restock(
+        }
+        drop(room);
+        Arc::clone(&tunnels.pool).put_back(
             daemon,
             channel,
             |daemon, channel, mut counted| async move {
-                park(&tunnels, daemon, target, Some(channel), &Health::default(), &mut counted)
-                    .await
+                park(
+                    &tunnels,
+                    daemon,
+                    target,
+                    Some(channel),
+                    &Confirmation::default(),
+                    &mut counted,
+                )
+                .await
             },
         );
     });
 }
 
+/// Carries a visitor to the target, and says whether the channel can be parked again.
 async fn receive(
     tunnels: &Tunnels,
     daemon: &Arc<Daemon>,
-    channel: Link,
+    channel: &mut Link,
     target: &Target,
     visitor: Visitor,
-) -> Option<Link> {
+) -> bool {
     debug!(visitor = %Escaped(&visitor.address), "visitor");
-    let resumption =
-        resume::allow(daemon, &channel, tunnels.resume, Duration::from_millis(visitor.resume_ms));
+    resume::allow(daemon, channel, tunnels.resume, Duration::from_millis(visitor.resume_ms));
     let report = |event: Event<'_>| match event {
         Event::Unreachable(error) => tunnels.warn(&unreachable(&target.endpoint, error)),
-        Event::Closed(outcome) => {
-            tunnels.log_end(daemon, outcome, Asked::Publish(&tunnels.service))
-        }
+        Event::Closed(outcome) => tunnels.on_end(daemon, outcome, Asked::Publish(&tunnels.service)),
         Event::Answered => tunnels.note_served(),
         Event::Interrupted(_) => {}
     };
@@ -186,7 +184,7 @@ async fn receive(
     Relay { meter: Some(&meter), ..tunnels.relay }
         .answer(
             channel,
-            resumption,
+            Status::ok(),
             Box::pin(target.dial(&visitor)),
             pin!(tunnels.interruption()),
             &tunnels.drain,

@@ -1,17 +1,16 @@
-//! `--resume`: finds a tunnel a new channel when it has lost its own.
+//! `--resume`: finds a tunnel a new channel when it has lost its own, as `protocol/search.rs` decides.
 
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, LazyLock, Once};
+use std::sync::{Arc, LazyLock, Mutex, Once};
 use std::time::Duration;
 
-use tercet_proto::internal::resumable::{Arrival, Resumption, Search};
-use tercet_proto::internal::wire::{Code, ControlBody, Resume, Status};
-use tercet_proto::internal::{link::Link, record::ChannelError, relay::Carrier, stream::Id};
+use tercet_proto::internal::link::{Link, Resumption};
+use tercet_proto::internal::search::{Search, Verdict};
+use tercet_proto::internal::wire::{Code, Status};
+use tercet_proto::internal::{lock::lock, record::ChannelError};
 use tercet_proto::internal::{throttle::Throttle, timers::SILENCE};
 use tokio::time::{sleep, timeout};
 use tracing::{debug, info, warn};
 
-use crate::connect::{Connected, DAEMONS_TRIED};
 use crate::{backoff::Backoff, daemon::Daemon, error::ErrorKind};
 
 // All the tunnels are lost together, and come back together.
@@ -19,37 +18,22 @@ static LOSSES: LazyLock<Throttle> = LazyLock::new(Throttle::default);
 static RETURNS: LazyLock<Throttle> = LazyLock::new(Throttle::default);
 static OBSTACLES: LazyLock<Throttle> = LazyLock::new(Throttle::default);
 
-/// `asked` is the wait that the user wanted.
-pub fn carrier(asked: Duration, connected: Connected) -> Carrier {
-    let resumption = allow(&connected.daemon, &connected.channel, asked, connected.resume);
-    let mut carrier = Carrier::new(connected.channel, resumption, &connected.early);
-    if let (true, Carrier::Resumable(stream)) = (connected.is_lost, &mut carrier) {
-        stream.lose_channel(&ChannelError::Cut);
-    }
-    carrier
-}
-
-/// For the stream that is about to begin on `channel`, if the daemon has granted it a wait.
-pub fn allow(
-    daemon: &Arc<Daemon>,
-    channel: &Link,
-    asked: Duration,
-    granted: Duration,
-) -> Option<Box<Resumption>> {
+/// Lets the stream on `channel` be resumed, if the daemon has granted it a wait.
+pub fn allow(daemon: &Arc<Daemon>, channel: &mut Link, asked: Duration, granted: Duration) {
     warn_if_less(channel, asked, granted);
     let wait = granted.min(asked);
-    let id = channel.stream_id().filter(|_| !wait.is_zero())?;
-    let (daemon, attempts) = (Arc::clone(daemon), Arc::new(AtomicU64::new(1)));
-    let search = move |cause: &ChannelError| -> Search {
+    let Some(id) = channel.stream_id().filter(|_| !wait.is_zero()) else { return };
+    let search = Arc::new(Mutex::new(Search::new(id, channel.daemon_run())));
+    let daemon = Arc::clone(daemon);
+    channel.resume_with(Resumption::new(None, move |cause| {
         if let Some(suppressed) = LOSSES.allow() {
             warn!(
                 suppressed,
                 "lost the daemon at {}: {cause}; resuming for up to {wait:?}", daemon.server
             );
         }
-        Box::pin(search(Arc::clone(&daemon), id, Arc::clone(&attempts)))
-    };
-    Some(Resumption { wait, arrivals: None, search: Box::new(search) }.into())
+        Box::pin(run(Arc::clone(&daemon), Arc::clone(&search)))
+    }));
 }
 
 pub fn warn_if_less(channel: &Link, asked: Duration, granted: Duration) {
@@ -65,32 +49,46 @@ pub fn warn_if_less(channel: &Link, asked: Duration, granted: Duration) {
     }
 }
 
-/// It goes on until the stream's time runs out, since only the daemon's own word can be believed.
-async fn search(
-    daemon: Arc<Daemon>,
-    id: Id,
-    attempts: Arc<AtomicU64>,
-) -> Result<Arrival, ChannelError> {
-    let (mut backoff, mut denials) = (Backoff::for_resuming(), 0);
-    let mut has_warned = false;
+async fn run(daemon: Arc<Daemon>, search: Arc<Mutex<Search>>) -> Result<Link, ChannelError> {
+    let history = &daemon.history;
+    lock(&search).begin(&lock(&history.runs));
+    let learnt_by_another = async {
+        loop {
+            history.run_is_gone.notified().await;
+            lock(&search).check(&lock(&history.runs))?;
+        }
+    };
+    tokio::select! {
+        biased;
+        gone = learnt_by_another => gone,
+        found = keep_asking(&daemon, &search) => found,
+    }
+}
+
+async fn keep_asking(daemon: &Daemon, search: &Mutex<Search>) -> Result<Link, ChannelError> {
+    let (mut backoff, mut has_warned) = (Backoff::for_resuming(), false);
+    let runs = &daemon.history.runs;
     loop {
-        let attempt = attempts.fetch_add(1, Ordering::Relaxed);
         match daemon.for_same_client().open_for_streams().await {
-            Ok(channel) => match ask(channel, id, attempt).await {
-                Ok(channel) => {
+            Ok(mut channel) => {
+                let Err(error) = ask(&mut channel, search).await else {
+                    lock(runs).note(channel.daemon_run());
                     RETURNS.allow().inspect(|_| info!("resumed a tunnel"));
-                    return Ok((attempt, channel));
-                }
-                Err(ChannelError::Peer(status)) => match status.code() {
-                    Code::Unknown => {
-                        denials += 1;
-                        backoff.reset();
+                    return Ok(channel);
+                };
+                debug!(%error, "cannot resume yet");
+                let verdict = lock(search).judge(error, &mut lock(runs));
+                match verdict {
+                    Verdict::TryAtOnce => backoff.reset(),
+                    Verdict::TryLater => {}
+                    Verdict::GiveUp(error) => {
+                        if lock(search).is_run_gone(&lock(runs)) {
+                            daemon.history.run_is_gone.notify_waiters();
+                        }
+                        return Err(error);
                     }
-                    Code::Busy | Code::Expired => {}
-                    _ => return Err(ChannelError::Peer(status)),
-                },
-                Err(error) => debug!(%error, "cannot resume yet"),
-            },
+                }
+            }
             // No outage explains this one.
             Err(error)
                 if error.kind() == ErrorKind::Handshake
@@ -100,21 +98,14 @@ async fn search(
             }
             Err(error) => debug!(%error, "cannot resume yet"),
         }
-        if denials == DAEMONS_TRIED {
-            let cause = "the daemon does not know it, and may have restarted";
-            return Err(ChannelError::Unresumed(cause.into()));
-        }
         sleep(backoff.next_delay()).await;
     }
 }
 
-async fn ask(mut channel: Link, id: Id, attempt: u64) -> Result<Link, ChannelError> {
+async fn ask(channel: &mut Link, search: &Mutex<Search>) -> Result<Status, ChannelError> {
     if !channel.has_streams() {
         return Err(ChannelError::Peer(Status::new(Code::Unknown, "")));
     }
-    // The daemon may have moved the stream to it, and would take a failure for the stream's.
-    channel.drop_silently(true);
-    channel.request(ControlBody::Resume(Resume { stream: Some(id.to_wire()), attempt })).await?;
-    timeout(SILENCE, channel.answer()).await.or(Err(ChannelError::Cut))??;
-    Ok(channel)
+    let request = lock(search).request();
+    timeout(SILENCE, channel.ask(request)).await.unwrap_or(Err(ChannelError::Silent(SILENCE)))
 }

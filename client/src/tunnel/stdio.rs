@@ -26,9 +26,9 @@ pub struct Preopened {
 
 /// Copies of the descriptors, because the standard library's stdout buffers by lines and cannot close.
 pub struct Stdio {
-    input: Pin<Box<dyn AsyncRead>>,
+    input: Pin<Box<dyn AsyncRead + Send>>,
     /// `None` once it is closed.
-    output: Option<Pin<Box<dyn AsyncWrite>>>,
+    output: Option<Pin<Box<dyn AsyncWrite + Send>>>,
     /// A socket reports a reset only once, and would show the next read a clean end.
     failure: Option<io::ErrorKind>,
     preopened: Preopened,
@@ -47,12 +47,12 @@ impl Stdio {
     pub fn new(preopened: Preopened) -> io::Result<Self> {
         let (input, output) =
             (io::stdin().as_fd().try_clone_to_owned()?, io::stdout().as_fd().try_clone_to_owned()?);
-        let input: Pin<Box<dyn AsyncRead>> =
+        let input: Pin<Box<dyn AsyncRead + Send>> =
             match if_nonblocking(&input, pipe::Receiver::from_owned_fd_unchecked) {
                 Some(polled) => Box::pin(polled),
                 None => Box::pin(File::from_std(input.into())),
             };
-        let output: Pin<Box<dyn AsyncWrite>> =
+        let output: Pin<Box<dyn AsyncWrite + Send>> =
             match if_nonblocking(&output, pipe::Sender::from_owned_fd_unchecked) {
                 Some(polled) => Box::pin(polled),
                 None => Box::pin(File::from_std(output.into())),
@@ -72,7 +72,7 @@ impl Stdio {
 
     fn with_output<T>(
         &mut self,
-        act: impl FnOnce(Pin<&mut dyn AsyncWrite>) -> Poll<io::Result<T>>,
+        act: impl FnOnce(Pin<&mut (dyn AsyncWrite + Send)>) -> Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
         let output = self.output.as_mut().ok_or(io::ErrorKind::BrokenPipe)?;
         // Unlike a dead socket's, our input would not end by itself, so it fails too.

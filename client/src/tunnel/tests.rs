@@ -9,14 +9,16 @@ use tercet_proto::internal::{
     opening::Opening,
     relay::Relay,
     timers::DEAD_PEER,
+    wire::Status,
 };
 use tokio::{
+    io::AsyncWriteExt,
     net::TcpListener,
     task::{JoinHandle, yield_now},
     time,
 };
 
-use super::{context::Tunnels, forward, pool::Health, pool::Pool, publish};
+use super::{context::Tunnels, forward, pool::Confirmation, pool::Pool, publish};
 use crate::{Client, Error};
 
 type Attempt = JoinHandle<Result<(), Error>>;
@@ -53,14 +55,19 @@ async fn pass(seconds: u64) {
 
 #[tokio::test]
 async fn a_warm_channel_is_retired_with_expired_after_100_seconds() {
-    let stock = |tunnels: Arc<Tunnels>| {
+    let size = |tunnels: Arc<Tunnels>| {
         tokio::spawn(async move {
             let (pool, daemon) = (&tunnels.pool, tunnels.pool.client().first);
-            forward::warm_up(pool, &daemon, &Health::default(), &mut pool.add(&daemon).unwrap())
-                .await
+            forward::warm_up(
+                pool,
+                &daemon,
+                &Confirmation::default(),
+                &mut pool.add(&daemon).unwrap(),
+            )
+            .await
         })
     };
-    let (mut alice, attempt) = meet(stock).await;
+    let (mut alice, attempt) = meet(size).await;
     time::pause();
     pass(90).await;
     assert!(!attempt.is_finished());
@@ -78,14 +85,15 @@ async fn a_parked_channel_is_given_up_after_45_seconds_of_silence() {
     let park = async move |tunnels: Arc<Tunnels>| {
         let daemon = tunnels.pool.client().first;
         let mut counted = tunnels.pool.add(&daemon).unwrap();
-        publish::park(&tunnels, daemon, target, None, &Health::default(), &mut counted).await
+        publish::park(&tunnels, daemon, target, None, &Confirmation::default(), &mut counted).await
     };
     let (mut alice, attempt) = meet(|tunnels| tokio::spawn(park(tunnels))).await;
     alice.receive().await.unwrap();
-    alice.send_ok().await.unwrap();
+    alice.grant(Status::ok()).await.unwrap();
     time::pause();
     for _ in 0..3 {
-        alice.send_keepalive().await.unwrap();
+        alice.send_heartbeat();
+        alice.flush().await.unwrap();
         pass(44).await;
         assert!(!attempt.is_finished());
     }
@@ -105,7 +113,8 @@ async fn a_request_is_given_up_after_30_seconds_whatever_the_keepalives() {
     time::pause();
     for _ in 0..2 {
         assert!(!attempt.is_finished());
-        alice.send_keepalive().await.unwrap();
+        alice.send_heartbeat();
+        alice.flush().await.unwrap();
         pass(16).await;
     }
     assert!(

@@ -7,14 +7,14 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
 use super::link::Link;
-use crate::protocol::{timers::ANSWER, wire::Description};
+use crate::protocol::{timers::ANSWER, wire::Description, wire::Status};
 
 const MAX_LEN: u64 = 1 << 20;
 
 /// Says OK, and sends the description and its end. Gives the channel back unless that has failed.
 pub async fn send(mut channel: Link, description: &Description) -> Option<Link> {
     let send = async {
-        channel.send_ok().await?;
+        channel.grant(Status::ok()).await?;
         channel.write_all(&description.encode_to_vec()).await?;
         channel.shutdown().await
     };

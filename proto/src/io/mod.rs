@@ -9,7 +9,6 @@ pub mod drain;
 pub mod link;
 pub mod net;
 pub mod opening;
+pub mod poll_when_woken;
 pub mod relay;
-pub mod resumable;
-pub mod seldom;
 pub mod throttle;

@@ -3,7 +3,8 @@
 use bytes::{BufMut, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::link::{Farewell, Link, Transport};
+use super::link::{Linger, Link, Transport};
+use crate::protocol::connection::{Agreement, Connection, Role};
 use crate::protocol::error::{HandshakeError, Stage};
 use crate::protocol::handshake::{Next, Session, Step};
 use crate::protocol::identity::{Fingerprint, PublicIdentity};
@@ -85,11 +86,18 @@ impl Opening {
     }
 
     pub fn into_channel(self, session: Session) -> Result<Opened, HandshakeError> {
-        let channel = Link::new(self.transport, session.sending, session.receiving, &self.buffer);
-        let mut channel = channel.or(Err(HandshakeError::Internal))?;
-        channel.agree_to(session.features, session.id, [session.peer, session.server]);
+        let agreement = Agreement {
+            role: if self.stage.is_bobs() { Role::Client } else { Role::Daemon },
+            sending: session.sending,
+            receiving: session.receiving,
+            features: session.features,
+            session: session.id,
+            parties: [session.peer, session.server],
+        };
+        let connection =
+            Connection::new(agreement, &self.buffer).or(Err(HandshakeError::Internal))?;
         Ok(Opened {
-            channel,
+            channel: Link::new(self.transport, connection),
             exporter: session.exporter,
             peer: session.peer,
             features: session.features,
@@ -107,7 +115,7 @@ impl Opening {
     }
 
     pub async fn end_with(self, frame: &[u8]) {
-        self.transport.linger(frame, Farewell::Within(LINGER)).await;
+        self.transport.linger(frame, Linger::Within(LINGER)).await;
     }
 
     pub fn stage(&self) -> Stage {

@@ -2,9 +2,11 @@
 
 #![allow(missing_docs, reason = "most of this is internal")]
 
+pub mod connection;
 pub mod crypto;
 pub mod datagram;
 pub mod error;
+pub mod failover;
 pub mod fetch;
 pub mod frame;
 pub mod handshake;
@@ -12,12 +14,16 @@ pub mod identity;
 pub mod invitation;
 pub mod key;
 pub mod lease;
+pub mod ledger;
 pub mod memory;
 pub mod moment;
 pub mod name;
+pub mod pool;
 pub mod record;
 pub mod renewal;
+pub mod request;
 pub mod schedule;
+pub mod search;
 pub mod secret;
 pub mod stream;
 pub mod timers;

@@ -1,5 +1,7 @@
 //! The record layer: a 4-byte length, then AES-256-GCM(type ‖ payload) and its tag.
 
+use std::time::Duration;
+
 use prost::Message;
 use zeroize::Zeroizing;
 
@@ -25,6 +27,8 @@ pub const DONE: u8 = 5;
 pub const FLIGHT: u8 = 6;
 pub const RENEWED: u8 = 7;
 pub const ACK: u8 = 8;
+// Only where resets were agreed too.
+pub const RESET: u8 = 9;
 
 const UPDATE_AFTER_BYTES: u64 = 1 << 30;
 const UPDATE_AFTER_RECORDS: u64 = 1 << 20;
@@ -38,6 +42,7 @@ pub struct Sealer {
 pub struct Opener {
     pub(crate) keys: Keys,
     pub has_streams: bool,
+    pub has_resets: bool,
     ended: bool,
 }
 
@@ -56,6 +61,8 @@ pub enum Record {
     /// The opener must be renewed before the next record.
     Renewed,
     Ack(u64),
+    /// The peer has aborted or refused the stream, and keeps the channel.
+    Reset(Status),
 }
 
 /// Why a channel has failed.
@@ -74,6 +81,10 @@ pub enum ChannelError {
     Cut,
     #[error("the connection failed: {0}")]
     Transport(std::io::ErrorKind),
+    #[error("the connection timed out: the peer has been silent for {} s", .0.as_secs())]
+    Silent(Duration),
+    #[error("{}", .0.detail)]
+    Aborted(Status),
     #[error("the channel was cut at this end: {0}")]
     Recalled(String),
     #[error("the tunnel could not be resumed: {0}")]
@@ -103,7 +114,7 @@ impl Sealer {
         *text.first_mut().ok_or(ChannelError::Internal)? = kind;
         let nonce = self.keys.next_nonce();
         *tag = self.keys.cipher.seal(nonce, prefix, text).ok_or(ChannelError::Internal)?;
-        if matches!(kind, UPDATE | DONE) {
+        if matches!(kind, UPDATE | DONE | RESET) {
             self.keys.update()?;
             self.bytes_sealed = 0;
         }
@@ -125,7 +136,7 @@ impl Sealer {
 
 impl Opener {
     pub fn new(secret: Secret) -> Result<Self, ChannelError> {
-        Ok(Self { keys: Keys::new(secret)?, has_streams: false, ended: false })
+        Ok(Self { keys: Keys::new(secret)?, has_streams: false, has_resets: false, ended: false })
     }
 
     pub fn renew(&mut self, fresh: &Secret) -> Result<(), ChannelError> {
@@ -149,7 +160,7 @@ impl Opener {
         let nonce = self.keys.next_nonce();
         self.keys.cipher.open(nonce, prefix, text, tag).ok_or(ChannelError::BadTag)?;
 
-        let record = parse(text, self.has_streams)?;
+        let record = parse(text, self.has_streams, self.has_resets)?;
         let is_of_stream = matches!(record, Record::Data(_) | Record::End | Record::Control(_));
         if self.ended && (is_of_stream || !self.has_streams) {
             return Err(ChannelError::OutOfPlace("a record after its end"));
@@ -159,6 +170,10 @@ impl Opener {
             Record::Done if std::mem::take(&mut self.ended) => self.keys.update()?,
             Record::Done => return Err(ChannelError::OUT_OF_PLACE),
             Record::Update => self.keys.update()?,
+            Record::Reset(_) => {
+                self.ended = false;
+                self.keys.update()?
+            }
             _ => {}
         }
         Ok(Some((record, PREFIX_LEN + len)))
@@ -171,7 +186,8 @@ impl ChannelError {
     /// The status with which to report this, unless the peer knows already or cannot be told.
     pub fn status(&self) -> Option<Status> {
         match self {
-            Self::Peer(_) | Self::Transport(_) | Self::Unresumed(_) => None,
+            Self::Peer(_) | Self::Transport(_) | Self::Silent(_) | Self::Unresumed(_) => None,
+            Self::Aborted(status) => Some(status.clone()),
             Self::OutOfPlace(what) => {
                 Some(Status::new(Code::Invalid, format_args!("received {what}")))
             }
@@ -182,7 +198,17 @@ impl ChannelError {
 
     /// Whether the peer gave the channel up without acting on anything.
     pub fn is_expired(&self) -> bool {
-        matches!(self, Self::Peer(status) if status.code() == Code::Expired)
+        self.code() == Some(Code::Expired)
+    }
+
+    /// The code with which the peer refused or gave up, if it did.
+    pub fn code(&self) -> Option<Code> {
+        if let Self::Peer(status) = self { Some(status.code()) } else { None }
+    }
+
+    /// Whether the connection was lost, with no word from the peer and no fault of the peer's.
+    pub fn is_of_path(&self) -> bool {
+        matches!(self, Self::Cut | Self::Transport(_) | Self::Silent(_))
     }
 }
 
@@ -190,7 +216,7 @@ pub fn encode_control(body: ControlBody) -> Vec<u8> {
     Control { body: Some(body) }.encode_to_vec()
 }
 
-fn parse(text: &[u8], has_streams: bool) -> Result<Record, ChannelError> {
+fn parse(text: &[u8], has_streams: bool, has_resets: bool) -> Result<Record, ChannelError> {
     const UNKNOWN: ChannelError = ChannelError::Illegal("an unknown record type");
     const WRONG_SIZE: ChannelError = ChannelError::Illegal("a payload of the wrong size");
     match text {
@@ -215,6 +241,11 @@ fn parse(text: &[u8], has_streams: bool) -> Result<Record, ChannelError> {
         [RENEWED] => Ok(Record::Renewed),
         [ACK, count @ ..] => {
             count.try_into().map(u64::from_be_bytes).map(Record::Ack).or(Err(WRONG_SIZE))
+        }
+        [RESET, payload @ ..] if has_resets => {
+            let status = Status::decode(payload).ok().filter(|_| payload.len() <= MAX_CONTROL);
+            let status = status.filter(|status| status.code() != Code::Ok);
+            status.map(Record::Reset).ok_or(ChannelError::Illegal("a reset with no failure in it"))
         }
         [DATA..=ACK, ..] => Err(WRONG_SIZE),
         _ => Err(UNKNOWN),

@@ -18,19 +18,23 @@ mod generated {
 pub const VERSION: u32 = 1;
 /// The feature that parts streams from channels: reuse, early data, renewal and resumption.
 pub const STREAMS: u32 = 1;
-/// Bob has come to join, and his first record is `Join`.
+/// The client has come to join, and its first record is `Join`.
 pub const JOIN: u32 = 2;
-/// Bob may send `Describe`.
+/// The client may send `Describe`.
 pub const DESCRIBE: u32 = 4;
-/// Bob moves to Alice's newest identity.
+/// The client moves to the daemon's newest identity.
 pub const SUCCESSOR: u32 = 8;
 /// A channel may carry UDP.
 pub const DATAGRAMS: u32 = 16;
-/// Bob may ask that a key be replaced unless it is renewed.
+/// The client may ask that a key be replaced unless it is renewed.
 pub const EXPIRY: u32 = 32;
 /// The end with the target says when that has refused a flow's datagram.
 pub const REFUSALS: u32 = 64;
-pub const FEATURES: [(u32, &str); 7] = [
+/// With streams, a stream that is aborted or refused need not take its channel with it.
+pub const RESETS: u32 = 128;
+/// The daemon names its run in each status, so that a client can tell that it has restarted.
+pub const RUN_ID: u32 = 256;
+pub const FEATURES: [(u32, &str); 9] = [
     (STREAMS, "streams"),
     (JOIN, "join"),
     (DESCRIBE, "describe"),
@@ -38,6 +42,8 @@ pub const FEATURES: [(u32, &str); 7] = [
     (DATAGRAMS, "datagrams"),
     (EXPIRY, "expiry"),
     (REFUSALS, "refusals"),
+    (RESETS, "resets"),
+    (RUN_ID, "run-id"),
 ];
 pub const DEFAULT_PORT: u16 = 7433;
 pub const KEY_LENGTHS: RangeInclusive<usize> = 16..=1024;
@@ -56,7 +62,7 @@ impl Status {
         Self {
             code: code.into(),
             detail: detail.to_string().chars().take(MAX_DETAIL_CHARS).collect(),
-            resume_ms: 0,
+            ..Self::default()
         }
     }
 

@@ -11,8 +11,10 @@ use std::{
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::{channel, channels, noise, secret};
+use super::{agreement, idle_link, link, links, noise, secret};
 use crate::internal::{
+    channel::give,
+    connection::Role,
     link::Link,
     record::{self, CONTROL, ChannelError, DATA, END, KEEPALIVE, Sealer, UPDATE},
     wire::{Code, Connect, ControlBody, Status},
@@ -28,7 +30,11 @@ fn wire(records: &[(u8, &[u8])]) -> Vec<u8> {
 }
 
 fn receiving(wire: Vec<u8>) -> Link {
-    channel(tokio::io::join(Cursor::new(wire), tokio::io::sink()), 1)
+    link(tokio::io::join(Cursor::new(wire), tokio::io::sink()), agreement(Role::Client, 0))
+}
+
+fn idle_receiving(wire: Vec<u8>) -> Link {
+    idle_link(tokio::io::join(Cursor::new(wire), tokio::io::sink()), agreement(Role::Client, 0))
 }
 
 fn connect() -> ControlBody {
@@ -47,7 +53,7 @@ async fn once<T>(work: impl Future<Output = T>) -> Option<T> {
 #[tokio::test(start_paused = true)]
 async fn a_reply_follows_a_half_close_under_any_segmentation() {
     for (capacity, len) in [(1, 300), (7, 70_000), (65_557, 1 << 20), (1 << 20, 3 << 20)] {
-        let (mut bob, mut alice) = channels(capacity);
+        let (mut bob, mut alice) = links(capacity);
         let (request, mut reply) = (noise(len, 1), Vec::new());
         let echo = async {
             let mut heard = Vec::new();
@@ -68,7 +74,7 @@ async fn a_reply_follows_a_half_close_under_any_segmentation() {
 
 #[tokio::test(start_paused = true)]
 async fn a_read_sends_what_a_write_left_behind() {
-    let (mut bob, mut alice) = channels(16);
+    let (mut bob, mut alice) = links(16);
     let ask = async {
         bob.write_all(&[7; 1000]).await?;
         bob.read_u8().await
@@ -84,8 +90,8 @@ async fn a_read_sends_what_a_write_left_behind() {
 
 #[tokio::test(start_paused = true)]
 async fn split_halves_in_their_own_tasks_do_not_steal_each_others_wake_ups() {
-    let (bob, mut alice) = channels(1000);
-    let (mut reader, mut writer) = tokio::io::split(bob);
+    let (bob, mut alice) = links(1000);
+    let (mut reader, mut writer) = tokio::io::split(give(bob));
     let writing =
         tokio::spawn(
             async move { writer.write_all(&[1; 600_000]).await.and(writer.shutdown().await) },
@@ -101,7 +107,7 @@ async fn split_halves_in_their_own_tasks_do_not_steal_each_others_wake_ups() {
 async fn dropped_futures_lose_and_repeat_nothing_while_key_updates_cross() {
     for seed in 0..8 {
         let mut rng = StdRng::seed_from_u64(seed);
-        let (bob, alice) = channels(rng.random_range(100..100_000));
+        let (bob, alice) = links(rng.random_range(100..100_000));
         let data = [noise(1 << 20, seed), noise(1 << 20, !seed)];
         let (mut ends, mut sent, mut heard) =
             ([bob, alice], [0; 2], [Vec::<u8>::new(), Vec::new()]);
@@ -170,14 +176,16 @@ async fn bad_wire_gives_a_prefix_and_an_error_and_never_a_clean_end() {
 async fn records_out_of_place_fail_the_channel() {
     let [ok, request] = [ControlBody::Status(Status::ok()), connect()].map(record::encode_control);
     for record in [(DATA, &b"x"[..]), (END, b"")] {
-        assert_eq!(receiving(wire(&[record])).receive().await, Err(ChannelError::OUT_OF_PLACE));
+        assert_eq!(
+            idle_receiving(wire(&[record])).receive().await,
+            Err(ChannelError::OUT_OF_PLACE)
+        );
     }
     assert_eq!(
-        receiving(wire(&[(CONTROL, &request)])).answer().await,
+        idle_receiving(wire(&[(CONTROL, &request)])).ask(connect()).await,
         Err(ChannelError::OUT_OF_PLACE)
     );
-    let error =
-        poll_fn(|cx| receiving(wire(&[(KEEPALIVE, b""), (CONTROL, &ok)])).poll_failure(cx)).await;
+    let error = idle_receiving(wire(&[(KEEPALIVE, b""), (CONTROL, &ok)])).failure().await;
     assert_eq!(error, ChannelError::OUT_OF_PLACE);
 
     type Records<'a> = &'a [(u8, &'a [u8])];
@@ -189,10 +197,9 @@ async fn records_out_of_place_fail_the_channel() {
         (&[(CONTROL, &request), (END, b"")], false),
     ];
     for (records, allowed) in after_a_request {
-        let mut channel = receiving(wire(records));
-        channel.request(connect()).await.unwrap();
+        let mut channel = idle_receiving(wire(records));
         let read = async {
-            channel.answer().await?;
+            channel.ask(connect()).await?;
             channel.read_to_end(&mut Vec::new()).await
         };
         let outcome = read.await.map_err(|error: io::Error| error.kind());
@@ -202,7 +209,7 @@ async fn records_out_of_place_fail_the_channel() {
 
 #[tokio::test(start_paused = true)]
 async fn a_failure_comes_after_the_data_before_it_and_takes_five_seconds_at_most() {
-    let (mut bob, mut alice) = channels(100);
+    let (mut bob, mut alice) = links(100);
     alice.write_all(&[1; 5000]).await.unwrap();
     let started = tokio::time::Instant::now();
     let failing = tokio::spawn(alice.fail(Some(Status::new(Code::Busy, "full\n"))));
@@ -219,7 +226,8 @@ async fn a_failure_comes_after_the_data_before_it_and_takes_five_seconds_at_most
 #[tokio::test(start_paused = true)]
 async fn a_dropped_channel_is_a_failure_unless_it_was_shut_down() {
     for shut_down in [false, true] {
-        let (mut bob, mut alice) = channels(100);
+        let (mut bob, alice) = links(100);
+        let mut alice = give(alice);
         alice.write_all(&[1; 5000]).await.unwrap();
         if shut_down {
             assert!(once(alice.shutdown()).await.is_none());
@@ -236,8 +244,8 @@ async fn a_dropped_channel_is_a_failure_unless_it_was_shut_down() {
 
 #[tokio::test(start_paused = true)]
 async fn a_read_that_is_already_waiting_sends_what_a_later_write_leaves_behind() {
-    let (bob, mut alice) = channels(16);
-    let (mut reader, mut writer) = tokio::io::split(bob);
+    let (bob, mut alice) = links(16);
+    let (mut reader, mut writer) = tokio::io::split(give(bob));
     let reading = tokio::spawn(async move { reader.read_u8().await });
     tokio::task::yield_now().await;
     writer.write_all(&[7; 1000]).await.unwrap();
@@ -260,19 +268,15 @@ async fn a_channel_dropped_after_its_shutdown_waits_for_a_slow_peer_but_takes_no
         let ((near, far), (watched, mut watcher)) = (tokio::io::duplex(100), tokio::io::duplex(1));
         let (reader, writer) = tokio::io::split(far);
         let far = tokio::io::join(reader.chain(watched), writer);
-        let (mut bob, mut alice) = (channel(near, 1), channel(far, 2));
+        let mut bob = link(near, agreement(Role::Client, 0));
+        let mut alice = give(link(far, agreement(Role::Daemon, 0)));
         alice.shutdown().await.unwrap();
         drop(alice);
         tokio::time::sleep(Duration::from_secs(600)).await;
         assert_eq!(bob.read(&mut [0]).await.unwrap(), 0);
         if sends_more {
             bob.write_u8(1).await.unwrap();
-            assert!(
-                poll_fn(|cx| bob.poll_failure(cx))
-                    .await
-                    .to_string()
-                    .contains("dropped the channel")
-            );
+            assert!(bob.failure().await.to_string().contains("dropped the channel"));
         } else {
             bob.shutdown().await.unwrap();
         }

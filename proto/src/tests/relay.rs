@@ -15,12 +15,12 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use super::{channels, noise};
+use super::{links, noise};
 use crate::internal::{
     drain::Drain,
     link::Link,
     net::Socket,
-    relay::{Carrier, Relay, RelayError},
+    relay::{Relay, RelayError},
     wire::{Code, Status},
 };
 
@@ -37,10 +37,10 @@ async fn sockets() -> (TcpStream, Socket) {
 
 /// The peer's channel, and the outcome of a tunnel to it from `relayed`.
 fn tunnel(relayed: Socket) -> (Link, oneshot::Receiver<bool>) {
-    let ((near, peer), (report, outcome)) = (channels(1 << 16), oneshot::channel());
-    tokio::spawn(async {
+    let ((mut near, peer), (report, outcome)) = (links(1 << 16), oneshot::channel());
+    tokio::spawn(async move {
         let report = |outcome: Result<(), &_>| report.send(outcome.is_ok()).unwrap_or(());
-        RELAY.tunnel(near.into(), relayed.into(), pin!(pending()), &Drain::default(), report).await
+        RELAY.tunnel(&mut near, relayed.into(), pin!(pending()), &Drain::default(), report).await
     });
     (peer, outcome)
 }
@@ -60,9 +60,9 @@ async fn field_1_each_direction_closes_alone() {
 
 #[tokio::test(start_paused = true)]
 async fn field_2_and_10_only_a_half_closed_tunnel_is_reaped_and_only_when_idle() {
-    let ((near, mut peer), (mut application, mut relayed)) =
-        (channels(1000), tokio::io::duplex(1000));
-    let relay = tokio::spawn(async move { RELAY.run(&mut near.into(), &mut relayed).await });
+    let ((mut near, mut peer), (mut application, mut relayed)) =
+        (links(1000), tokio::io::duplex(1000));
+    let relay = tokio::spawn(async move { RELAY.run(&mut near, &mut relayed).await });
     sleep(1000 * HOUR).await;
     application.shutdown().await.unwrap();
     for _ in 0..10 {
@@ -77,8 +77,7 @@ async fn field_2_and_10_only_a_half_closed_tunnel_is_reaped_and_only_when_idle()
 
 #[tokio::test(start_paused = true)]
 async fn field_3_and_14_tails_are_flushed_and_buffers_are_bounded() {
-    let ((near, mut peer), (mut application, relayed)) = (channels(999), tokio::io::duplex(777));
-    let mut near = Carrier::from(near);
+    let ((mut near, mut peer), (mut application, relayed)) = (links(999), tokio::io::duplex(777));
     let counters = [AtomicU64::new(0), AtomicU64::new(0)];
     let meter = |way: usize, len| _ = counters[way].fetch_add(len, Ordering::Relaxed);
     let relay = Relay { meter: Some(&meter), ..RELAY };
@@ -103,7 +102,7 @@ async fn field_3_and_14_tails_are_flushed_and_buffers_are_bounded() {
         sent = exchange => sent,
     };
     assert_eq!(counters.map(|counter| counter.load(Ordering::Relaxed)), [sent as u64, 10_001]);
-    assert!(matches!(near, Carrier::Plain(link) if !link.holds_buffers()));
+    assert!(!near.holds_buffers());
 }
 
 #[tokio::test]
@@ -154,10 +153,10 @@ async fn field_5_a_finished_reply_stays_whole_when_its_sender_leaves_mid_upload(
 
 #[tokio::test]
 async fn an_interruption_resets_the_application_and_tells_the_peer() {
-    let ((mut application, relayed), (near, mut peer)) = (sockets().await, channels(1000));
-    tokio::spawn(async {
+    let ((mut application, relayed), (mut near, mut peer)) = (sockets().await, links(1000));
+    tokio::spawn(async move {
         let revoked = pin!(async { Status::new(Code::Forbidden, "revoked") });
-        RELAY.tunnel(near.into(), relayed.into(), revoked, &Drain::default(), |_| {}).await
+        RELAY.tunnel(&mut near, relayed.into(), revoked, &Drain::default(), |_| {}).await
     });
     assert_eq!(application.read_u8().await.unwrap_err().kind(), ErrorKind::ConnectionReset);
     assert!(peer.read_u8().await.unwrap_err().to_string().contains("forbidden: revoked"));
@@ -179,11 +178,11 @@ async fn field_5_a_failure_after_the_peers_end_does_not_destroy_an_unread_reply(
 
 #[tokio::test(start_paused = true)]
 async fn field_28_a_failure_behind_a_paused_reader_is_seen_after_a_half_close_too() {
-    let ((near, mut peer), (mut application, mut relayed)) =
-        (channels(1 << 20), tokio::io::duplex(1000));
+    let ((mut near, mut peer), (mut application, mut relayed)) =
+        (links(1 << 20), tokio::io::duplex(1000));
     application.shutdown().await.unwrap();
     peer.write_all(&[0; 5000]).await.unwrap();
     tokio::spawn(peer.fail(Some(Status::new(Code::Failed, ""))));
-    let outcome = timeout(Duration::from_secs(35), RELAY.run(&mut near.into(), &mut relayed)).await;
+    let outcome = timeout(Duration::from_secs(35), RELAY.run(&mut near, &mut relayed)).await;
     assert!(matches!(outcome, Ok(Err(RelayError::Stalled(_)))));
 }

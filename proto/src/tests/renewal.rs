@@ -7,12 +7,13 @@ use tercet_core::ParamSet;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{sleep, timeout};
 
-use super::{channels, noise, secret};
+use super::{agreement, link, noise, secret};
 use crate::Identity;
+use crate::internal::connection::{Agreement, Keyholder, Renewed, Role};
 use crate::internal::handshake::{AliceSuite, BobSuite, Handshake, Step};
-use crate::internal::link::{Keyholder, Link, Renewed};
 use crate::internal::record::{self, ChannelError, Opener};
 use crate::internal::{channel, error::HandshakeError, renewal};
+use crate::internal::{link::Link, wire::STREAMS};
 
 const MINUTE: Duration = Duration::from_secs(60);
 
@@ -26,7 +27,7 @@ impl Keyholder for Keys {
         self.0(flight)
     }
 
-    fn report(&self, outcome: &Renewed) {
+    fn report(&mut self, outcome: &Renewed) {
         self.1.lock().unwrap().push(match outcome {
             Renewed::Ok => '+',
             Renewed::Failed(_) => '-',
@@ -45,9 +46,10 @@ fn pair(bob: usize, alice: usize, set: ParamSet) -> (Link, Link, [Outcomes; 2]) 
         psk: None,
     };
     let alices = AliceSuite::Hybrid { identities: vec![all[alice].clone()], psk: None };
-    let ((mut bob, mut alice), outcomes) = (channels(1 << 16), <[Outcomes; 2]>::default());
-    bob.agree_to(crate::internal::wire::STREAMS, [0; 16], [server, server]);
-    alice.agree_to(crate::internal::wire::STREAMS, [0; 16], [client, server]);
+    let ((near, far), outcomes) = (tokio::io::duplex(1 << 16), <[Outcomes; 2]>::default());
+    let between = |role, parties| Agreement { parties, ..agreement(role, STREAMS) };
+    let mut bob = link(near, between(Role::Client, [server, server]));
+    let mut alice = link(far, between(Role::Daemon, [client, server]));
     bob.renew_with(
         Keys(Box::new(move |_| Handshake::bob(&bobs)), outcomes[0].clone()),
         Some(MINUTE),

@@ -1,114 +1,130 @@
 //! One end of a resumable stream, step by step. The simulator has both ends, and checks only the outcome.
 
+use std::task::Poll;
 use std::time::Duration;
 
-use crate::internal::stream::{Id, Message::*, Stream, Terms, Verdict};
-use crate::internal::timers::{HEARTBEAT, SILENCE};
+use super::scripted::{Scripted, WAIT, ack, control};
+use crate::protocol::connection::{Role, State, WINDOW};
+use crate::protocol::record::Record::{Ack, Data, Done, End, Keepalive};
+use crate::protocol::record::{self, ChannelError};
+use crate::protocol::stream::Id;
+use crate::protocol::timers::{ACK_DELAY, HEARTBEAT, SILENCE};
+use crate::protocol::wire::{Connect, ControlBody, STREAMS, Status};
 
-const ZERO: Duration = Duration::ZERO;
-const WAIT: Duration = Duration::from_secs(60);
 const TICK: Duration = Duration::from_millis(1);
 
-fn bob() -> Stream {
-    Stream::new(Terms { is_alice: false, wait: WAIT, window: 32 }, b"", false)
+fn client() -> Scripted {
+    Scripted::resumable(32, b"", false)
+}
+
+fn data(bytes: &[u8]) -> (u8, Vec<u8>) {
+    (record::DATA, bytes.into())
+}
+
+fn empty(kind: u8) -> (u8, Vec<u8>) {
+    (kind, Vec::new())
 }
 
 #[test]
 fn an_id_crosses_the_wire() {
     let id = Id { session: [7; 16], number: 9 };
-    assert_eq!(
-        (Id::from_wire(Some(id.to_wire())), crate::internal::stream::WINDOW),
-        (Some(id), 4_194_304)
-    );
+    assert_eq!((Id::from_wire(Some(id.to_wire())), WINDOW), (Some(id), 4_194_304));
 }
 
 #[test]
 fn an_ack_is_due_after_an_eighth_of_the_window_or_a_short_pause_or_a_heartbeat() {
-    let (mut stream, soon) = (bob(), HEARTBEAT / 20);
-    assert_eq!(
-        (stream.judge(ZERO), stream.send(HEARTBEAT - TICK, 9)),
-        (Verdict::FineUntil(HEARTBEAT), None)
-    );
-    assert_eq!(stream.judge(HEARTBEAT), Verdict::FineUntil(SILENCE));
-    assert_eq!(stream.send(HEARTBEAT, 9), Some(Ack(0)));
-    stream.receive(Data(&[0; 32])).unwrap();
-    stream.take(4);
-    assert_eq!(stream.send(HEARTBEAT, 9), Some(Ack(4)));
-    stream.take(3);
-    assert_eq!(
-        (stream.judge(HEARTBEAT), stream.send(HEARTBEAT + soon - TICK, 9)),
-        (Verdict::FineUntil(HEARTBEAT + soon), None)
-    );
-    assert_eq!(stream.send(HEARTBEAT + soon, 9), Some(Ack(7)));
+    let mut end = client();
+    assert_eq!((end.connection.timeout(), end.at(HEARTBEAT - TICK).said()), (HEARTBEAT, vec![]));
+    assert_eq!(end.at(HEARTBEAT).said(), [Ack(0)]);
+    assert_eq!(end.connection.timeout(), 2 * HEARTBEAT);
+    end.hear(data(&[0; 32])).unwrap();
+    end.connection.consume(4);
+    assert_eq!(end.said(), [Ack(4)]);
+    end.connection.consume(3);
+    let due = HEARTBEAT + ACK_DELAY;
+    assert_eq!((end.connection.timeout(), end.at(due - TICK).said()), (due, vec![]));
+    assert_eq!(end.at(due).said(), [Ack(7)]);
 }
 
 #[test]
 fn silence_counts_from_the_last_byte_and_the_wait_from_the_first_loss() {
-    let (mut stream, at) = (bob(), Duration::from_secs(5));
-    [at, TICK].into_iter().for_each(|time| stream.heard(time));
-    assert_eq!(
-        [at + SILENCE - TICK, at + SILENCE].map(|now| stream.judge(now)),
-        [Verdict::FineUntil(at + SILENCE), Verdict::Silent]
-    );
-    [at, 2 * at].into_iter().for_each(|time| stream.lose_channel(time));
-    assert_eq!(
-        [at + WAIT - TICK, at + WAIT].map(|now| stream.judge(now)),
-        [Verdict::FineUntil(at + WAIT), Verdict::Expired]
-    );
-    assert!(stream.resume(1, WAIT) && !stream.resume(1, WAIT));
-    assert_eq!(stream.judge(WAIT), Verdict::FineUntil(WAIT + SILENCE));
+    let (mut end, at) = (client(), Duration::from_secs(5));
+    end.at(at).hear(ack(0)).unwrap();
+    assert_eq!(end.at(at + SILENCE - TICK).connection.timeout(), at + SILENCE);
+    let (cause, until) = (ChannelError::Silent(SILENCE), at + SILENCE + WAIT);
+    assert_eq!(*end.at(at + SILENCE).connection.state(), State::Detached { cause, until });
+    assert_eq!(end.at(until - TICK).connection.timeout(), until);
+    assert!(end.resume(1) && !end.resume(1));
+    assert!(end.at(until - 2 * TICK + SILENCE).connection.state().is_streaming());
+
+    let mut end = client();
+    end.at(at).cut();
+    assert_eq!(end.at(at + WAIT - TICK).connection.error(), None);
+    assert!(matches!(end.at(at + WAIT).connection.error(), Some(ChannelError::Unresumed(_))));
 }
 
 #[test]
 fn it_is_delivered_once_acknowledged_and_finished_once_both_are_done() {
-    let mut stream = bob();
-    stream.write(b"abc");
-    assert_eq!((stream.room(), stream.send(ZERO, 9)), (29, Some(Data(b"abc"))));
-    stream.receive(Ack(2)).unwrap();
-    assert_eq!(
-        (stream.acknowledged(), stream.is_delivered(), stream.has_ended()),
-        (2, false, false)
-    );
-    stream.receive(Ack(3)).unwrap();
-    assert!(stream.is_delivered());
-    stream.end();
-    assert!(stream.has_ended() && !stream.is_delivered());
-    assert!(
-        stream.send(ZERO, 9) == Some(End) && stream.is_delivered() && stream.receive(Done).is_err()
-    );
-    stream.receive(End).unwrap();
-    assert!(stream.send(ZERO, 9).is_none() && stream.receive(Data(b"a")).is_err());
-    stream.settle();
-    assert!(stream.send(ZERO, 9) == Some(Done) && !stream.is_finished());
-    assert_eq!(stream.send(HEARTBEAT, 9), Some(Ack(0)));
-    stream.receive(Done).unwrap();
-    assert!(stream.is_finished() && stream.send(WAIT, 9).is_none());
+    let closed = || {
+        let mut end = client();
+        assert_eq!((end.write(b"abc"), end.said()), (3, vec![Data(3)]));
+        end.connection.close();
+        assert!(end.connection.is_closed() && end.said() == [End]);
+        end.hear(ack(2)).unwrap();
+        assert!(end.connection.take_progress() == Some(true) && end.connection.is_blocked());
+        end.hear(ack(3)).unwrap();
+        assert!(!end.connection.is_blocked());
+        end
+    };
+    let mut end = client();
+    assert_eq!([end.write(b"abc"), end.write(&[0; 99])], [3, 29]);
+    assert!(closed().hear(empty(record::DONE)).is_err());
+    let mut end = closed();
+    end.hear(empty(record::END)).unwrap();
+    assert!(end.said().is_empty() && end.hear(data(b"a")).is_err());
+
+    let mut end = closed();
+    end.hear(empty(record::END)).unwrap();
+    end.connection.finish();
+    assert!(end.said() == [Done] && !end.connection.is_complete());
+    assert_eq!(end.at(HEARTBEAT).said(), [Keepalive]);
+    end.hear(empty(record::DONE)).unwrap();
+    assert!(end.connection.is_complete() && end.at(WAIT).said().is_empty());
 }
 
 #[test]
 fn an_end_that_went_early_is_not_sent_again() {
-    let mut stream = Stream::new(Terms { is_alice: false, wait: WAIT, window: 32 }, b"ab", true);
-    assert_eq!(stream.send(ZERO, 9), None);
+    assert_eq!(Scripted::resumable(32, b"ab", true).said(), []);
+}
+
+#[test]
+fn field_58_an_end_that_came_during_the_dial_is_read_after_the_ok() {
+    let mut daemon = Scripted::new(Role::Daemon, STREAMS);
+    let connect = ControlBody::Connect(Connect { resume_ms: 9, ..Connect::default() });
+    daemon.hear(control(connect)).unwrap();
+    assert!(daemon.connection.receive().is_ready());
+    daemon.hear(empty(record::END)).unwrap();
+    assert_eq!(daemon.connection.read(), Poll::Pending);
+    daemon.connection.accept(Status::granting(WAIT));
+    assert_eq!(daemon.connection.read(), Poll::Ready(Ok(&[][..])));
 }
 
 #[test]
 fn only_empty_buffers_are_given_back() {
-    let mut stream = bob();
-    [&b"ab"[..], b"cde"].into_iter().for_each(|bytes| stream.write(bytes));
-    stream.receive(Data(b"abc")).unwrap();
-    assert_eq!(stream.held(), [8, 4]);
-    stream.take(3);
-    stream.tidy();
-    assert_eq!(stream.held(), [8, 0]);
+    let mut end = client();
+    [&b"ab"[..], b"cde"].into_iter().for_each(|bytes| _ = end.write(bytes));
+    end.hear(data(b"abc")).unwrap();
+    assert_eq!(end.connection.replay_capacity(), [8, 4]);
+    end.connection.consume(3);
+    assert_eq!(end.at(HEARTBEAT).connection.replay_capacity(), [8, 0]);
 }
 
 #[test]
 fn a_prompted_end_acknowledges_as_soon_as_its_application_has_taken_all() {
-    let mut stream = bob();
-    stream.receive(Data(b"abc")).unwrap();
-    stream.prompt();
-    stream.take(2);
-    assert_eq!(stream.send(ZERO, 9), None);
-    stream.take(1);
-    assert_eq!(stream.send(ZERO, 9), Some(Ack(3)));
+    let mut end = client();
+    end.hear(data(b"abc")).and(end.hear(empty(record::KEEPALIVE))).unwrap();
+    end.connection.consume(2);
+    assert_eq!(end.said(), []);
+    end.connection.consume(1);
+    assert_eq!(end.said(), [Ack(3)]);
 }

@@ -6,20 +6,19 @@ use serde_json::Value;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
-use super::{channels, secret};
+use super::scripted::{Scripted, ack};
+use super::{agreement, link, secret};
+use crate::internal::connection::Role;
 use crate::internal::link::Link;
 use crate::internal::record::{self, ChannelError, Opener, Record, Sealer};
-use crate::internal::stream::{Id, Message, Stream, Terms};
-use crate::internal::wire::{Code, ControlBody, Status};
+use crate::internal::stream::Id;
+use crate::internal::wire::{Code, ControlBody, STREAMS, Status};
 
 const HOUR: Duration = Duration::from_secs(3600);
 
 fn pair() -> (Link, Link) {
-    let (mut bob, mut alice) = channels(1 << 16);
-    [&mut bob, &mut alice]
-        .into_iter()
-        .for_each(|end| end.agree_to(crate::internal::wire::STREAMS, [7; 16], [None, None]));
-    (bob, alice)
+    let (near, far) = tokio::io::duplex(1 << 16);
+    (link(near, agreement(Role::Client, STREAMS)), link(far, agreement(Role::Daemon, STREAMS)))
 }
 
 #[test]
@@ -55,9 +54,12 @@ async fn each_stream_has_keys_of_its_own() {
     let (mut bob, mut alice) = pair();
     let converse = async |end: &mut Link, number: u8| {
         let mut heard = Vec::new();
+        end.skip_request();
         end.write_u8(number).await.and(end.shutdown().await).unwrap();
         end.read_to_end(&mut heard).await.unwrap();
         assert!(heard == [number] && end.recycle(HOUR, pending()).await);
+        // The client's done may be waiting for its next request.
+        let _ = timeout(Duration::from_secs(1), end.failure()).await;
         (end.stream_id().unwrap().number, end.sealer().keys.counter)
     };
     for number in 1..=3 {
@@ -105,27 +107,29 @@ fn done_comes_only_after_an_end_and_nothing_of_the_stream_between() {
 }
 
 #[test]
-fn a_resumable_stream_refuses_a_peer_who_breaks_its_rules() {
-    use Message::*;
-    let after = |before: &[Message<'_>], then: &[Message<'_>]| -> Result<(), ChannelError> {
-        let mut stream = Stream::new(Terms { is_alice: true, wait: HOUR, window: 4 }, b"ab", false);
-        before.iter().try_for_each(|message| stream.receive(*message))?;
+fn a_resumable_stream_refuses_a_peer_that_breaks_its_rules() {
+    type Records<'a> = &'a [(u8, Vec<u8>)];
+    let data = |bytes: &[u8]| (record::DATA, bytes.to_vec());
+    let (end, done) = (|| (record::END, Vec::new()), || (record::DONE, Vec::new()));
+    let after = |before: Records<'_>, then: Records<'_>| -> Result<(), ChannelError> {
+        let mut stream = Scripted::resumable(4, b"ab", false);
+        before.iter().try_for_each(|record| stream.hear(record.clone()))?;
         if !then.is_empty() {
-            assert!(stream.resume(2, HOUR) && !stream.resume(1, HOUR));
-            assert_eq!(stream.send(HOUR, 1), Some(Ack(0)));
+            assert!(stream.resume(2) && !stream.resume(1));
+            assert_eq!(stream.said(), [Record::Ack(0)]);
         }
-        then.iter().try_for_each(|message| stream.receive(*message))
+        then.iter().try_for_each(|record| stream.hear(record.clone()))
     };
-    assert_eq!(after(&[Data(b"abc"), Ack(1), End], &[Ack(2), Data(b"abc"), End]), Ok(()));
-    let misdeeds: [[&[Message<'_>]; 2]; 8] = [
-        [&[Data(b"abc"), Data(b"de")], &[]],
-        [&[Ack(3)], &[]],
-        [&[Ack(u64::MAX)], &[]],
-        [&[End, Done], &[]],
-        [&[Ack(2)], &[Ack(1)]],
-        [&[], &[Data(b"a")]],
-        [&[Data(b"a"), End], &[Ack(0), Data(b"ab")]],
-        [&[Data(b"a"), End], &[Ack(0), End]],
+    assert_eq!(after(&[data(b"abc"), ack(1), end()], &[ack(2), data(b"abc"), end()]), Ok(()));
+    let misdeeds: [[Records<'_>; 2]; 8] = [
+        [&[data(b"abc"), data(b"de")], &[]],
+        [&[ack(3)], &[]],
+        [&[ack(u64::MAX)], &[]],
+        [&[end(), done()], &[]],
+        [&[ack(2)], &[ack(1)]],
+        [&[], &[data(b"a")]],
+        [&[data(b"a"), end()], &[ack(0), data(b"ab")]],
+        [&[data(b"a"), end()], &[ack(0), end()]],
     ];
     for [before, then] in misdeeds {
         assert!(after(before, then).is_err(), "{before:?} {then:?}");

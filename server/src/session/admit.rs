@@ -7,13 +7,13 @@ use tercet_proto::internal::opening::{Opened, Opening};
 use tercet_proto::internal::wire::{Code, JOIN, Status};
 use tercet_proto::internal::{description, fetch, frame, lock::lock, schedule::Exporter};
 use tercet_proto::internal::{
-    error::HandshakeError, link::Link, link::UNHURRIED, timers::ARRIVAL_GRACE,
+    error::HandshakeError, link::Link, timers::ARRIVAL_GRACE, timers::COALESCING,
 };
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{field::display, warn};
 
 use super::caller::{Caller, Proof};
-use super::request::{self, Wanted};
+use super::request::{self, Request};
 use super::{join, renew::Keys};
 use crate::{limits::slots::Need, origin::Origin, policy::Purpose, shared::Shared};
 
@@ -23,7 +23,7 @@ pub struct Admitted {
     pub channel: Link,
     pub exporter: Exporter,
     /// Its request, if that had to be heard first.
-    pub wanted: Option<Box<Wanted>>,
+    pub request: Option<Box<Request>>,
 }
 
 /// Until it is admitted, a connection counts as an unfinished handshake, even while it is being refused.
@@ -85,7 +85,9 @@ impl Attempt<'_> {
             self.settle();
             shared.metrics.handshake(if joined.is_ok() { "ok" } else { "unauthorized" });
             match joined {
-                Ok(description) => description::send(channel, &description).await?.finish().await,
+                Ok(description) => {
+                    description::send(channel, &description).await?.exchange_ends().await
+                }
                 Err(status) => channel.fail(status).await,
             }
             return None;
@@ -102,14 +104,19 @@ impl Attempt<'_> {
                     session: session.clone(),
                 };
                 channel.renew_with(keys, None);
-                channel.keep_alive(shared.life.policy().keepalive);
+                channel.set_daemon_run(shared.run);
+                channel.set_keepalive(shared.life.policy().keepalive);
                 let caller = Caller::new(shared, proof, from, session, name, channel.stream_id());
                 let took = started.elapsed();
                 match find_slot(&caller, &mut channel).await {
-                    Ok(wanted) => {
+                    Ok(request) => {
+                        // This tells the client that the channel is fit for data before the answer.
+                        if request.is_none() && channel.has_streams() && !channel.has_input() {
+                            channel.send_heartbeat();
+                        }
                         shared.metrics.handshake("ok");
                         shared.metrics.handshake_seconds.observe(took.as_secs_f64());
-                        return Some(Admitted { caller, channel, exporter, wanted }.into());
+                        return Some(Admitted { caller, channel, exporter, request }.into());
                     }
                     Err(status) => ("busy", status),
                 }
@@ -189,7 +196,7 @@ impl Drop for Attempt<'_> {
 async fn find_slot(
     caller: &Caller,
     channel: &mut Link,
-) -> Result<Option<Box<Wanted>>, Option<Status>> {
+) -> Result<Option<Box<Request>>, Option<Status>> {
     let shared = &caller.shared;
     let per_client = || shared.life.policy().max_per_client;
     let busy = |full| {
@@ -206,10 +213,10 @@ async fn find_slot(
         {
             break;
         }
-        sleep(UNHURRIED / 2).await;
+        sleep(COALESCING / 2).await;
     }
     let may_resume =
-        caller.page.is_some() && shared.ledger.has_resumable(caller.proof.peer.as_ref());
+        caller.ledger.is_some() && shared.ledgers.has_resumable(caller.proof.peer.as_ref());
     if !may_resume && !caller.slot.could_take(&caller.name(), per_client()) {
         return Err(Some(busy(full)));
     }
@@ -217,17 +224,18 @@ async fn find_slot(
     let wanted = request::receive(caller, channel, limit, || busy(full)).await?;
     let need = match &*wanted {
         // Its stream has a slot.
-        Wanted::Resume(..) => return Ok(Some(wanted)),
-        Wanted::Publish(service, _) => {
+        Request::Resume(..) => return Ok(Some(wanted)),
+        Request::Publish(service, _) => {
             let publication = shared.registry.publication(service);
             let fair_share = shared.limits.slots.fair_share(&publication.waiting_room.sources());
             let has_channel = lock(&publication.publishers).has_channel(caller.publisher());
             if has_channel { Need::Spare } else { Need::OnlyParked(fair_share) }
         }
-        Wanted::Connect(..) | Wanted::Key(_) | Wanted::ConnectUdp(_) | Wanted::PublishUdp(_) => {
-            Need::Request
-        }
-        Wanted::Description => Need::Spare,
+        Request::Connect(..)
+        | Request::Key(_)
+        | Request::ConnectUdp(_)
+        | Request::PublishUdp(_) => Need::Request,
+        Request::Description => Need::Spare,
     };
     if caller.slot.take(&caller.name(), need, per_client()).map_err(busy)? {
         shared.metrics.refusal("evicted");

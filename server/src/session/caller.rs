@@ -16,7 +16,7 @@ use crate::limits::slots::{Slot, Use};
 use crate::logging::{LogEntry, LogKind};
 use crate::policy::{Policy, Purpose};
 use crate::registry::publishers::PublisherId;
-use crate::{ledger::Page, metrics::Account, origin::Origin, shared::Shared};
+use crate::{ledger::Entry, metrics::Account, origin::Origin, shared::Shared};
 
 pub struct Caller {
     pub shared: Arc<Shared>,
@@ -24,10 +24,10 @@ pub struct Caller {
     pub from: Origin,
     pub slot: Slot,
     /// If streams were agreed.
-    pub page: Option<Page>,
+    pub ledger: Option<Entry>,
     pub session: String,
     born: Instant,
-    /// Under the name that the list last gave him.
+    /// Under the name that the list last gave the client.
     account: Mutex<Arc<Account>>,
     /// What is under way outlives a change of the daemon's own secrets.
     is_under_way: AtomicBool,
@@ -43,7 +43,7 @@ pub struct Proof {
     features: u32,
     server: Option<Fingerprint>,
     terms: Option<Terms>,
-    /// The identity that he was told to call, if he follows such advice.
+    /// The identity that the client was told to call, if it follows such advice.
     newest: Option<Fingerprint>,
 }
 
@@ -54,7 +54,7 @@ impl Proof {
         Self { peer, publisher, number, features, server, terms, newest }
     }
 
-    /// A client who follows the daemon's key must shake hands again to hear of a newer one.
+    /// A client that follows the daemon's key must shake hands again to hear of a newer one.
     pub fn check_current(&self, policy: &Policy) -> Result<(), Status> {
         if policy.suite.terms(self.server) == self.terms
             && newest_for(self.features, policy) == self.newest
@@ -82,10 +82,10 @@ impl Caller {
         let is_under_way = AtomicBool::new(false);
         Self {
             shared: Arc::clone(shared),
-            page: proof
+            ledger: proof
                 .peer
                 .zip(first_stream)
-                .map(|(key, id)| shared.ledger.open(key, id.session, slot.eviction())),
+                .map(|(key, id)| shared.ledgers.open(key, id.session, slot.eviction())),
             proof,
             from,
             slot,
@@ -128,16 +128,30 @@ impl Caller {
         self.slot.set_tunnel(true);
     }
 
-    /// Resolves at once, unless the client has since sent this stream another way.
-    pub async fn begin_stream(&self) {
-        if self.page.as_ref().is_some_and(|page| !page.begin()) {
-            // The channel's interruption is on its way.
+    /// Records that a stream begins, unless the client has since sent its request on another channel.
+    pub fn may_begin(&self, stream: Option<Id>) -> bool {
+        self.ledger.as_ref().zip(stream).is_none_or(|(ledger, id)| ledger.begin(id.number))
+    }
+
+    /// Resolves at once if the stream may begin. Otherwise the channel's interruption is on its way.
+    pub async fn begin_stream(&self, stream: Option<Id>) {
+        if !self.may_begin(stream) {
             std::future::pending().await
         }
     }
 
+    /// Records how a tunnel has ended, before the time that closing it may take.
+    pub fn end_tunnel(&self, outcome: Result<(), &RelayError>) {
+        self.slot.set_tunnel(false);
+        if let (Ok(()), Some(ledger)) = (outcome, &self.ledger) {
+            ledger.finish();
+            self.slot.set_use(Use::Finishing);
+        }
+    }
+
     /// Makes the channel idle after a stream, unless its client now holds too many.
-    pub fn rest(&self) -> Result<(), Status> {
+    pub fn become_idle(&self) -> Result<(), Status> {
+        self.ledger.as_ref().map(|ledger| ledger.expect_arrivals(false));
         self.is_under_way.store(false, Ordering::Relaxed);
         self.slot.rest();
         if self.shared.limits.slots.is_over(&self.name(), self.shared.life.policy().max_per_client)
@@ -162,7 +176,7 @@ impl Caller {
         tokio::select! {
             biased;
             status = life.until_refused(|| self.authorize(purpose).map(drop)) => status,
-            () = self.slot.eviction().comes() => match self.page.as_ref().is_some_and(Page::is_replaced) {
+            () = self.slot.eviction().comes() => match self.ledger.as_ref().is_some_and(Entry::is_replaced) {
                 true => Status::new(Code::Failed, "the client has sent this request on another channel"),
                 false => Status::new(Code::Busy, "the daemon is full, and this channel made way for another"),
             },
@@ -200,11 +214,6 @@ impl Caller {
     }
 
     pub fn log_end(&self, service: &Name, outcome: Result<(), &RelayError>, sparingly: bool) {
-        self.slot.set_tunnel(false);
-        if let (Ok(()), Some(page)) = (outcome, &self.page) {
-            page.finish();
-            self.slot.set_use(Use::Finishing);
-        }
         let (client, session) = (self.name(), &self.session);
         let Err(cause) = outcome else {
             return debug!(%client, %service, %session, "tunnel closed");

@@ -4,8 +4,8 @@ use std::{io, pin::pin, sync::Arc, time::Duration};
 
 use tercet_proto::Name;
 use tercet_proto::internal::net::{Endpoint, POLL_INTERVAL, Socket, proxy_header};
-use tercet_proto::internal::wire::Code;
 use tercet_proto::internal::{channel, drain::Phase, link::Link, relay::Event, timers::HALF_CLOSE};
+use tercet_proto::internal::{stream::Id, wire::Code, wire::Status};
 use tokio::{io::AsyncWriteExt, time::Instant};
 use tracing::info;
 
@@ -15,7 +15,12 @@ use crate::policy::Purpose;
 use crate::policy::destinations::{Handler, Service};
 use crate::privileged::ServiceAccess;
 
-pub async fn serve(caller: &Caller, channel: Link, name: Name, resume: Duration) -> Option<Link> {
+pub async fn serve(
+    caller: &Caller,
+    mut channel: Link,
+    name: Name,
+    resume: Duration,
+) -> Option<Link> {
     let request = || LogEntry { service: Some(&name), ..LogEntry::of("connect") };
     if let Some(handler) = handler(caller, &name) {
         return Box::pin(lend(caller, channel, &name, handler)).await;
@@ -32,37 +37,35 @@ pub async fn serve(caller: &Caller, channel: Link, name: Name, resume: Duration)
             caller.mark_as_tunnel();
             caller.log(request(), Code::Ok, None);
         }
-        Event::Closed(outcome) => caller.log_end(&name, outcome, false),
+        Event::Closed(outcome) => {
+            caller.end_tunnel(outcome);
+            caller.log_end(&name, outcome, false);
+        }
     };
     let (meter, purpose) = (caller.meter(&name), Purpose::Connect(name.clone()));
     let interruption = pin!(caller.interruption(&purpose, Phase::Stopped));
-    let resumption = resume::allow(caller, &name, resume::grant(caller, resume));
-    caller
-        .relay(&meter)
-        .answer(
-            channel,
-            resumption,
-            Box::pin(dial(caller, &name)),
-            interruption,
-            &caller.shared.life.drain,
-            report,
-        )
-        .await
+    let wait = resume::grant(caller, resume);
+    resume::allow(caller, &mut channel, &name, wait);
+    let (dial, drain) =
+        (Box::pin(dial(caller, &name, channel.stream_id())), &caller.shared.life.drain);
+    let (relay, ok) = (caller.relay(&meter), Status::granting(wait));
+    relay.answer(&mut channel, ok, dial, interruption, drain, report).await.then_some(channel)
 }
 
 /// Runs a handler of the embedding program's. The channel counts, and can be cut, until its last
 /// bytes have gone, wherever the handler has moved it.
 async fn lend(caller: &Caller, mut link: Link, name: &Name, handler: Handler) -> Option<Link> {
     let purpose = Purpose::Connect(name.clone());
-    if let Err(status) =
-        caller.unless_interrupted(&purpose, Phase::Stopped, caller.begin_stream()).await
+    if let Err(status) = caller
+        .unless_interrupted(&purpose, Phase::Stopped, caller.begin_stream(link.stream_id()))
+        .await
     {
         link.fail(Some(status)).await;
         return None;
     }
     caller.log(LogEntry { service: Some(name), ..LogEntry::of("connect") }, Code::Ok, None);
     caller.mark_under_way();
-    let _ = link.send_ok().await;
+    let _ = link.grant(Status::ok()).await;
     let log_abort = |cause: String| {
         if caller.shared.throttles.allow(LogKind::ClientNotes, &caller.name()).is_some() {
             info!(client = %caller.name(), service = %name, cause, "handler aborted");
@@ -74,7 +77,7 @@ async fn lend(caller: &Caller, mut link: Link, name: &Name, handler: Handler) ->
         handled.unwrap_or_else(|error| log_abort(error.to_string()));
     };
     let handled = caller.unless_interrupted(&purpose, Phase::Stopped, handle).await;
-    let mut link = loan.recall(handled.as_ref().err().map_or("", |status| &status.detail));
+    let mut link = loan.recall(handled.as_ref().err().map_or("", |status| &status.detail))?;
     let is_idle = match handled {
         Ok(()) => {
             caller
@@ -100,8 +103,9 @@ async fn lend(caller: &Caller, mut link: Link, name: &Name, handler: Handler) ->
     }
 }
 
-/// If a reload moves the service meanwhile, its new address is dialled.
-async fn dial(caller: &Caller, name: &Name) -> io::Result<Socket> {
+/// Dials the service, and then records that the stream begins, so that the OK may be sent. If a reload
+/// moves the service meanwhile, its new address is dialled.
+async fn dial(caller: &Caller, name: &Name, id: Option<Id>) -> io::Result<Socket> {
     loop {
         let wanted = target(caller, name).ok_or(io::ErrorKind::NotFound)?;
         let dialled = caller
@@ -115,7 +119,7 @@ async fn dial(caller: &Caller, name: &Name) -> io::Result<Socket> {
                 // The target was reached, so a failure here is left for the relay to meet.
                 let _ = stream.write_all(&proxy_header::encode(caller.from.addresses)).await;
             }
-            caller.begin_stream().await;
+            caller.begin_stream(id).await;
             return Ok(stream);
         }
     }

@@ -147,7 +147,7 @@ async fn carry(
             false => Err(Status::new(Code::Expired, "the daemon's settings have changed")),
         };
     let relay = async {
-        channel.send_ok().await?;
+        channel.grant(Status::ok()).await?;
         datagrams::carry(&mut channel, &mux, false).await
     };
     let error = tokio::select! {
@@ -158,6 +158,7 @@ async fn carry(
         never = beside => match never {},
     };
     drop(mux);
+    caller.end_tunnel(Err(&error));
     if !matches!(&error, RelayError::Channel(error) if error.is_expired()) {
         caller.log_end(service, Err(&error), false);
     }

@@ -24,8 +24,8 @@ pub async fn serve(caller: &Caller, mut channel: Link, key: Key, lifetime: Optio
     caller.shared.metrics.keys_exported.inc();
     caller.log(request, Code::Ok, None);
     drop(key);
-    if channel.send_ok().await.is_ok() {
-        channel.finish().await;
+    if channel.grant(Status::ok()).await.is_ok() {
+        channel.exchange_ends().await;
     }
 }
 
@@ -53,7 +53,7 @@ async fn store(
 }
 
 async fn gone(channel: &mut Link) -> Status {
-    let error = channel.departure().await;
+    let error = channel.failure().await;
     let status = error.status().filter(|status| status.code() == Code::Invalid);
     status.unwrap_or_else(|| Status::new(Code::Expired, format!("the client has gone: {error}")))
 }

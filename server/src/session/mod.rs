@@ -18,11 +18,11 @@ use std::{pin::Pin, pin::pin, sync::Arc};
 use tercet_proto::internal::timers::{IDLE_EXPIRY, LAST_WORDS, LINGER};
 use tercet_proto::internal::wire::{Code, Description, Status};
 use tercet_proto::internal::{description, link::Link, opening::Opening, schedule::Exporter};
-use tercet_proto::internal::{drain::Phase, seldom::seldom};
+use tercet_proto::internal::{drain::Phase, poll_when_woken::poll_when_woken};
 use tokio::time::sleep;
 
 use self::admit::{Admitted, admit};
-use self::{caller::Caller, request::Wanted};
+use self::{caller::Caller, request::Request};
 use crate::{limits::slots::Use, logging::LogEntry, origin::Origin, shared::Shared};
 
 /// The stages that a tunnel has left behind are boxed, so that it does not keep their memory.
@@ -42,22 +42,22 @@ async fn run(admission: Pin<Box<impl Future<Output = Option<Box<Admitted>>>>>) {
     tokio::select! {
         biased;
         () = carry_out(admitted) => {}
-        () = seldom(overstay) => {}
+        () = poll_when_woken(overstay) => {}
     }
 }
 
 async fn carry_out(admitted: Box<Admitted>) {
-    let Admitted { caller, mut channel, exporter, mut wanted } = *{ admitted };
+    let Admitted { caller, mut channel, exporter, mut request } = *{ admitted };
     let mut exporter = Some(exporter);
     loop {
         let late = || Status::new(Code::Expired, "no request came in time");
-        let request = match wanted.take() {
-            Some(wanted) => Ok(wanted),
+        let received = match request.take() {
+            Some(request) => Ok(request),
             None => Box::pin(request::receive(&caller, &mut channel, IDLE_EXPIRY, late)).await,
         };
-        let Some(idle) = answer(&caller, channel, request, exporter.take()).await else { return };
+        let Some(idle) = answer(&caller, channel, received, exporter.take()).await else { return };
         channel = idle;
-        if let Err(status) = caller.rest() {
+        if let Err(status) = caller.become_idle() {
             return Box::pin(channel.fail(Some(status))).await;
         }
     }
@@ -69,29 +69,29 @@ type Answering<'a> = Pin<Box<dyn Future<Output = Option<Link>> + Send + 'a>>;
 fn answer(
     caller: &Caller,
     channel: Link,
-    request: Result<Box<Wanted>, Option<Status>>,
+    request: Result<Box<Request>, Option<Status>>,
     exporter: Option<Exporter>,
 ) -> Answering<'_> {
     let status = match (request.map(|wanted| *wanted), exporter) {
-        (Ok(Wanted::Connect(name, asked)), _) => {
+        (Ok(Request::Connect(name, asked)), _) => {
             caller.slot.set_use(Use::Working);
             return Box::pin(connect::serve(caller, channel, name, asked));
         }
-        (Ok(Wanted::Publish(name, asked)), _) => {
+        (Ok(Request::Publish(name, asked)), _) => {
             return Box::pin(publish::serve(caller, channel, name, asked));
         }
-        (Ok(Wanted::ConnectUdp(name)), _) => {
+        (Ok(Request::ConnectUdp(name)), _) => {
             caller.slot.set_use(Use::Working);
             return last(datagrams::connect(caller, channel, name));
         }
-        (Ok(Wanted::PublishUdp(name)), _) => {
+        (Ok(Request::PublishUdp(name)), _) => {
             caller.slot.set_use(Use::Working);
             return last(datagrams::publish(caller, channel, name));
         }
-        (Ok(Wanted::Resume(id, attempt)), _) => {
-            return last(resume::serve(caller, channel, id, attempt));
+        (Ok(Request::Resume(id)), _) => {
+            return last(resume::serve(caller, channel, id));
         }
-        (Ok(Wanted::Key(request)), Some(exporter)) => {
+        (Ok(Request::Key(request)), Some(exporter)) => {
             caller.slot.set_use(Use::Working);
             return last(export::serve(
                 caller,
@@ -100,7 +100,7 @@ fn answer(
                 request.lifetime,
             ));
         }
-        (Ok(Wanted::Description), _) => {
+        (Ok(Request::Description), _) => {
             match caller.shared.life.policy().describe(caller.proof.peer.as_ref()) {
                 Ok(description) => {
                     caller.log(LogEntry::of("describe"), Code::Ok, None);
@@ -109,10 +109,17 @@ fn answer(
                 Err(status) => Some(status),
             }
         }
-        (Ok(Wanted::Key(_)), None) => {
+        (Ok(Request::Key(_)), None) => {
             let status = Status::new(Code::Invalid, "a key needs a handshake of its own");
             caller.log_refusal(LogEntry::of("key"), &status);
             Some(status)
+        }
+        // Only the stream is refused, so the channel may carry the next.
+        (Err(Some(status)), _) if status.code() == Code::Forbidden => {
+            return Box::pin(async move {
+                let mut channel = channel;
+                channel.abandon_stream(Some(status)).await.then_some(channel)
+            });
         }
         (Err(status), _) => status,
     };
@@ -121,7 +128,7 @@ fn answer(
 
 /// A description counts as a stream, so that a forward can check its service on a channel that it keeps.
 async fn describe(caller: &Caller, channel: Link, description: Description) -> Option<Link> {
-    if caller.page.as_ref().is_some_and(|page| !page.begin()) {
+    if !caller.may_begin(channel.stream_id()) {
         return None;
     }
     let mut channel = description::send(channel, &description).await?;

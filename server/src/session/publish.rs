@@ -1,14 +1,15 @@
 //! `Publish`: a channel that a client parks, until a visitor takes it.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-use std::{future::poll_fn, pin::pin, time::Duration};
+use std::{pin::pin, time::Duration};
 
 use tercet_proto::Name;
-use tercet_proto::internal::relay::Carrier;
-use tercet_proto::internal::timers::{KEEPALIVE_INTERVAL, PARKED_DEAD_PEER, PARKED_SILENCE};
+use tercet_proto::internal::timers::{PARKED_DEAD_PEER, PARKED_SILENCE};
 use tercet_proto::internal::wire::{Code, ControlBody, Status, Visitor};
-use tercet_proto::internal::{drain::Phase, link::Link, net::Socket, record::ChannelError};
-use tokio::{sync::oneshot, time::sleep};
+use tercet_proto::internal::{
+    connection::State, drain::Phase, link::Link, net::Socket, record::ChannelError,
+};
+use tokio::sync::oneshot;
 use tracing::debug;
 
 use super::{caller::Caller, resume};
@@ -33,16 +34,24 @@ pub async fn serve(
     };
     match Box::pin(find_visitor).await {
         Ok((visitor, purpose, wait)) => {
-            let channel = Carrier::new(channel, resume::allow(caller, &service, wait), &[]);
-            caller.begin_stream().await;
+            resume::allow(caller, &mut channel, &service, wait);
+            caller.begin_stream(channel.stream_id()).await;
             caller.mark_as_tunnel();
             let meter = caller.meter(&service);
             let interruption = pin!(caller.interruption(&purpose, Phase::Stopped));
-            let report = |outcome: Result<(), &_>| caller.log_end(&service, outcome, true);
-            caller
-                .relay(&meter)
-                .tunnel(channel, visitor, interruption, &caller.shared.life.drain, report)
+            let report = |outcome: Result<(), &_>| {
+                caller.end_tunnel(outcome);
+                caller.log_end(&service, outcome, true);
+            };
+            let (relay, drain) = (caller.relay(&meter), &caller.shared.life.drain);
+            relay
+                .tunnel(&mut channel, visitor, interruption, drain, report)
                 .await
+                .then_some(channel)
+        }
+        // The publisher has refused the visitor, and kept the channel.
+        Err(None) if matches!(channel.state(), State::ResetReceived(_)) => {
+            Box::pin(channel.abandon_stream(None)).await.then_some(channel)
         }
         Err(status) => {
             Box::pin(channel.fail(status)).await;
@@ -84,14 +93,11 @@ async fn wait_for_claim(
     mut place: Parked<'_>,
     resume: Duration,
 ) -> Result<Claim, ChannelError> {
-    channel.send(ControlBody::Status(Status::granting(resume))).await?;
-    loop {
-        tokio::select! {
-            biased;
-            error = poll_fn(|cx| channel.poll_failure(cx)) => return Err(error),
-            claim = &mut place.claimed => return claim.or(Err(ChannelError::Internal)),
-            () = sleep(KEEPALIVE_INTERVAL) => channel.send_keepalive().await?,
-        }
+    channel.grant(Status::granting(resume)).await?;
+    tokio::select! {
+        biased;
+        error = channel.failure() => Err(error),
+        claim = &mut place.claimed => claim.or(Err(ChannelError::Internal)),
     }
 }
 
@@ -121,8 +127,7 @@ async fn introduce(
     let ask = async {
         let visitor =
             Visitor { address: address.clone(), destination, resume_ms: resume.as_millis() as u64 };
-        channel.request(ControlBody::Visitor(visitor)).await?;
-        channel.answer().await
+        channel.ask(ControlBody::Visitor(visitor)).await
     };
     // This checks the list again before anything is sent.
     let answered = tokio::select! {
@@ -130,9 +135,8 @@ async fn introduce(
         () = answer.closed() => return Err(withdrawn()),
     };
     if let Err(error) = answered.inspect_err(|status| caller.log_refusal(request, status))? {
-        if !error.is_expired() && !matches!(error, ChannelError::Cut | ChannelError::Transport(_)) {
-            let code =
-                if let ChannelError::Peer(status) = &error { status.code() } else { Code::Failed };
+        if !error.is_expired() && !error.is_of_path() {
+            let code = error.code().unwrap_or(Code::Failed);
             caller.log(request, code, Some(&error));
             let _ = answer.send(if code == Code::Unreachable {
                 Answer::Unreachable

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tercet_proto::Name;
-use tercet_proto::internal::link::{Keyholder, Renewed};
+use tercet_proto::internal::connection::{Keyholder, Renewed};
 use tercet_proto::internal::{error::HandshakeError, handshake::Step, renewal};
 use tracing::{debug, warn};
 
@@ -21,7 +21,7 @@ impl Keyholder for Keys {
         renewal::answer(&policy.suite, policy.set, flight)
     }
 
-    fn report(&self, outcome: &Renewed) {
+    fn report(&mut self, outcome: &Renewed) {
         let Self { shared, client, session } = self;
         shared.metrics.renewal(match outcome {
             Renewed::Ok => "ok",

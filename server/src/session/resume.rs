@@ -1,25 +1,26 @@
-//! Streams that wait for their client to come back, and `Resume`, with which he does.
+//! Streams that wait for their client to come back, and `Resume`, with which it does.
 
 use std::{sync::Arc, time::Duration};
 
 use tercet_proto::Name;
-use tercet_proto::internal::resumable::{Resumption, Search};
+use tercet_proto::internal::link::{Link, Resumption, Search};
 use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{drain::Phase, link::Link, record::ChannelError, stream::Id};
+use tercet_proto::internal::{drain::Phase, record::ChannelError, stream::Id};
 use tokio::time::{Instant, sleep_until};
 use tracing::info;
 
 use super::caller::Caller;
+use crate::ledger::Entry;
 use crate::logging::{LogEntry, LogKind};
 
-/// The wait that a client gets for the one that he asked.
+/// The wait that a client gets for the one that it asked.
 pub fn grant(caller: &Caller, asked: Duration) -> Duration {
     asked.min(caller.shared.life.policy().max_resume)
 }
 
 /// Lets the caller's next stream be resumed, if `wait` is long enough to be sent.
-pub fn allow(caller: &Caller, service: &Name, wait: Duration) -> Option<Box<Resumption>> {
-    let arrivals = Some(caller.page.as_ref().filter(|_| wait.as_millis() > 0)?.expect_arrivals());
+pub fn allow(caller: &Caller, channel: &mut Link, service: &Name, wait: Duration) {
+    let Some(ledger) = caller.ledger.as_ref().filter(|_| wait.as_millis() > 0) else { return };
     let (shared, client, service) = (Arc::clone(&caller.shared), caller.name(), service.clone());
     let session = caller.session.clone();
     let search = move |cause: &ChannelError| -> Search {
@@ -41,23 +42,27 @@ pub fn allow(caller: &Caller, service: &Name, wait: Duration) -> Option<Box<Resu
             Err(ChannelError::Unresumed(cause.into()))
         })
     };
-    Some(Resumption { wait, arrivals, search: Box::new(search) }.into())
+    channel.resume_with(Resumption::new(ledger.expect_arrivals(true), search));
 }
 
 /// Hands the channel to its stream, which has kept its own slot and goes on checking the list.
-pub async fn serve(caller: &Caller, mut channel: Link, id: Id, attempt: u64) {
+pub async fn serve(caller: &Caller, mut channel: Link, id: Id) {
     let request = LogEntry::of("resume");
     let unknown = || Err(Status::new(Code::Invalid, "streams were not agreed"));
-    match caller.page.as_ref().map_or_else(unknown, |page| page.find(id)) {
+    let found = caller.ledger.as_ref().map_or_else(unknown, |ledger| ledger.find(id));
+    // Otherwise thousands of resumptions would push out the entries that other requests need.
+    if channel.stream_id().is_some_and(|own| own.number == 0) {
+        caller.ledger.iter().for_each(Entry::forget);
+    }
+    match found {
         Ok(stream) => {
-            channel.drop_silently(true);
-            // If the stream cannot take it, he finds the channel cut, and asks again.
+            // If the stream cannot take it, the client finds the channel cut, and asks again.
             if let Ok(place) = stream.try_reserve()
-                && channel.send_ok().await.is_ok()
+                && channel.grant(Status::ok()).await.is_ok()
             {
                 caller.shared.metrics.resumptions.inc();
                 caller.log(request, Code::Ok, None);
-                place.send((attempt, channel));
+                place.send(channel);
             }
         }
         Err(status) => {

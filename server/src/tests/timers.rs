@@ -1,6 +1,6 @@
 //! The protocol's timers, on a paused clock.
 
-use std::{future::poll_fn, sync::Arc, time::Duration};
+use std::{sync::Arc, task::Poll, time::Duration};
 
 use tercet_proto::{
     Identity,
@@ -9,9 +9,10 @@ use tercet_proto::{
         link::{Link, Transport},
         opening::Opening,
         record::ChannelError,
-        wire::{Code, ControlBody, ExportKey, Publish},
+        wire::{Code, ControlBody, ExportKey, Publish, Status},
     },
 };
+use tokio::io::AsyncWriteExt;
 use tokio::time::{Instant, timeout};
 
 use crate::{
@@ -58,10 +59,9 @@ impl Setup {
     async fn park(&self) -> Link {
         let mut channel = self.open().await;
         channel
-            .request(ControlBody::Publish(Publish { service: "web".into(), ..Default::default() }))
+            .ask(ControlBody::Publish(Publish { service: "web".into(), ..Default::default() }))
             .await
             .unwrap();
-        channel.answer().await.unwrap();
         channel
     }
 
@@ -85,7 +85,7 @@ async fn an_idle_channel_expires_after_120_seconds_whatever_its_keepalives() {
     let mut channel = setup.open().await;
     for _ in 0..2 {
         assert!(timeout(Duration::from_secs(50), channel.receive()).await.is_err());
-        channel.send_keepalive().await.unwrap();
+        channel.send_heartbeat();
     }
     assert_eq!((code(channel.receive().await), setup.seconds()), (Code::Expired, 120));
 }
@@ -95,10 +95,10 @@ async fn a_parked_channel_hears_a_keepalive_every_15_seconds_and_never_expires()
     let setup = Setup::new();
     let mut channel = setup.park().await;
     for count in 1..100 {
-        assert_eq!(
-            (poll_fn(|cx| channel.poll_control(cx)).await, setup.seconds()),
-            (Ok(None), 15 * count)
-        );
+        let last = channel.heard_at();
+        let heard = channel
+            .until(|it| if it.heard_at() > last { Poll::Ready(it.error()) } else { Poll::Pending });
+        assert_eq!((heard.await, setup.seconds()), (None, 15 * count));
     }
 }
 
@@ -106,7 +106,7 @@ async fn a_parked_channel_hears_a_keepalive_every_15_seconds_and_never_expires()
 async fn a_visitor_leaves_a_silent_channel_after_a_second_and_gives_up_after_30() {
     let setup = Setup::new();
     let (mut working, _silent) = (setup.park().await, setup.park().await);
-    let answer = async { working.receive().await.and(working.send_ok().await) };
+    let answer = async { working.receive().await.and(working.grant(Status::ok()).await) };
     assert_eq!((tokio::join!(setup.visit(), answer), setup.seconds()), ((true, Ok(())), 1));
     assert_eq!((setup.visit().await, setup.seconds()), (false, 31));
 }
@@ -116,16 +116,11 @@ async fn a_key_waits_20_seconds_for_its_turn_and_its_callback_has_30() {
     let setup = Setup::new();
     let mut channels = [setup.open().await, setup.open().await];
     for channel in &mut channels {
-        channel
-            .request(ControlBody::ExportKey(ExportKey {
-                label: "a".into(),
-                length: 32,
-                expire_ms: 0,
-            }))
-            .await
-            .unwrap();
+        let request = ExportKey { label: "a".into(), length: 32, expire_ms: 0 };
+        channel.send(ControlBody::ExportKey(request));
+        channel.flush().await.unwrap();
         tokio::time::sleep(Duration::from_millis(1)).await;
     }
-    assert_eq!((code(channels[1].answer().await), setup.seconds()), (Code::Busy, 20));
-    assert_eq!((code(channels[0].answer().await), setup.seconds()), (Code::Failed, 30));
+    assert_eq!((code(channels[1].receive().await), setup.seconds()), (Code::Busy, 20));
+    assert_eq!((code(channels[0].receive().await), setup.seconds()), (Code::Failed, 30));
 }

@@ -17,8 +17,7 @@ pub use self::flows::{MAX_FLOWS, Permit};
 pub use self::mux::UdpMux;
 pub use self::owner::{Handoff, Loss, MuxOwner};
 use super::link::Link;
-use crate::protocol::timers::{HEARTBEAT, SILENCE};
-use crate::protocol::{datagram::Decoder, record::ChannelError, stream::Message, wire::REFUSALS};
+use crate::protocol::{datagram::Decoder, record::ChannelError, wire::REFUSALS};
 
 /// The most that is committed to the channel at a time, besides one large datagram.
 const BATCH: usize = 32 << 10;
@@ -38,7 +37,7 @@ pub async fn follow<F: Future<Output = io::Result<Vec<SocketAddr>>>>(
     }
 }
 
-/// Carries a lane until the channel fails, or with `ends_when_idle`, until the lane has no flow.
+/// Carries a mux's flows until the channel fails, or with `ends_when_idle`, until it has none.
 pub async fn carry(
     channel: &mut Link,
     mux: &Arc<UdpMux>,
@@ -46,8 +45,7 @@ pub async fn carry(
 ) -> Result<(), ChannelError> {
     channel.socket().into_iter().for_each(|socket| socket.keep_short_queue(BATCH as u32));
     mux.open(channel.has_feature(REFUSALS));
-    let (mut decoder, mut tick, started) = (Decoder::default(), pin!(sleep(TICK)), Instant::now());
-    let mut greeted_at = started;
+    let (mut decoder, mut tick) = (Decoder::default(), pin!(sleep(TICK)));
     poll_fn(|cx| {
         // Sending comes first, since a flood from the peer could use up the task's whole budget.
         if let Poll::Ready(error) = poll_outward(cx, channel, mux) {
@@ -58,27 +56,16 @@ pub async fn carry(
             if !mux.sweep() && ends_when_idle {
                 return Poll::Ready(Ok(()));
             }
-            if greeted_at.elapsed() >= HEARTBEAT && channel.poll_send(cx)?.is_ready() {
-                greeted_at = Instant::now();
-                channel.queue_keepalive()?;
-            }
         }
-        let inward = poll_inward(cx, channel, mux, &mut decoder);
-        // The peer always reads and always greets, so even a stopped one is found out.
-        if inward.is_pending()
-            && channel.heard_at().unwrap_or(started).max(started).elapsed() > SILENCE
-        {
-            return Poll::Ready(Err(ChannelError::Transport(io::ErrorKind::TimedOut)));
-        }
-        inward.map(Err)
+        poll_inward(cx, channel, mux, &mut decoder).map(Err)
     })
     .await
 }
 
 fn poll_outward(cx: &mut Context<'_>, channel: &mut Link, mux: &UdpMux) -> Poll<ChannelError> {
     loop {
-        let queued = match ready!(channel.poll_send(cx)) {
-            Ok(()) => channel.queue(Message::Data(&ready!(mux.poll_batch(cx, BATCH)))),
+        let queued = match ready!(channel.poll_writable(cx)) {
+            Ok(()) => channel.write(&ready!(mux.poll_batch(cx, BATCH))),
             // The peer may have said why, which a read will tell.
             Err(ChannelError::Transport(_)) => return Poll::Pending,
             failed => failed,
@@ -97,8 +84,8 @@ fn poll_inward(
 ) -> Poll<ChannelError> {
     loop {
         let budget = ready!(coop::poll_proceed(cx));
-        let taken = match ready!(channel.poll_data(cx)) {
-            Ok([]) => return Poll::Ready(ChannelError::OUT_OF_PLACE),
+        channel.drive(cx);
+        let taken = match ready!(channel.read()) {
             Ok(data) => decoder.take(data, |flow, item| mux.deliver(flow, item)),
             Err(error) => return Poll::Ready(error),
         };

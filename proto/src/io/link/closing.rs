@@ -1,104 +1,126 @@
 //! The ways in which a link's stream, or the link itself, comes to an end.
 
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker};
 use std::{future::poll_fn, time::Duration};
 
 use tokio::time::{Instant, timeout};
 
 use super::Link;
-use super::parts::Parts;
-use super::transport::{Farewell, Transport};
-use crate::protocol::record::{ChannelError, Record};
-use crate::protocol::timers::{HALF_CLOSE, LINGER};
+use super::transport::{Linger, Transport};
+use crate::protocol::connection::{Connection, State};
+use crate::protocol::record::ChannelError;
+use crate::protocol::timers::{HALF_CLOSE, LINGER, RESET_REPLY, STALL};
 use crate::protocol::wire::{Code, Status};
 
 impl Link {
     /// Exchanges ends on a channel that carries no data.
-    pub async fn finish(mut self) {
+    pub async fn exchange_ends(mut self) {
         let started = Instant::now();
-        if let Err(status) =
-            self.wind_down(LINGER, Status::new(Code::Invalid, "expected an end record")).await
-        {
-            self.leave(status, Farewell::Within(LINGER.saturating_sub(started.elapsed()))).await;
+        let otherwise = Status::new(Code::Invalid, "expected an end record");
+        if let Err(status) = self.wind_down(LINGER, otherwise).await {
+            self.leave(status, Linger::Within(LINGER.saturating_sub(started.elapsed()))).await;
         }
     }
 
     /// Closes a channel that its application is done with, and loses none of what was written.
-    /// `patience` is for a peer who neither reads the rest nor ends his own side.
-    pub async fn close(&mut self, patience: Duration) {
-        if self.end_stream(patience).await {
-            // The answer to a flight would meet a closed socket, whose reset could destroy data.
-            if self.parts().ok().and_then(Parts::renewer).is_some_and(|it| it.is_under_way()) {
-                self.exchange_done(patience).await;
-            }
-            self.let_go(patience).await;
+    /// `patience` is for a peer that neither reads the rest nor ends its own side.
+    pub async fn shut(&mut self, patience: Duration) {
+        if let Err(status) = self.end_stream(patience).await {
+            return Box::pin(self.leave(status, Linger::WhileMoving)).await;
         }
+        // The answer to a flight would meet a closed socket, whose reset could destroy data.
+        if self.is_renewing() {
+            self.exchange_done(patience).await;
+        }
+        self.let_go(patience).await;
     }
 
-    /// Like `close`, but keeps the channel, and says so, if it can carry another stream. Once it is
+    /// Like `shut`, but keeps the channel, and says so, if it can carry another stream. Once it is
     /// `unwanted`, it no longer waits for the peer's application.
     pub async fn recycle(
         &mut self,
         patience: Duration,
         unwanted: impl Future<Output = ()>,
     ) -> bool {
-        if !self.end_stream(patience).await {
-            return false;
+        if let Err(status) = self.end_stream(patience).await {
+            return Box::pin(self.abandon_stream(status)).await;
         }
         if self.has_streams() {
             tokio::select! {
                 biased;
-                is_idle = self.exchange_done(patience) => if is_idle { return true },
+                () = self.exchange_done(patience) => if self.make_idle() { return true },
                 () = unwanted => {}
             }
-            // He may take our done for leave to send a request.
-            self.parts
-                .iter_mut()
-                .for_each(|parts| parts.outbox.push_failure(Status::new(Code::Expired, "")));
-            let _ = timeout(LINGER, poll_fn(|cx| self.poll_send(cx))).await;
+            // Once the client has our done it may send its next request, so it must be told that we have gone.
+            self.abort(Status::new(Code::Expired, ""));
         }
         Box::pin(self.let_go(patience)).await;
         false
     }
 
+    /// Aborts or refuses the stream with `status`, or replies to the peer's reset. It says whether the
+    /// channel is idle now, and otherwise closes it once the application's last bytes have gone.
+    pub async fn abandon_stream(&mut self, status: Option<Status>) -> bool {
+        // A reset would wait behind unsent data, where the end of the connection would be seen.
+        let is_clear = !self.is_blocked() && !self.examine().has_unsent;
+        match (self.state(), status.clone()) {
+            (State::ResetReceived(_), _) if is_clear => self.finish(),
+            (_, Some(status)) if is_clear || self.may_be_resumed() => self.reset(status),
+            _ => {}
+        }
+        while self.may_be_resumed()
+            && timeout(STALL, self.until(|it| ready_if(!it.may_be_resumed()))).await.is_err()
+            && self.examine().has_moved
+        {}
+        let replied = self.until(|it| ready_if(!matches!(it.state(), State::ResetSent { .. })));
+        let _ = timeout(RESET_REPLY, replied).await;
+        if self.make_idle() {
+            return true;
+        }
+        self.leave(status, Linger::WhileMoving).await;
+        false
+    }
+
     /// Fails the channel. With a status, it sends that and lingers; with none, it just closes.
     pub async fn fail(mut self, status: Option<Status>) {
-        self.leave(status, Farewell::Within(LINGER)).await;
+        self.leave(status, Linger::Within(LINGER)).await;
     }
 
-    /// Gives up a channel that is carrying nothing.
+    /// Gives up a channel that is carrying nothing. If the peer has broken a rule, it is told which.
     pub async fn retire(self) {
-        self.fail(Some(Status::new(Code::Expired, ""))).await;
+        let status = self.error().and_then(|error| error.status());
+        self.fail(status.or_else(|| Some(Status::new(Code::Expired, "")))).await;
     }
 
-    pub async fn leave(&mut self, status: Option<Status>, farewell: Farewell) {
-        let told_by_peer = matches!(self.failure, Some(ChannelError::Peer(_)));
-        if let Some(Parts { transport, outbox, inbox, .. }) = self.parts.take().map(|parts| *parts)
-            && status.is_some()
-            && !told_by_peer
-        {
-            drop(inbox);
-            transport.linger(&outbox.into_last_bytes(status), farewell).await;
+    pub async fn leave(&mut self, status: Option<Status>, linger: Linger) {
+        if let Some((transport, last_bytes)) = self.take_transport(status) {
+            transport.linger(&last_bytes, linger).await;
         }
     }
 
-    /// Whether dropping it resets the connection and says nothing, so that its stream can be resumed.
-    pub fn drop_silently(&mut self, is_silent: bool) {
-        self.is_silent = is_silent;
+    /// The transport, with the bytes that are still owed on it, unless the peer is owed nothing.
+    fn take_transport(&mut self, status: Option<Status>) -> Option<(Transport, Vec<u8>)> {
+        status.into_iter().for_each(|status| self.abort(status));
+        self.driver.resumption = None;
+        let is_owed = matches!(self.error(), Some(ChannelError::Aborted(_)));
+        let transport = self.driver.transport.take().filter(|_| is_owed)?;
+        Some((transport, self.take_last_bytes()))
     }
 
-    /// Says whether the stream is complete. If it is not, the channel has been failed.
-    async fn end_stream(&mut self, patience: Duration) -> bool {
-        let dropped = || Status::new(Code::Failed, "the application dropped the channel");
-        let ended = match self.failure.as_ref().map(ChannelError::status) {
-            Some(status) => Err(status),
-            None if self.is_complete() => Ok(()),
-            None if self.has_sent_end() => Box::pin(self.wind_down(patience, dropped())).await,
+    fn make_idle(&mut self) -> bool {
+        self.driver.resumption = None;
+        self.set_reader_is_slow(false);
+        self.next_stream()
+    }
+
+    /// Completes the stream if the application has ended its side, or gives the status to fail it with.
+    async fn end_stream(&mut self, patience: Duration) -> Result<(), Option<Status>> {
+        match self.error() {
+            _ if self.is_complete() => Ok(()),
+            Some(error) => Err(error.status()),
+            None if self.is_closed() => Box::pin(self.wind_down(patience, dropped())).await,
             None => Err(Some(dropped())),
-        };
-        let Err(status) = ended else { return true };
-        Box::pin(self.leave(status, Farewell::Patient)).await;
-        false
+        }
     }
 
     /// Sends our end, and waits up to `patience` for the peer's. Data, or no end, draws `otherwise`.
@@ -107,9 +129,10 @@ impl Link {
         patience: Duration,
         otherwise: Status,
     ) -> Result<(), Option<Status>> {
+        self.close();
         let ending = async {
-            poll_fn(|cx| self.poll_end(cx)).await?;
-            poll_fn(|cx| self.poll_data(cx).map_ok(<[u8]>::is_empty)).await
+            poll_fn(|cx| self.poll_writable(cx)).await?;
+            self.until(|it| it.read().map_ok(<[u8]>::is_empty)).await
         };
         match timeout(patience, ending).await {
             Ok(Ok(true)) => Ok(()),
@@ -118,57 +141,53 @@ impl Link {
         }
     }
 
-    /// The peer is done only when his application has had everything, which may take a while.
-    async fn exchange_done(&mut self, patience: Duration) -> bool {
-        loop {
-            match timeout(patience, poll_fn(|cx| self.poll_turn_over(cx))).await {
-                Ok(outcome) => return outcome.is_ok(),
-                Err(_) if self.examine().has_moved => {}
-                Err(_) => return false,
-            }
-        }
-    }
-
-    fn poll_turn_over(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), ChannelError>> {
-        let parts = self.parts()?;
-        // Alice has nothing to do until Bob's next request.
-        let is_awaited = !parts.renewer().is_some_and(|it| it.is_bobs());
-        parts.say_done(is_awaited)?;
-        ready!(self.poll_send(cx))?;
-        while !self.parts()?.turn_over() {
-            if !matches!(ready!(self.poll_any_record(cx))?, Record::Keepalive | Record::Done) {
-                return Poll::Ready(Err(self.out_of_place()));
-            }
-        }
-        Poll::Ready(Ok(()))
+    /// The peer is done only when its application has had everything, which may take a while.
+    async fn exchange_done(&mut self, patience: Duration) {
+        self.finish();
+        let is_over = |it: &mut Connection| ready_if(!it.state().is_live());
+        while timeout(patience, self.until(is_over)).await.is_err() && self.examine().has_moved {}
     }
 
     /// Once the socket is closed, the kernel would not wait long for a paused reader.
     async fn let_go(&mut self, patience: Duration) {
-        if let Some(Parts { transport: Transport::Socket(mut socket), .. }) =
-            self.parts.take().map(|parts| *parts)
-        {
+        let _ = timeout(LINGER, poll_fn(|cx| self.poll_transmit(cx))).await;
+        if let Some(Transport::Socket(mut socket)) = self.driver.transport.take() {
             socket.catch_up(|health| health.has_unsent, patience).await;
         }
     }
 }
 
 impl Drop for Link {
-    /// Closing TCP at once could reset it and destroy bytes in flight, so an unfinished channel is
-    /// wound down in the background.
+    /// Closing TCP at once could reset it and destroy bytes in flight, so that is done in the background.
     fn drop(&mut self) {
-        let Some(parts) = &mut self.parts else { return };
-        if self.is_silent {
-            return parts.transport.socket().map_or((), |socket| socket.reset_on_drop(true));
+        if self.may_be_resumed() && self.error().is_none() {
+            return self.driver.transport.take().map_or((), Transport::reset);
         }
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
-        if parts.is_complete() && !self.examine().has_unsent {
+        if self.is_complete() {
+            if let Some(Transport::Socket(mut socket)) = self.driver.transport.take()
+                && socket.examine().has_unsent
+            {
+                runtime.spawn(async move { socket.catch_up(|it| it.has_unsent, HALF_CLOSE).await });
+            }
             return;
         }
-        let (parts, failure) = (self.parts.take(), self.failure.take());
-        runtime.spawn(async move {
-            // Made in here, so that a task that never runs drops plain `Parts`.
-            Self { parts, failure, is_silent: false }.close(HALF_CLOSE).await;
-        });
+        self.error()
+            .map_or(Some(dropped()), |it| it.status())
+            .into_iter()
+            .for_each(|it| self.abort(it));
+        // The status should get out even if the program is about to exit.
+        let _ = self.poll_transmit(&mut Context::from_waker(Waker::noop()));
+        if let Some((transport, last_bytes)) = self.take_transport(None) {
+            runtime.spawn(async move { transport.linger(&last_bytes, Linger::WhileMoving).await });
+        }
     }
+}
+
+fn dropped() -> Status {
+    Status::new(Code::Failed, "the application dropped the channel")
+}
+
+fn ready_if(is_ready: bool) -> Poll<()> {
+    if is_ready { Poll::Ready(()) } else { Poll::Pending }
 }

@@ -1,244 +1,370 @@
-//! An encrypted byte stream over any transport.
+//! A link is a channel's `Connection` joined to a transport and a timer. It moves bytes and tells the
+//! time, and the connection decides what they mean. One task at a time may poll it.
 
-mod buffer;
 mod closing;
-mod data;
-mod inbox;
-mod outbox;
-mod parts;
-mod renewer;
-mod requests;
 mod transport;
 
+use std::ops::{Deref, DerefMut};
 use std::task::{Context, Poll, ready};
-use std::{fmt, time::Duration};
+use std::{future::poll_fn, io, pin::Pin, time::Duration};
 
-use tokio::time::{Instant, sleep};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::sync::mpsc;
+use tokio::task::coop;
+use tokio::time::{Instant, Sleep, sleep_until};
 
-pub(crate) use self::buffer::{Buffer, RECORDS_PER_WRITE};
-use self::inbox::Inbox;
-pub use self::inbox::{EMPTY_RECORDS_PER_SECOND, FREE_EMPTY_RECORDS};
-use self::outbox::Outbox;
-pub use self::outbox::UNHURRIED;
-use self::parts::{Parts, Streams};
-use self::renewer::Renewer;
-pub use self::renewer::{Keyholder, Renewed};
-pub use self::transport::{Farewell, Transport};
+pub use self::transport::{Linger, Transport};
 use super::net::{Health, Socket};
 use crate::os::clock;
-use crate::protocol::record::{ChannelError, Opener, Record, Sealer};
-use crate::protocol::{renewal::Parties, schedule::Secret, stream::Id};
-use crate::protocol::{timers::CENTURY, wire::STREAMS};
+use crate::protocol::connection::{Connection, State};
+use crate::protocol::wire::{ControlBody, Status};
+use crate::protocol::{moment::Moment, record::ChannelError};
 
-/// A peer fails a channel whose keepalives come much faster.
-const MIN_KEEPALIVE: Duration = Duration::from_millis(100);
+/// tokio's clock stops while the machine sleeps, so a long wait looks at the other clocks this often.
+const LOOK_FOR_SLEEP: Duration = Duration::from_secs(60);
 
-/// A channel as our own crates see it: with its requests and failures, as well as its data.
+/// Its parts are boxed, since each future that a link is passed through keeps room for it.
 pub struct Link {
-    /// `None` once the channel has been closed. Boxed, since each future that a link is passed
-    /// through keeps room for it.
-    parts: Option<Box<Parts>>,
-    failure: Option<ChannelError>,
-    is_silent: bool,
+    connection: Box<Connection>,
+    driver: Box<Driver>,
+}
+
+struct Driver {
+    /// `None` once the channel has been closed or lost.
+    transport: Option<Transport>,
+    needs_flush: bool,
+    opened_at: (Instant, Moment),
+    timer: Pin<Box<Sleep>>,
+    /// The connection's time at which the timer fires. It is moved only to fire sooner.
+    timer_at: Duration,
+    resumption: Option<Box<Resumption>>,
+}
+
+/// Gives a channel on which `Resume` was granted, or the reason to stop waiting for one.
+pub type Search = Pin<Box<dyn Future<Output = Result<Link, ChannelError>> + Send>>;
+
+/// How a resumable stream gets its next channel.
+pub struct Resumption {
+    /// The daemon's channels come unasked, and perhaps before it has missed the last.
+    arrivals: Option<mpsc::Receiver<Link>>,
+    /// Is told why a channel was lost.
+    start_search: Box<dyn FnMut(&ChannelError) -> Search + Send>,
+    search: Option<Search>,
+}
+
+impl Resumption {
+    pub fn new(
+        arrivals: Option<mpsc::Receiver<Link>>,
+        start_search: impl FnMut(&ChannelError) -> Search + Send + 'static,
+    ) -> Box<Self> {
+        Box::new(Self { arrivals, start_search: Box::new(start_search), search: None })
+    }
+
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<Link, ChannelError>> {
+        if let Some(Poll::Ready(Some(link))) = self.arrivals.as_mut().map(|it| it.poll_recv(cx)) {
+            return Poll::Ready(Ok(link));
+        }
+        let found = ready!(self.search.as_mut().map_or(Poll::Pending, |it| it.as_mut().poll(cx)));
+        self.search = None;
+        Poll::Ready(found)
+    }
 }
 
 impl Link {
-    /// How long the peer's host may leave us unanswered.
-    pub fn set_dead_peer_timeout(&mut self, patience: Duration) {
-        if let Some(socket) = self.socket() {
-            socket.set_dead_peer_timeout(patience);
-        }
-    }
-
-    pub fn has_feature(&self, feature: u32) -> bool {
-        self.parts.as_ref().is_some_and(|parts| parts.features & feature != 0)
-    }
-
-    pub fn has_streams(&self) -> bool {
-        self.stream_id().is_some()
-    }
-
-    /// `wait`, or zero if its streams cannot be resumed.
-    pub fn resumable_for(&self, wait: Duration) -> Duration {
-        if self.has_streams() { wait } else { Duration::ZERO }
-    }
-
-    /// The id of the stream that it carries, or would carry next, if streams were agreed.
-    pub fn stream_id(&self) -> Option<Id> {
-        self.parts
-            .as_ref()?
-            .streams
-            .as_ref()
-            .map(|streams| Id { session: streams.session, number: streams.count })
-    }
-
-    /// The time since its handshake, with any sleep of the machine.
-    pub fn age(&self) -> Duration {
-        self.parts.as_ref().map_or(Duration::MAX, |parts| clock::now().since(parts.opened_at))
-    }
-
-    /// Whether the peer has shown within `span` that it holds this idle channel. Sleep counts too.
-    pub fn was_heard_within(&self, span: Duration) -> bool {
-        let greeted_at = self.parts.as_ref().and_then(|parts| parts.greeted_at);
-        greeted_at.is_some_and(|at| clock::now().since(at) < span)
-    }
-
-    /// When the peer last sent anything, if he has since the handshake.
-    pub fn heard_at(&self) -> Option<Instant> {
-        self.parts.as_ref()?.inbox.heard_at
-    }
-
-    /// Bob renews `every` so often. Alice, who gives `None`, answers. Without streams, neither can.
-    pub fn renew_with(&mut self, keys: impl Keyholder + 'static, every: Option<Duration>) {
-        if let Some(streams) = self.parts.as_mut().and_then(|parts| parts.streams.as_mut()) {
-            streams.renewer = Some(Renewer::new(streams.parties, Box::new(keys), every));
-        }
-    }
-
-    /// Sends a keepalive this often, whatever the channel is doing, so that no proxy takes it for
-    /// abandoned. Zero sends none.
-    pub fn keep_alive(&mut self, every: Duration) {
-        if let Some(parts) = self.parts.as_mut().filter(|_| !every.is_zero()) {
-            let every = every.clamp(MIN_KEEPALIVE, CENTURY);
-            parts.keepalive = Some((every, Box::pin(sleep(every))));
-        }
-    }
-
-    pub(crate) fn agree_to(&mut self, features: u32, session: [u8; 16], parties: Parties) {
-        let Some(parts) = &mut self.parts else { return };
-        parts.features = features;
-        if features & STREAMS != 0 {
-            (parts.inbox.opener.has_streams, parts.outbox.has_streams) = (true, true);
-            let (has_sent_done, has_heard_done) = (false, false);
-            let streams = Streams {
-                session,
-                parties,
-                count: 0,
-                has_sent_done,
-                has_heard_done,
-                renewer: None,
-            };
-            parts.streams = Some(streams.into());
-        }
-    }
-
-    /// Both ends of its stream have gone through.
-    pub(crate) fn is_complete(&self) -> bool {
-        self.parts.as_deref().is_some_and(Parts::is_complete)
-    }
-
-    pub(crate) fn has_sent_end(&self) -> bool {
-        self.parts.as_ref().is_some_and(|parts| parts.outbox.ended)
-    }
-
-    pub(crate) fn has_heard_end(&self) -> bool {
-        self.parts.as_ref().is_some_and(|parts| parts.has_heard_end)
-    }
-
-    /// Moves the channel out, and leaves `error` for whoever still holds this one.
-    pub(crate) fn take(&mut self, error: ChannelError) -> Self {
-        std::mem::replace(self, Self { parts: None, failure: Some(error), is_silent: false })
-    }
-
-    /// Whether bytes are waiting for the application, and whether some are waiting for the peer.
-    pub(crate) fn backlog(&self) -> [bool; 2] {
-        let backlog = |parts: &Parts| [!parts.inbox.data().is_empty(), !parts.outbox.is_sent()];
-        self.parts.as_deref().map(backlog).unwrap_or_default()
-    }
-
-    /// A failure that has arrived, though data before it may not have been taken yet.
-    pub(crate) fn known_failure(&self) -> Option<ChannelError> {
-        self.failure.as_ref().or_else(|| self.parts.as_ref()?.inbox.failure()).cloned()
-    }
-
-    pub(crate) fn examine(&mut self) -> Health {
-        self.socket().map(Socket::examine).unwrap_or_default()
-    }
-
-    pub(crate) fn set_reader_is_slow(&mut self, sips: bool) {
-        if let Some(parts) = &mut self.parts {
-            parts.inbox.sips = sips;
-            parts.transport.socket().into_iter().for_each(|socket| socket.set_reader_is_slow(sips));
-        }
-    }
-
-    pub(crate) fn new(
-        transport: Transport,
-        sending: Secret,
-        receiving: Secret,
-        early: &[u8],
-    ) -> Result<Self, ChannelError> {
-        let inbox = Inbox::new(Opener::new(receiving)?, early)?;
-        let outbox = Outbox::new(Sealer::new(sending)?);
-        let parts = Parts {
-            transport,
-            inbox,
-            outbox,
-            opened_at: clock::now(),
-            greeted_at: None,
-            keepalive: None,
-            has_heard_end: false,
-            features: 0,
-            streams: None,
+    pub(crate) fn new(transport: Transport, connection: Connection) -> Self {
+        let now = Instant::now();
+        let driver = Driver {
+            transport: Some(transport),
+            needs_flush: false,
+            opened_at: (now, clock::now()),
+            timer: Box::pin(sleep_until(now)),
+            timer_at: Duration::MAX,
+            resumption: None,
         };
-        Ok(Self { parts: Some(parts.into()), failure: None, is_silent: false })
+        Self { connection: connection.into(), driver: driver.into() }
+    }
+
+    /// Does all that can be done now, and has the task woken when there is more. It must be called
+    /// again after the connection has been given anything to do, or has had anything taken from it.
+    pub fn drive(&mut self, cx: &mut Context<'_>) {
+        loop {
+            let _ = self.poll_transmit(cx);
+            if self.poll_receive(cx).is_pending()
+                && self.poll_resumption(cx).is_pending()
+                && self.poll_timer(cx).is_pending()
+            {
+                return;
+            }
+        }
+    }
+
+    /// Drives the link until `look` finds what it is waiting for.
+    pub async fn until<T>(&mut self, mut look: impl FnMut(&mut Connection) -> Poll<T>) -> T {
+        poll_fn(|cx| {
+            self.drive(cx);
+            look(self)
+        })
+        .await
+    }
+
+    /// Waits for the peer's request, or for its OK.
+    pub async fn receive(&mut self) -> Result<ControlBody, ChannelError> {
+        self.until(Connection::receive).await
+    }
+
+    /// Sends a request, and waits for its OK.
+    pub async fn ask(&mut self, request: ControlBody) -> Result<Status, ChannelError> {
+        self.update_time().send(request);
+        let ControlBody::Status(ok) = self.receive().await? else {
+            return Err(ChannelError::OUT_OF_PLACE);
+        };
+        Ok(ok)
+    }
+
+    /// Sends an OK at once.
+    pub async fn grant(&mut self, ok: Status) -> Result<(), ChannelError> {
+        self.update_time().send(ControlBody::Status(ok));
+        poll_fn(|cx| self.poll_writable(cx)).await
+    }
+
+    /// Resolves once the channel or its stream has failed. Behind unread data, that cannot be seen.
+    pub async fn failure(&mut self) -> ChannelError {
+        poll_fn(|cx| self.poll_failure(cx)).await
+    }
+
+    pub fn poll_failure(&mut self, cx: &mut Context<'_>) -> Poll<ChannelError> {
+        self.drive(cx);
+        self.error().map_or(Poll::Pending, Poll::Ready)
+    }
+
+    /// Gives the connection with its clocks brought up to date.
+    pub fn update_time(&mut self) -> &mut Connection {
+        let (instant, moment) = self.driver.opened_at;
+        let now = instant.elapsed();
+        self.set_time(now);
+        self.set_slept(clock::now().since(moment).saturating_sub(now));
+        self
+    }
+
+    /// Says how the stream gets a new channel, if it turns out to be resumable.
+    pub fn resume_with(&mut self, resumption: Box<Resumption>) {
+        self.driver.resumption = Some(resumption);
+    }
+
+    /// How long the peer's host may leave us unanswered.
+    pub fn set_dead_peer_timeout(&mut self, timeout: Duration) {
+        self.socket().into_iter().for_each(|socket| socket.set_dead_peer_timeout(timeout));
+    }
+
+    pub(crate) fn set_reader_is_slow(&mut self, is_slow: bool) {
+        // A replay buffer takes all that comes, however slow the application.
+        let is_slow = is_slow && self.resume_wait().is_zero();
+        self.connection.set_reader_is_slow(is_slow);
+        self.socket().into_iter().for_each(|socket| socket.set_reader_is_slow(is_slow));
+    }
+
+    /// How the way to the peer stands. A resumable stream goes by its acks, whatever befalls a socket.
+    pub(crate) fn examine(&mut self) -> Health {
+        if let Some(has_moved) = self.take_progress() {
+            return Health { has_moved, ..Health::default() };
+        }
+        let keepalives = self.take_keepalive_bytes();
+        let Some(socket) = self.socket() else { return Health::default() };
+        socket.exclude_from_progress(keepalives);
+        socket.examine()
     }
 
     pub(crate) fn socket(&mut self) -> Option<&mut Socket> {
-        self.parts.as_mut()?.transport.socket()
+        self.driver.transport.as_mut()?.socket()
     }
 
-    fn poll_record(&mut self, cx: &mut Context<'_>) -> Poll<Result<Record, ChannelError>> {
-        self.poll_unless(cx, Parts::is_complete)
+    /// Sends what is due, and resolves when more can be written.
+    pub(crate) fn poll_writable(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), ChannelError>> {
+        let sent = self.poll_transmit(cx);
+        ready!(self.writable())?;
+        if self.resume_wait().is_zero() { sent.map(Ok) } else { Poll::Ready(Ok(())) }
     }
 
-    /// Also once the stream is complete, when TCP's end is no fault of the stream's.
-    pub(crate) fn poll_any_record(
+    /// Queues data from one read of `source`, once the link is writable. The inner result is the
+    /// source's own, and zero means that it has ended.
+    pub(crate) fn poll_write_from(
         &mut self,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<Record, ChannelError>> {
-        self.poll_unless(cx, |_| false)
+        source: Pin<&mut impl AsyncRead>,
+    ) -> Result<Poll<io::Result<usize>>, ChannelError> {
+        let mut outcome = Poll::Pending;
+        self.write_with(|room| {
+            outcome = read_into(cx, source, room);
+            if let Poll::Ready(Ok(len)) = outcome { len } else { 0 }
+        })?;
+        // An error is kept, and met at the next write.
+        let _ = self.poll_transmit(cx);
+        Ok(outcome)
     }
 
-    fn poll_unless(
-        &mut self,
-        cx: &mut Context<'_>,
-        is_over: fn(&Parts) -> bool,
-    ) -> Poll<Result<Record, ChannelError>> {
-        let parts = self.parts()?;
-        parts.send_for_reader(cx)?;
-        if is_over(parts) {
+    /// Resolves once nothing is left to send, or nothing more can be.
+    fn poll_transmit(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let Self { connection, driver } = self;
+        let Some(transport) = &mut driver.transport else { return Poll::Ready(()) };
+        let outcome = loop {
+            let bytes @ [_, ..] = connection.transmit() else {
+                if !driver.needs_flush {
+                    return Poll::Ready(());
+                }
+                break ready!(transport.io().poll_flush(cx));
+            };
+            driver.needs_flush = true;
+            match ready!(transport.io().poll_write(cx, bytes)) {
+                Ok(0) => break Err(io::ErrorKind::WriteZero.into()),
+                Ok(len) => connection.on_sent(len),
+                Err(error) => break Err(error),
+            }
+        };
+        driver.needs_flush = false;
+        outcome.unwrap_or_else(|it| connection.on_send_error(ChannelError::Transport(it.kind())));
+        Poll::Ready(())
+    }
+
+    /// Resolves if the connection has been given something, or has made something of it.
+    fn poll_receive(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let Self { connection, driver } = self;
+        if connection.has_input() {
+            // The work is charged to the task's budget, so that no peer can keep a thread to itself.
+            drop(ready!(coop::poll_proceed(cx)));
+            if let work @ 1.. = connection.process() {
+                (0..work).for_each(|_| _ = coop::poll_proceed(cx).map(|it| it.made_progress()));
+                return Poll::Ready(());
+            }
+        }
+        let transport = driver.transport.as_mut().filter(|_| connection.wants_input());
+        let Some(transport) = transport else { return Poll::Pending };
+        let mut outcome = Poll::Ready(());
+        connection.receive_with(|room| match read_into(cx, transport.io(), room) {
+            Poll::Ready(Ok(0)) => Err(ChannelError::Cut),
+            Poll::Ready(Ok(len)) => Ok((len, driver.opened_at.0.elapsed())),
+            Poll::Ready(Err(error)) => Err(ChannelError::Transport(error.kind())),
+            Poll::Pending => {
+                outcome = Poll::Pending;
+                Ok((0, Duration::ZERO))
+            }
+        });
+        outcome
+    }
+
+    /// Resolves if a resumable stream has lost its channel, gained one, or given up.
+    fn poll_resumption(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let may_be_resumed = self.may_be_resumed();
+        let Self { connection, driver } = self;
+        let Some(resumption) = driver.resumption.as_mut().filter(|_| may_be_resumed) else {
+            return Poll::Pending;
+        };
+        if let State::Detached { cause, .. } = connection.state()
+            && let Some(lost) = driver.transport.take()
+        {
+            lost.reset();
+            resumption.search = Some((resumption.start_search)(cause));
+        }
+        match ready!(resumption.poll(cx)) {
+            Ok(mut fresh) => {
+                if self.move_stream_to(fresh.update_time()) {
+                    fresh.driver.resumption = self.driver.resumption.take();
+                    fresh.driver.resumption.iter_mut().for_each(|it| it.search = None);
+                    *self = fresh;
+                }
+            }
+            Err(error) => self.give_up_waiting(error),
+        }
+        Poll::Ready(())
+    }
+
+    fn poll_timer(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let (due, driver) = (self.connection.timeout(), &mut *self.driver);
+        if due < driver.timer_at {
+            driver.timer_at = due.min(driver.opened_at.0.elapsed() + LOOK_FOR_SLEEP);
+            driver.timer.as_mut().reset(driver.opened_at.0 + driver.timer_at);
+        }
+        if driver.timer_at == Duration::MAX {
             return Poll::Pending;
         }
-        let record = ready!(parts.poll_record(cx));
-        Poll::Ready(record.inspect_err(|error| self.failure = Some(error.clone())))
-    }
-
-    fn out_of_place(&mut self) -> ChannelError {
-        self.failure.insert(ChannelError::OUT_OF_PLACE).clone()
-    }
-
-    fn parts(&mut self) -> Result<&mut Parts, ChannelError> {
-        match &self.failure {
-            Some(error) => Err(error.clone()),
-            None => self.parts.as_deref_mut().ok_or(ChannelError::Closed),
-        }
-    }
-
-    #[cfg(test)]
-    pub(crate) fn sealer(&mut self) -> &mut Sealer {
-        &mut self.parts.as_mut().unwrap().outbox.sealer
-    }
-
-    #[cfg(test)]
-    pub(crate) fn holds_buffers(&self) -> bool {
-        let parts = self.parts.as_ref().unwrap();
-        parts.inbox.buffer.holds_memory() || parts.outbox.buffer.holds_memory()
+        ready!(driver.timer.as_mut().poll(cx));
+        driver.timer_at = Duration::MAX;
+        self.update_time().on_timeout();
+        Poll::Ready(())
     }
 }
 
-impl fmt::Debug for Link {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Channel").field("failure", &self.failure).finish_non_exhaustive()
+fn read_into(
+    cx: &mut Context<'_>,
+    source: Pin<&mut (impl AsyncRead + ?Sized)>,
+    room: &mut [u8],
+) -> Poll<io::Result<usize>> {
+    let mut room = ReadBuf::new(room);
+    source.poll_read(cx, &mut room).map_ok(|()| room.filled().len())
+}
+
+impl Deref for Link {
+    type Target = Connection;
+
+    fn deref(&self) -> &Connection {
+        &self.connection
+    }
+}
+
+impl DerefMut for Link {
+    fn deref_mut(&mut self) -> &mut Connection {
+        &mut self.connection
+    }
+}
+
+impl AsyncRead for Link {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        self.drive(cx);
+        let data = ready!(self.connection.read())?;
+        let (taken, _) = data.split_at(data.len().min(buf.remaining()));
+        buf.put_slice(taken);
+        let len = taken.len();
+        self.consume(len);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Link {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        ready!(self.poll_writable(cx))?;
+        let accepted = self.poll_write_from(cx, Pin::new(&mut &*buf))?;
+        // The bytes are ours now, whether or not the transport can take them yet.
+        let _ = self.writable()?;
+        accepted
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_writable(cx).map_err(Into::into)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.connection.close();
+        self.poll_flush(cx)
+    }
+}
+
+impl From<ChannelError> for io::Error {
+    /// Never `UnexpectedEof`, which some callers take for a clean end.
+    fn from(error: ChannelError) -> Self {
+        let kind = match error {
+            ChannelError::BadTag | ChannelError::Illegal(_) | ChannelError::OutOfPlace(_) => {
+                io::ErrorKind::InvalidData
+            }
+            ChannelError::Closed => io::ErrorKind::BrokenPipe,
+            _ => io::ErrorKind::ConnectionAborted,
+        };
+        Self::new(kind, error)
     }
 }

@@ -21,10 +21,10 @@ pub enum Transport {
 
 /// How long the peer gets to take our last bytes.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Farewell {
+pub enum Linger {
     Within(Duration),
     /// They are an application's, and are waited for as long as they move.
-    Patient,
+    WhileMoving,
 }
 
 impl Transport {
@@ -43,13 +43,18 @@ impl Transport {
         if let Self::Socket(socket) = self { Some(socket) } else { None }
     }
 
+    /// Closes it with a reset, which tells the peer nothing of its stream.
+    pub fn reset(mut self) {
+        self.socket().into_iter().for_each(|socket| socket.reset_on_drop(true));
+    }
+
     /// Sends the last bytes, shuts the write side, and discards input until the peer closes.
     /// Closing with input unread would reset the connection, which can destroy those bytes.
-    pub async fn linger(mut self, last_bytes: &[u8], farewell: Farewell) {
+    pub async fn linger(mut self, last_bytes: &[u8], linger: Linger) {
         let mut leaving = Leaving { unwritten: last_bytes, is_shut: false, has_heard_end: false };
         let (mut last_moved, mut last_behind) = (Instant::now(), Instant::now());
         let mut deadline =
-            last_moved + if let Farewell::Within(limit) = farewell { limit } else { LINGER };
+            last_moved + if let Linger::Within(limit) = linger { limit } else { LINGER };
         let mut resets = false;
         loop {
             let unwritten = leaving.unwritten.len();
@@ -62,10 +67,10 @@ impl Transport {
             }
             let (now, health) =
                 (Instant::now(), self.socket().map(Socket::examine).unwrap_or_default());
-            // A blocked peer would not see an end that waits behind our data, but he sees a reset.
+            // A blocked peer would not see an end that waits behind our data, but it sees a reset.
             resets = health.has_unsent || !leaving.is_shut;
             self.socket().into_iter().for_each(|socket| socket.reset_on_drop(resets));
-            if farewell == Farewell::Patient {
+            if linger == Linger::WhileMoving {
                 if health.has_moved || leaving.unwritten.len() < unwritten {
                     last_moved = now;
                 }

@@ -18,6 +18,10 @@ pub enum RelayError {
 }
 
 impl RelayError {
+    /// Whether it was this end's application that failed, during the relay or before it.
+    pub fn is_of_application(&self) -> bool {
+        matches!(self, Self::Application(_) | Self::Channel(ChannelError::Aborted(_)))
+    }
     /// What to tell the peer.
     pub fn status(&self) -> Option<Status> {
         match self {

@@ -1,22 +1,21 @@
 //! The life of a tunnel: dial, answer, relay and close. Every tunnel at either end goes through here.
 
-mod carrier;
-mod courtesy;
 mod error;
 mod pump;
 mod watchdog;
+mod yield_cpu;
 
 use std::{io, pin::Pin};
 
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
-pub use self::{carrier::Carrier, error::RelayError, pump::Relay};
+pub use self::{error::RelayError, pump::Relay};
 use super::drain::Drain;
-use super::link::{Farewell, Link};
+use super::link::{Linger, Link};
 use super::net::{POLL_INTERVAL, Socket};
-use super::resumable::Resumption;
-use super::seldom::seldom;
-use crate::protocol::timers::{LAST_WORDS, LINGER, STALL};
+use super::poll_when_woken::poll_when_woken;
+use crate::protocol::connection::State;
+use crate::protocol::timers::{ANSWER_KEEPALIVE, LAST_WORDS, LINGER, STALL};
 use crate::protocol::wire::{Code, Status};
 
 /// What has become of a request to reach a target.
@@ -28,131 +27,130 @@ pub enum Event<'a> {
 }
 
 impl Relay<'_> {
-    /// Dials a target, answers the peer who asked for it, and goes on as `tunnel` does.
+    /// Dials a target, gives `ok` to the peer that asked for it, and goes on as `tunnel` does.
     pub async fn answer(
         &self,
-        channel: Link,
-        resumption: Option<Box<Resumption>>,
+        channel: &mut Link,
+        ok: Status,
         dial: impl Future<Output = io::Result<Socket>>,
         mut interrupt: Pin<&mut impl Future<Output = Status>>,
         drain: &Drain,
         report: impl Fn(Event<'_>),
-    ) -> Option<Link> {
+    ) -> bool {
         // Boxed, so that a tunnel does not keep its memory.
-        let reach = Box::pin(Self::reach(channel, resumption, dial, interrupt.as_mut(), &report));
-        let (channel, target) = reach.await?;
-        self.tunnel(channel, target, interrupt, drain, |end| report(Event::Closed(end))).await
-    }
-
-    async fn reach(
-        mut channel: Link,
-        resumption: Option<Box<Resumption>>,
-        dial: impl Future<Output = io::Result<Socket>>,
-        interrupt: Pin<&mut impl Future<Output = Status>>,
-        report: &impl Fn(Event<'_>),
-    ) -> Option<(Carrier, Box<Socket>)> {
-        // A quick dial is left to finish, and the relay then finds out if the peer has gone.
-        let departure = async {
-            sleep(POLL_INTERVAL).await;
-            loop {
-                // So that he does not take the channel for dead.
-                if channel.has_streams() {
-                    let _ = channel.send_keepalive().await;
-                }
-                if let Ok(error) = timeout(2 * POLL_INTERVAL, channel.departure()).await {
-                    return error;
-                }
-            }
-        };
-        let dialled = tokio::select! {
-            biased;
-            status = interrupt => {
-                report(Event::Interrupted(&status));
-                Err(Some(status))
-            }
-            error = departure => {
-                report(Event::Closed(Err(&error.clone().into())));
-                Err(error.status())
-            }
-            dialled = dial => dialled.map_err(|error| {
-                report(Event::Unreachable(&error));
-                Some(Status::new(Code::Unreachable, error))
-            }),
-        };
-        match dialled {
+        match Box::pin(Self::reach(channel, ok, dial, interrupt.as_mut(), &report)).await {
             Ok(target) => {
-                report(Event::Answered);
-                let wait = resumption.as_ref().map(|it| it.wait).unwrap_or_default();
-                let _ = channel.accept(Status::granting(wait)).await;
-                Some((Carrier::new(channel, resumption, &[]), target.into()))
+                let report = |end: Result<(), &_>| report(Event::Closed(end));
+                self.tunnel(channel, target, interrupt, drain, report).await
             }
-            Err(status) => {
-                Box::pin(channel.fail(status)).await;
-                None
-            }
+            Err(is_idle) => is_idle,
         }
     }
 
+    /// The target, or else whether the channel has outlived the refusal.
+    async fn reach(
+        channel: &mut Link,
+        ok: Status,
+        dial: impl Future<Output = io::Result<Socket>>,
+        interrupt: Pin<&mut impl Future<Output = Status>>,
+        report: &impl Fn(Event<'_>),
+    ) -> Result<Box<Socket>, bool> {
+        // A quick dial is left to finish, and the relay then finds out if the peer has gone.
+        let departure = async {
+            sleep(ANSWER_KEEPALIVE).await;
+            channel.failure().await
+        };
+        let status = tokio::select! {
+            biased;
+            status = interrupt => {
+                report(Event::Interrupted(&status));
+                Some(status)
+            }
+            error = departure => {
+                report(Event::Closed(Err(&error.clone().into())));
+                error.status()
+            }
+            dialled = dial => return match dialled {
+                Ok(target) => {
+                    report(Event::Answered);
+                    channel.update_time().accept(ok);
+                    Ok(target.into())
+                }
+                Err(error) => {
+                    report(Event::Unreachable(&error));
+                    let refusal = Some(Status::new(Code::Unreachable, error));
+                    Err(Box::pin(channel.abandon_stream(refusal)).await)
+                }
+            },
+        };
+        Box::pin(channel.leave(status, Linger::Within(LINGER))).await;
+        Err(false)
+    }
+
     /// Relays for a socket until both directions end, something fails or `interrupt` gives a
-    /// status. `report` hears the outcome at once, before the time that closing may take. It gives
-    /// the channel back if that can carry another stream.
+    /// status. `report` hears the outcome at once, before the time that closing may take. It says
+    /// whether the channel can carry another stream.
     pub async fn tunnel(
         &self,
-        mut channel: Carrier,
+        channel: &mut Link,
         mut application: Box<Socket>,
         interrupt: Pin<&mut impl Future<Output = Status>>,
         drain: &Drain,
         report: impl FnOnce(Result<(), &RelayError>),
-    ) -> Option<Link> {
-        let mut interrupt = seldom(interrupt);
+    ) -> bool {
+        let mut interrupt = poll_when_woken(interrupt);
         application.reset_on_drop(true);
         application.set_dead_peer_timeout(self.dead_peer_timeout);
         channel.set_dead_peer_timeout(self.dead_peer_timeout);
         let outcome = tokio::select! {
             biased;
             status = &mut interrupt => Err(RelayError::Interrupted(status)),
-            outcome = self.run(&mut channel, &mut *application) => outcome,
+            outcome = self.run(channel, &mut *application) => outcome,
         };
         report(outcome.as_ref().copied());
         if let Err(RelayError::Interrupted(status)) = outcome {
             drop(application);
-            Box::pin(channel.fail(status)).await;
-            return None;
+            Box::pin(channel.leave(Some(status), Linger::Within(LINGER))).await;
+            return false;
         }
         tokio::select! {
             biased;
-            idle = Box::pin(self.close(&mut channel, application, outcome, drain)) => idle,
-            _ = interrupt => None,
+            is_idle = Box::pin(self.close(channel, application, outcome, drain)) => is_idle,
+            _ = interrupt => false,
         }
     }
 
     /// Whichever side did not fail is owed all that came before the failure.
     async fn close(
         self,
-        channel: &mut Carrier,
+        channel: &mut Link,
         mut application: Box<Socket>,
         outcome: Result<(), RelayError>,
         drain: &Drain,
-    ) -> Option<Link> {
+    ) -> bool {
         let Err(error) = outcome else {
             application.reset_on_drop(false);
             drop(application);
-            return channel
-                .recycle(self.half_close_timeout, drain.overtakes(Instant::now() + POLL_INTERVAL))
-                .await;
-        };
-        let farewell = match error {
-            RelayError::Application(_) => Farewell::Patient,
-            RelayError::Stalled(_) => Farewell::Within(LAST_WORDS),
-            _ => Farewell::Within(LINGER),
+            let unwanted = drain.overtakes(Instant::now() + POLL_INTERVAL);
+            return channel.recycle(self.half_close_timeout, unwanted).await;
         };
         let reset = async {
-            if matches!(error, RelayError::Channel(_)) {
+            if !error.is_of_application() && matches!(error, RelayError::Channel(_)) {
                 application.catch_up(|health| health.has_outstanding, STALL).await;
             }
             drop(application);
         };
-        Box::pin(async { tokio::join!(reset, channel.leave(error.status(), farewell)) }).await;
-        None
+        let closing = async {
+            let was_reset = matches!(channel.state(), State::ResetReceived(_) | State::Finished(_));
+            if error.is_of_application() || was_reset {
+                // Our reply lets the client send its next request, so it waits until we can read that.
+                reset.await;
+                return channel.abandon_stream(error.status()).await;
+            }
+            let limit = if let RelayError::Stalled(_) = error { LAST_WORDS } else { LINGER };
+            tokio::join!(reset, channel.leave(error.status(), Linger::Within(limit)));
+            false
+        };
+        Box::pin(closing).await
     }
 }

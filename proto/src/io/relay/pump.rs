@@ -6,8 +6,8 @@ use std::{any::Any, future::poll_fn, io, pin::Pin, time::Duration};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::task::coop;
 
-use super::{carrier::Carrier, courtesy, error::RelayError, watchdog::Watchdog};
-use crate::io::net::Socket;
+use super::{error::RelayError, watchdog::Watchdog, yield_cpu::yield_cpu};
+use crate::io::{link::Link, net::Socket};
 use crate::protocol::timers::STALL;
 
 /// The bytes that cost one unit of a task's budget, so that a worker moves on after 512 KiB.
@@ -28,19 +28,19 @@ impl Relay<'_> {
     /// and show the application that it failed.
     pub async fn run(
         self,
-        channel: &mut Carrier,
+        channel: &mut Link,
         application: &mut (impl AsyncRead + AsyncWrite + Unpin + Any),
     ) -> Result<(), RelayError> {
         let mut pump = Pump {
             relay: self,
-            outward: if channel.has_sent_end() { Flow::Ending } else { Flow::Open },
+            outward: if channel.is_closed() { Flow::Ending } else { Flow::Open },
             channel,
             application,
             inward: Flow::Open,
             error: None,
             aborted: false,
             uncharged: 0,
-            sips: false,
+            reader_is_slow: false,
             watchdog: Watchdog::default(),
         };
         poll_fn(|cx| pump.poll(cx)).await
@@ -60,7 +60,7 @@ enum Flow {
 
 struct Pump<'a, A> {
     relay: Relay<'a>,
-    channel: &'a mut Carrier,
+    channel: &'a mut Link,
     application: &'a mut A,
     /// From the application to the peer.
     outward: Flow,
@@ -71,8 +71,7 @@ struct Pump<'a, A> {
     /// The application failed, so what was read from it must be followed by no end.
     aborted: bool,
     uncharged: usize,
-    /// The application is reading slowly.
-    sips: bool,
+    reader_is_slow: bool,
     watchdog: Watchdog,
 }
 
@@ -81,13 +80,13 @@ impl<A: AsyncRead + AsyncWrite + Unpin + Any> Pump<'_, A> {
         // One step each in turn, so that neither direction starves the other.
         loop {
             if self.uncharged >= BULK {
-                courtesy::give_way();
+                yield_cpu();
             }
             while self.uncharged >= BYTES_PER_UNIT {
                 ready!(coop::poll_proceed(cx)).made_progress();
                 self.uncharged -= BYTES_PER_UNIT;
             }
-            self.channel.tend(cx);
+            self.channel.drive(cx);
             let inward = self.step_inward(cx)?;
             let outward = self.step_outward(cx)?;
             let done = |flow| matches!(flow, Flow::Ended | Flow::Broken);
@@ -95,9 +94,15 @@ impl<A: AsyncRead + AsyncWrite + Unpin + Any> Pump<'_, A> {
                 if let Some(error) = self.error.take() {
                     return Poll::Ready(Err(error));
                 }
-                if self.channel.poll_finished(cx)?.is_ready() {
+                // A resumable stream can still fail until the peer's application has had everything too.
+                if !self.channel.is_complete() {
+                    self.channel.finish();
+                    self.channel.drive(cx);
+                }
+                if self.channel.is_complete() {
                     return Poll::Ready(Ok(()));
                 }
+                self.channel.error().map_or(Ok(()), Err)?;
             }
             if inward.is_pending() && outward.is_pending() {
                 ready!(self.poll_watchdog(cx))?;
@@ -108,7 +113,7 @@ impl<A: AsyncRead + AsyncWrite + Unpin + Any> Pump<'_, A> {
     fn step_inward(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), RelayError>> {
         let mut application = Pin::new(&mut *self.application);
         let delivered = match self.inward {
-            Flow::Open => match self.channel.poll_data(cx) {
+            Flow::Open => match self.channel.read() {
                 Poll::Ready(Ok([])) => {
                     self.inward = Flow::Ending;
                     Ok(())
@@ -130,9 +135,11 @@ impl<A: AsyncRead + AsyncWrite + Unpin + Any> Pump<'_, A> {
             Flow::Ending => {
                 ready!(application.poll_shutdown(cx)).map(|()| self.inward = Flow::Ended)
             }
-            Flow::Ended if self.outward == Flow::Ended => return Poll::Pending,
-            Flow::Ended => return self.channel.poll_failure(cx).map(|error| Err(error.into())),
-            Flow::Broken => match ready!(self.channel.poll_data(cx))?.len() {
+            Flow::Ended => {
+                let error = self.channel.error().filter(|_| !self.channel.is_complete());
+                return error.map_or(Poll::Pending, |error| Poll::Ready(Err(error.into())));
+            }
+            Flow::Broken => match ready!(self.channel.read())?.len() {
                 0 => return Poll::Pending,
                 len => {
                     self.channel.consume(len);
@@ -149,16 +156,22 @@ impl<A: AsyncRead + AsyncWrite + Unpin + Any> Pump<'_, A> {
 
     fn step_outward(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), RelayError>> {
         let sent = match self.outward {
-            Flow::Open => match ready!(self.channel.poll_send(cx)) {
+            Flow::Open => match ready!(self.channel.poll_writable(cx)) {
                 Ok(()) => return self.queue_records(cx),
                 failed => failed,
             },
             Flow::Ending if self.aborted => {
-                ready!(self.channel.poll_send(cx))?;
+                ready!(self.channel.poll_writable(cx))?;
                 return Poll::Ready(self.error.take().map_or(Ok(()), Err));
             }
-            Flow::Ending => ready!(self.channel.poll_end(cx, self.inward == Flow::Ended))
-                .map(|()| self.outward = Flow::Ended),
+            Flow::Ending => {
+                self.channel.close();
+                // The stream is over here, so our done can share a packet with our end.
+                if self.inward == Flow::Ended {
+                    self.channel.finish();
+                }
+                ready!(self.channel.poll_writable(cx)).map(|()| self.outward = Flow::Ended)
+            }
             Flow::Ended => return Poll::Pending,
             Flow::Broken => {
                 let mut scratch = [0; 4096];
@@ -180,7 +193,7 @@ impl<A: AsyncRead + AsyncWrite + Unpin + Any> Pump<'_, A> {
 
     /// Reads what the application has ready, and starts to send it.
     fn queue_records(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), RelayError>> {
-        match ready!(self.channel.poll_queue_from(cx, Pin::new(&mut *self.application))?) {
+        match ready!(self.channel.poll_write_from(cx, Pin::new(&mut *self.application))?) {
             Ok(0) => (self.outward, self.aborted) = (Flow::Ending, self.write_saw_reset()),
             Ok(len) => self.count(0, len),
             Err(error) => {
@@ -188,8 +201,6 @@ impl<A: AsyncRead + AsyncWrite + Unpin + Any> Pump<'_, A> {
                 self.error.get_or_insert(RelayError::Application(error));
             }
         }
-        // An error is kept, and met again at the next step.
-        let _ = self.channel.poll_send(cx);
         Poll::Ready(Ok(()))
     }
 
@@ -209,11 +220,12 @@ impl<A: AsyncRead + AsyncWrite + Unpin + Any> Pump<'_, A> {
 
     /// Gives `Ok` when the flows should be tried again.
     fn poll_watchdog(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), RelayError>> {
-        let [for_application, for_peer] = self.channel.backlog();
-        let is_blocked = for_application || for_peer || self.inward == Flow::Ending;
-        if self.watchdog.poll_look(cx, is_blocked || self.sips).is_ready() {
-            self.sips = self.watchdog.is_slow() && for_application;
-            self.channel.set_reader_is_slow(self.sips);
+        let for_application = self.channel.has_unread();
+        let is_blocked =
+            for_application || self.channel.is_blocked() || self.inward == Flow::Ending;
+        if self.watchdog.poll_look(cx, is_blocked || self.reader_is_slow).is_ready() {
+            self.reader_is_slow = self.watchdog.is_slow() && for_application;
+            self.channel.set_reader_is_slow(self.reader_is_slow);
             if is_blocked {
                 if let Some(failure) = self.channel.known_failure() {
                     self.watchdog.foreseen.get_or_insert(failure.into());

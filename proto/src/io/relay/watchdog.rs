@@ -64,7 +64,7 @@ impl Watchdog {
             _ if channel.has_ended && !may_be_complete => ChannelError::Cut.into(),
             _ => return Ok(()),
         };
-        // The peer resets a channel only once he has waited for this reader himself.
+        // The peer resets a channel only once it has itself waited for this reader.
         if channel.fault.is_some() && LOOK_EVERY * self.still_looks >= STALL {
             return Err(RelayError::Stalled(failure.into()));
         }

@@ -1,8 +1,9 @@
 //! What every system has in the same form.
 
-use std::{os::fd::AsFd, time::Duration};
+use std::{io, os::fd::AsFd, time::Duration};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
 
 /// What the kernel knows of a TCP connection.
 pub struct TcpInfo {
@@ -25,4 +26,9 @@ pub fn descriptor_limit() -> u64 {
 /// Whether a descriptor has one of these events now. A hang-up or an error always counts.
 pub fn is_flagged(descriptor: impl AsFd, flags: PollFlags) -> bool {
     matches!(poll(&mut [PollFd::new(&descriptor, flags)], Some(&Timespec::default())), Ok(1..))
+}
+
+/// Whether a call has failed because the process, or the whole system, has no descriptor to spare.
+pub fn lacks_descriptors(error: &io::Error) -> bool {
+    matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE))
 }

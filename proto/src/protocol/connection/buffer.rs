@@ -2,11 +2,12 @@
 
 use std::cell::RefCell;
 
-use crate::protocol::record::MAX_RECORD;
+use crate::protocol::record::{MAX_DATA, MAX_RECORD};
 
 /// The full records that go to the kernel in one system call.
-pub const RECORDS_PER_WRITE: usize = 8;
-/// With more bytes than this, a buffer is kept. It covers all that Bob sends before an answer.
+const RECORDS_PER_WRITE: usize = 8;
+pub const MAX_WRITE: usize = RECORDS_PER_WRITE * MAX_DATA;
+/// With more bytes than this, a buffer is kept. It covers all that a client sends before an answer.
 const WORTH_KEEPING: usize = 96 << 10;
 /// The most that is worth copying to save a write.
 pub const SMALL: usize = 4096;
@@ -28,6 +29,10 @@ pub struct Buffer {
 impl Buffer {
     pub fn is_empty(&self) -> bool {
         self.start == self.end
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.end - self.start == CAPACITY
     }
 
     pub fn filled(&self) -> &[u8] {
@@ -61,7 +66,7 @@ impl Buffer {
     }
 
     pub fn consume(&mut self, len: usize) {
-        self.start = (self.start + len).min(self.end);
+        self.start = self.start.saturating_add(len).min(self.end);
         self.release_if_empty();
     }
 

@@ -4,19 +4,19 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-/// Whoever keeps the core for longer is busy himself, and would take it each time. Linux's
+/// A neighbour that keeps the core for longer is itself busy, and would take it each time. Linux's
 /// shortest time slice is 700 µs.
 const BRIEF: Duration = Duration::from_micros(650);
 /// Such neighbours are given about one part in this many of the time.
 const SHARE: u32 = 20;
-/// What they may be given at a stretch, so that a stray long turn does not end the courtesy.
+/// What they may be given at a stretch, so that a stray long turn does not end the yielding.
 const ALLOWANCE: Duration = Duration::from_millis(20);
 
 thread_local! {
     static DEBT: Cell<Debt> = const { Cell::new(Debt { paid_at: None }) };
 }
 
-pub fn give_way() {
+pub fn yield_cpu() {
     let (before, debt) = (Instant::now(), DEBT.get());
     if debt.is_bearable(before) {
         std::thread::yield_now();
@@ -48,7 +48,7 @@ impl Debt {
 mod tests {
     use super::*;
 
-    /// The share of a minute that goes to a neighbour who keeps the core for `turn` each time.
+    /// The share of a minute that goes to a neighbour that keeps the core for `turn` each time.
     fn share_taken(turn: Duration) -> f64 {
         let (start, minute) = (Instant::now(), Duration::from_secs(60));
         let (mut now, mut debt, mut taken) = (start, Debt::default(), Duration::ZERO);
@@ -63,7 +63,7 @@ mod tests {
     }
 
     #[test]
-    fn a_brief_neighbour_always_gets_his_turn_and_a_busy_one_seldom() {
+    fn a_brief_neighbour_always_gets_its_turn_and_a_busy_one_seldom() {
         assert!((share_taken(Duration::from_micros(200)) - 0.5).abs() < 0.001);
         for slice in [700, 1000, 4000].map(Duration::from_micros) {
             assert!((share_taken(slice) - 0.05).abs() < 0.001);

@@ -6,42 +6,42 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Context, Poll, Wake, Waker};
 
 /// A future that is polled again only if it has itself been woken.
-pub struct Seldom<F> {
+pub struct PollWhenWoken<F> {
     future: F,
-    bell: Option<Arc<Bell>>,
+    flag: Option<Arc<Flag>>,
 }
 
-struct Bell {
-    has_rung: AtomicBool,
+struct Flag {
+    is_woken: AtomicBool,
     task: Waker,
 }
 
-pub fn seldom<F: Future + Unpin>(future: F) -> Seldom<F> {
-    Seldom { future, bell: None }
+pub fn poll_when_woken<F: Future + Unpin>(future: F) -> PollWhenWoken<F> {
+    PollWhenWoken { future, flag: None }
 }
 
-impl<F: Future + Unpin> Future for Seldom<F> {
+impl<F: Future + Unpin> Future for PollWhenWoken<F> {
     type Output = F::Output;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
-        let Self { future, bell } = self.get_mut();
-        let bell = match bell {
-            Some(bell) if bell.task.will_wake(cx.waker()) => {
-                if !bell.has_rung.load(SeqCst) {
+        let Self { future, flag } = self.get_mut();
+        let flag = match flag {
+            Some(flag) if flag.task.will_wake(cx.waker()) => {
+                if !flag.is_woken.load(SeqCst) {
                     return Poll::Pending;
                 }
-                bell.has_rung.store(false, SeqCst);
-                bell
+                flag.is_woken.store(false, SeqCst);
+                flag
             }
-            _ => bell.insert(Bell { has_rung: false.into(), task: cx.waker().clone() }.into()),
+            _ => flag.insert(Flag { is_woken: false.into(), task: cx.waker().clone() }.into()),
         };
-        Pin::new(future).poll(&mut Context::from_waker(&Arc::clone(bell).into()))
+        Pin::new(future).poll(&mut Context::from_waker(&Arc::clone(flag).into()))
     }
 }
 
-impl Wake for Bell {
+impl Wake for Flag {
     fn wake(self: Arc<Self>) {
-        self.has_rung.store(true, SeqCst);
+        self.is_woken.store(true, SeqCst);
         self.task.wake_by_ref();
     }
 }
@@ -54,14 +54,14 @@ mod tests {
 
     use super::*;
 
-    fn task() -> Arc<Bell> {
-        Bell { has_rung: false.into(), task: Waker::noop().clone() }.into()
+    fn task() -> Arc<Flag> {
+        Flag { is_woken: false.into(), task: Waker::noop().clone() }.into()
     }
 
     #[test]
     fn it_is_polled_only_when_woken_or_moved_and_wakes_its_latest_task() {
         let ((send, mut receive), polls) = (oneshot::channel(), Cell::new(0));
-        let mut future = seldom(poll_fn(|cx| {
+        let mut future = poll_when_woken(poll_fn(|cx| {
             polls.set(polls.get() + 1);
             Pin::new(&mut receive).poll(cx)
         }));
@@ -74,7 +74,7 @@ mod tests {
             assert_eq!(polls.get(), expected);
         }
         send.send(7).unwrap();
-        assert_eq!(tasks.map(|task| task.has_rung.load(SeqCst)), [false, true]);
+        assert_eq!(tasks.map(|task| task.is_woken.load(SeqCst)), [false, true]);
         assert_eq!(poll(1), Poll::Ready(Ok(7)));
     }
 }
