@@ -1,4 +1,4 @@
-//! A UDP port whose callers reach a service behind the daemon.
+//! A UDP port whose senders reach a service behind the daemon.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{convert::Infallible, io, sync::Arc, time::Duration};
@@ -18,16 +18,16 @@ use crate::{backoff::Backoff, client::Client, failover};
 /// What has passed through a forward or a publication.
 #[derive(Default)]
 pub struct Tally {
-    /// To the daemon, and from it.
+    /// The bytes sent to the daemon, and those received from it.
     pub bytes: [AtomicU64; 2],
-    /// In the order of `Loss::ALL`.
+    /// The datagrams dropped for each cause, in the order of `Loss::ALL`.
     pub dropped: [AtomicU64; 3],
 }
 
 /// The sockets that all of this process's publications hold for their flows.
 static FLOW_SOCKETS: AtomicU64 = AtomicU64::new(0);
 
-/// The client's part in a lane.
+/// The client's limits, counters and reports for one `UdpMux`.
 pub struct ClientMuxOwner {
     pub tally: Arc<Tally>,
     pub idle_timeout: Duration,
@@ -80,8 +80,8 @@ impl Client {
     }
 }
 
-/// It has a channel only while it has flows. `judge` hears how each request and each channel fares,
-/// and may give up.
+/// Forwards a UDP port, and holds a channel only while there are flows. `judge` is told the outcome
+/// of each request and each channel, and may give up.
 pub async fn forward<E>(
     client: impl Fn() -> Client,
     service: &Name,
@@ -91,7 +91,7 @@ pub async fn forward<E>(
 ) -> Result<Infallible, E> {
     let mux = UdpMux::new(mux_owner, Vec::new());
     let receiving = Arc::clone(&mux);
-    // A task of its own, so that a flood at the port cannot starve the channel.
+    // The port is read in a task of its own, so that a flood there cannot starve the channel.
     let _receiver = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(async move {
         loop {
             port.receive(|sender, datagram| receiving.receive(sender, datagram)).await;

@@ -93,7 +93,7 @@ impl Error {
         self.step
     }
 
-    /// Two daemons' failures as one. An answer says more than a silence.
+    /// Joins two daemons' failures into one. A daemon's answer says more than another's silence.
     pub(crate) fn and(self, other: Self) -> Self {
         let message = format!("{self}; and {other}");
         Self {

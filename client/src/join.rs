@@ -15,11 +15,11 @@ use crate::error::{Asked, Error, ErrorKind};
 use crate::failover::{self, STAGGER};
 use crate::keyring::{Keys, ServerKey};
 
-/// A client who has joined. Keep the address and the key, for [`Client::new`] in later runs.
+/// A client that has joined. Keep the address and the key, for [`Client::new`] in later runs.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Joined {
-    /// Ready for use.
+    /// The client, ready for use.
     pub client: Client,
     /// The daemon's identity.
     pub server_key: PublicIdentity,
@@ -79,7 +79,7 @@ impl Client {
         Ok(Self::with(&addresses, Some(keys))?.follow_server_key(|_| {}))
     }
 
-    /// Only the daemon that made an invitation knows it, so each is asked in turn.
+    /// Presents the invitation to each daemon in turn, since only the one that made it knows it.
     pub(crate) async fn redeem(self, invitation: &Invitation) -> Result<Joined, Error> {
         let mut errors = Vec::new();
         for daemon in self.daemons.iter() {

@@ -13,21 +13,21 @@ use tracing::{debug, warn};
 
 static WARNINGS: LazyLock<Throttle> = LazyLock::new(Throttle::default);
 
-/// Hears the daemon's old key and its new one.
+/// A callback that is given the daemon's old key and its new one.
 pub type Follower = Arc<dyn Fn(Fingerprint, &PublicIdentity) + Send + Sync>;
 
 pub struct Keys {
     pub identity: Arc<Identity>,
     pub psk: Option<Psk>,
     server: Mutex<ServerKey>,
-    /// Without one, the daemon's key never changes. It is called with no lock held.
+    /// Without a follower, the daemon's key never changes. It is called with no lock held.
     pub follower: AssertUnwindSafe<Option<Follower>>,
 }
 
 #[derive(Debug, Clone)]
 pub enum ServerKey {
     Known(PublicIdentity),
-    /// To be fetched from the daemon.
+    /// Only the key's fingerprint is known, so the key must be fetched from the daemon.
     Named(Fingerprint),
 }
 
@@ -38,7 +38,7 @@ pub struct Keyring {
     latest: Arc<Mutex<Option<Arc<Keys>>>>,
 }
 
-/// A renewal must be between the channel's own two identities.
+/// Supplies the keys for a channel's renewals, which must be between its own two identities.
 pub struct Renewer {
     pub keys: Keyring,
     pub server: Option<PublicIdentity>,

@@ -54,7 +54,7 @@ impl Lifecycle {
         self.start_round()
     }
 
-    /// The same, for the joined clients alone.
+    /// Like `reload`, for the joined clients alone.
     pub fn set_joined(
         &self,
         joined: Arc<AuthorizedKeys>,

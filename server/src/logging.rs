@@ -15,11 +15,12 @@ pub struct LogThrottles {
     pub rate_warnings: Throttle,
     pub proxy_warnings: Throttle,
     pub client_store_warnings: Throttle,
-    /// Only the operator's own names get here, so this is bounded.
+    /// A throttle for each client or service. Only names that the operator chose get here, so the
+    /// map is bounded.
     by_owner: Mutex<HashMap<(LogKind, Name), Throttle>>,
 }
 
-/// Lines that each client, or each published service, has its own allowance of.
+/// The kinds of log line for which each client, or each published service, has its own throttle.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum LogKind {
     ClientNotes,
@@ -30,13 +31,13 @@ pub enum LogKind {
 
 impl LogThrottles {
     /// If a line may be logged now, how many were suppressed since the last.
-    pub fn allow(&self, lines: LogKind, owner: &Name) -> Option<u64> {
-        let new = || match lines {
+    pub fn allow(&self, kind: LogKind, owner: &Name) -> Option<u64> {
+        let new = || match kind {
             LogKind::ClientNotes => Throttle::new(2000),
             LogKind::ClientFailures => Throttle::new(100),
             LogKind::VisitorNotes | LogKind::VisitorFailures => Throttle::default(),
         };
-        lock(&self.by_owner).entry((lines, owner.clone())).or_insert_with(new).allow()
+        lock(&self.by_owner).entry((kind, owner.clone())).or_insert_with(new).allow()
     }
 }
 

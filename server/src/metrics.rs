@@ -18,7 +18,7 @@ pub(crate) struct Metrics {
     open_handshakes: Gauge,
     open_channels: Gauge,
     bytes: Family<[(&'static str, String); 2], Counter>,
-    /// The same counters, which each connection would otherwise build labels to find.
+    /// Each service's byte counters, cached so that no connection need build labels to find them.
     by_service: Mutex<HashMap<Name, [Counter; 2]>>,
     pub keys_exported: Counter,
     refusals: ByWord,
@@ -29,11 +29,12 @@ pub(crate) struct Metrics {
     pub resumptions: Counter,
     reloads: ByWord,
     last_reload_successful: Gauge,
-    /// For `status` alone, since a series for each client could be too many.
+    /// Each client's bytes. Only `status` shows them, since a series for each client could be too
+    /// many.
     accounts: Mutex<HashMap<Name, Arc<Account>>>,
 }
 
-/// A client's name, and the bytes that have gone to him and come from him under it.
+/// A client's name, and the bytes sent to it and received from it under that name.
 pub(crate) struct Account {
     pub name: Name,
     pub bytes: [Counter; 2],
@@ -185,7 +186,7 @@ impl Metrics {
         services.for_each(|service| drop(self.bytes(service)));
     }
 
-    /// The counters of bytes to the client and from him.
+    /// A service's counters of bytes to the client and from it.
     pub fn bytes(&self, service: &Name) -> [Counter; 2] {
         let counter = |direction: &str| {
             self.bytes.get_or_create_owned(&[

@@ -11,11 +11,11 @@ pub struct Origin {
     /// The remote and the local address of a TCP connection.
     pub addresses: Option<Addresses>,
     pub source: Source,
-    /// Whose word the addresses are.
+    /// The proxy that reported the addresses, if one did.
     pub proxy: Option<IpAddr>,
 }
 
-/// A remote address, and the proxy who gave it.
+/// A remote address, and the proxy that reported it.
 #[derive(Debug, Clone, Copy)]
 pub struct RemoteAddress(pub Option<IpAddr>, pub Option<IpAddr>);
 

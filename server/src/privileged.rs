@@ -1,4 +1,5 @@
-//! What a session needs done on this machine. The library does it in-process, and the daemon asks its monitor.
+//! What a session needs done that a sandbox forbids: storing keys, enrolling clients and reaching
+//! services. The library does these in-process, and the daemon asks its monitor.
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
@@ -11,19 +12,19 @@ use crate::keystore::{Keystore, Undelivered};
 use crate::lifecycle::Lifecycle;
 use crate::policy::{Purpose, destinations::BoxFuture, destinations::KeyDelivery};
 
-/// A key to store for the client who proved `peer`.
+/// A key to store for the client that proved `peer`.
 pub struct KeyToStore {
     pub peer: Option<Fingerprint>,
     pub key: Key,
     pub lifetime: Option<Duration>,
-    /// The order in which its `Hello` came.
+    /// The number of the key's handshake, in the order in which each `Hello` came.
     pub handshake: u64,
 }
 
 /// Runs the hook and renames. Nothing has changed until it is polled, and dropping it kills the hook.
 pub type Storing = BoxFuture<'static, Result<(), Undelivered>>;
 
-/// A client's wish for a service, which was at `endpoint` when he asked.
+/// A client's access to a service, which was at `endpoint` when the client asked.
 #[derive(Clone, Copy)]
 pub struct ServiceAccess<'a> {
     pub peer: Option<Fingerprint>,
@@ -39,7 +40,7 @@ pub trait Privileged: Send + Sync {
         gone: BoxFuture<'a, Status>,
     ) -> BoxFuture<'a, Result<Storing, Status>>;
 
-    /// The outer error is the disk's, and the inner one the client's.
+    /// Lets a key join by a token. The outer error is the disk's, and the inner one the client's.
     fn enrol<'a>(
         &'a self,
         token: &'a [u8],
@@ -94,7 +95,8 @@ impl Local {
                 permit = self.keystore.queue(&client, key.label(), handshake) => permit?,
             };
             let (_, to) = place()?;
-            // He keeps his turn meanwhile even if he leaves, or he could pile up work for the disk.
+            // The client keeps its turn during staging even if it leaves, or it could pile up work
+            // for the disk.
             let delivery = permit.stage(&to, &key, lifetime).await?;
             let is_as_staged =
                 move |(now, keys): &(Name, KeyDelivery)| *now == client && keys.folder == to.folder;

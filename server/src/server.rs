@@ -16,7 +16,7 @@ use crate::session::{self, datagrams, proxied, visit};
 use crate::{ledger::Ledger, origin::Origin, policy::Policy, registry::Registry, shared::Shared};
 use crate::{lifecycle::Lifecycle, logging::LogThrottles, metrics::Metrics};
 
-/// Alice: answers handshakes, and serves the requests of the clients on her list.
+/// The daemon: it answers handshakes, and serves the requests of the clients on its list.
 ///
 /// Clones share one server. It needs a tokio runtime with time and I/O enabled, and logs through
 /// `tracing`.

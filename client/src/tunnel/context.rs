@@ -69,7 +69,7 @@ impl Tunnels {
         self.is_refused.store(false, Relaxed);
     }
 
-    /// For a UDP forward, or with its `target`, for a UDP publication.
+    /// The owner of a UDP forward's mux, or with a `target`, of a UDP publication's.
     pub fn mux_owner(self: &Arc<Self>, target: Option<Endpoint>) -> ClientMuxOwner {
         let (own, has_sockets) = (Arc::clone(self), target.is_some());
         let report = move |outcome: Result<(), Option<&io::Error>>| match (outcome, &target) {
@@ -90,7 +90,7 @@ impl Tunnels {
         self.pool.ended.notify_waiters();
         match outcome {
             Ok(()) => debug!("tunnel closed"),
-            // The local application knows what it did.
+            // The local application aborted the tunnel itself, so it needs no warning.
             Err(cause @ RelayError::Application(_)) => debug!(%cause, "tunnel aborted"),
             // Another publisher was quicker, or the visitor left.
             Err(RelayError::Channel(cause))
@@ -119,7 +119,7 @@ impl Tunnels {
     }
 }
 
-/// For a publication's own target.
+/// The error for a publication that cannot reach its own target.
 pub fn unreachable(target: &Endpoint, error: &io::Error) -> Error {
     let cause = format!("cannot reach the target {target}: {error}; check that it is running");
     Error::new(ErrorKind::Unreachable, cause)

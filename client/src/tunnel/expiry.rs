@@ -13,7 +13,7 @@ use tercet_proto::internal::{deliver::Destination, lock::lock, throttle::Throttl
 use tokio::{sync::Semaphore, task::spawn_blocking};
 use tracing::warn;
 
-// All of a process's keys may expire together.
+// All of a process's keys may expire together, so only a few are replaced at a time.
 static FILE_TURNS: Semaphore = Semaphore::const_new(8);
 static HOOK_TURNS: Semaphore = Semaphore::const_new(16);
 static EXPIRY_WARNINGS: LazyLock<Throttle> = LazyLock::new(|| Throttle::new(20));

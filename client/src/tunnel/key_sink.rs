@@ -25,7 +25,7 @@ pub fn destination(format: Format, file: Option<PathBuf>, hook: Option<Hook>) ->
         let text = encode(&key);
         let print = move || io::stdout().write_all(&text).and_then(|()| io::stdout().flush());
         Box::pin(async {
-            // Its reader may be stuck, and signals must still be heard.
+            // The reader of stdout may be stuck, and signals must still be handled meanwhile.
             let printed = off_thread(print).await.flatten();
             printed.map_err(|error| {
                 DeliveryError::Callback(format!("cannot write to stdout: {error}").into())
@@ -36,7 +36,8 @@ pub fn destination(format: Format, file: Option<PathBuf>, hook: Option<Hook>) ->
     Destination { file, encode, sink }
 }
 
-/// The daemon must not replace its key while this end has nowhere to put the new one. This blocks.
+/// Checks that a key could be stored, since the daemon must not replace its key while this end has
+/// nowhere to put the new one. This blocks.
 pub fn check(to: &Destination) -> Result<()> {
     to.file.iter().try_for_each(|out| Staged::probe(out).with_context(|| unwritable(out)))
 }
@@ -69,7 +70,8 @@ impl Format {
             Self::Raw => |key| key.as_bytes().to_vec().into(),
             Self::Base64 => |key| joined(&[&base64_line(key.as_bytes())]),
             Self::Hex => |key| joined(&[&Zeroizing::new(hex::encode(key.as_bytes())), "\n"]),
-            // By hand, so that the key is copied nowhere unwiped. No field can need an escape.
+            // The JSON is written by hand, so that no unwiped copy of the key is made. No field can
+            // need an escape.
             Self::Json => |key| {
                 let label = key.label().map_or("null".into(), |label| format!("\"{label}\""));
                 let rest = format!("\",\"id\":\"{}\",\"label\":{label}}}\n", key.id());

@@ -18,24 +18,25 @@ use super::{expiry::Expiry, expiry::check_note, key_sink};
 use crate::error::{Error, ErrorKind};
 use crate::{backoff::Backoff, client::Client};
 
-/// How long a renewal under way may delay a stop. Cutting it short could leave the ends apart.
+/// How long a renewal under way may delay a stop. Cutting it short could leave the two ends with
+/// different keys.
 pub const STOP_GRACE: Duration = Duration::from_secs(5);
 /// The keys that one process asks a server for at once, which is as many as a daemon stores at once.
 /// Thousands of handshakes together would hold up the process's tunnels.
 pub const KEYS_AT_ONCE: usize = 16;
 
-/// All of a process's keys may be overdue together.
+/// All of a process's keys may be overdue together, so their warnings share one throttle.
 static WARNINGS: LazyLock<Throttle> = LazyLock::new(|| Throttle::new(100));
 
 pub struct Rotation {
     pub client: watch::Sender<Client>,
-    /// Shared by the rotations that call the same server.
+    /// The `KEYS_AT_ONCE` turns, shared by the rotations that call the same server.
     pub turns: Arc<Semaphore>,
     pub request: KeyRequest,
     pub every: Duration,
     pub destination: Destination,
     pub expiry: Option<Arc<Expiry>>,
-    /// It is the program's only work, so it says when that is ready, and may give up.
+    /// This rotation is the program's only work, so it reports readiness, and may give up.
     pub is_alone: bool,
     pub drain: Drain,
     /// When the request for the key in place began, as far as is known.
@@ -111,7 +112,8 @@ impl Rotation {
         }
     }
 
-    /// To exit would leave an earlier run's key in use for ever.
+    /// Whether a hopeless failure may end the program. An exit must not leave an earlier run's key
+    /// in use for ever.
     fn may_give_up(&self) -> bool {
         self.is_alone
             && !self.expiry.as_ref().is_some_and(|it| it.is_inherited && it.key.is_pending())
@@ -146,8 +148,9 @@ impl Rotation {
     }
 }
 
-/// No retry would help. Only what the daemon said inside a channel counts, since anyone on the path
-/// can fail a handshake. A refusal may be mended there, so it ends only a unit that is being started.
+/// Whether no retry would help. Only what the daemon said inside a channel counts, since anyone on
+/// the path can fail a handshake. A refusal may be mended at the daemon, so it ends only a unit
+/// that is being started.
 fn is_hopeless(error: &anyhow::Error) -> bool {
     match error.downcast_ref().map(Error::kind) {
         Some(ErrorKind::Unauthorized | ErrorKind::Forbidden) => systemd::is_supervising(),

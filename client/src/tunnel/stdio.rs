@@ -19,17 +19,19 @@ const MAX_WRITE: usize = 64 << 10;
 
 /// What must be opened or found out before the sandbox forbids it.
 pub struct Preopened {
-    /// It takes the place of standard output once that has ended.
+    /// `/dev/null`, which takes the place of standard output once that has ended.
     null: std::fs::File,
     pub is_typed_by_hand: bool,
 }
 
-/// Copies of the descriptors, because the standard library's stdout buffers by lines and cannot close.
+/// Standard input and output, through copies of their descriptors, because the standard library's
+/// stdout buffers by lines and cannot close.
 pub struct Stdio {
     input: Pin<Box<dyn AsyncRead>>,
     /// `None` once it is closed.
     output: Option<Pin<Box<dyn AsyncWrite>>>,
-    /// A socket reports a reset only once, and would show the next read a clean end.
+    /// The first failure is kept, since a socket reports a reset only once, and would show the next
+    /// read a clean end.
     failure: Option<io::ErrorKind>,
     preopened: Preopened,
 }

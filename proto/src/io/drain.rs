@@ -21,7 +21,7 @@ pub enum Phase {
 pub struct Drain {
     /// The work that a drain waits for.
     pub open: TaskTracker,
-    /// Tasks that are owed only the time for their last words.
+    /// Tasks that a drain waits for only long enough to tell their peers.
     pub waiting: TaskTracker,
     phase: watch::Sender<Phase>,
 }
@@ -33,11 +33,12 @@ impl Drain {
         let _ = timeout(limit, self.open.wait()).await;
         self.phase.send_replace(Phase::Stopped);
         let all = async { tokio::join!(self.open.wait(), self.waiting.wait()) };
-        // Whoever wants a short drain is waiting to start a successor.
+        // A short drain gets a short wait, since whoever asked for it is waiting to start a
+        // successor.
         let _ = timeout(limit.clamp(LAST_WORDS / 4, LAST_WORDS), all).await;
     }
 
-    /// Has nothing new begin from now on.
+    /// Begins the drain, so that nothing new starts from now on.
     pub fn begin(&self) {
         self.open.close();
         self.waiting.close();

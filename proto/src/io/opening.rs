@@ -43,28 +43,29 @@ impl Opening {
         }
     }
 
-    /// Waits for Bob's whole first frame, so that Alice can decide on the facts as they then are.
+    /// Waits for the client's whole first frame, so that the daemon can judge it by the settings
+    /// and the load at that moment.
     pub async fn first_frame(&mut self) -> Result<&[u8], HandshakeError> {
         loop {
             if let Some(len) = frame::whole_len(&self.buffer, self.stage)? {
                 return Ok(self.buffer.split_at(len).0);
             }
-            self.hear().await?;
+            self.read_more().await?;
         }
     }
 
-    /// Bob's side of a fetch.
+    /// The client's side of a fetch.
     pub async fn fetch(&mut self, wanted: Fingerprint) -> Result<PublicIdentity, HandshakeError> {
         self.stage = Stage::PublicKey;
         self.send(fetch::request(wanted)).await?;
         fetch::check(wanted, &self.receive().await?)
     }
 
-    /// Sends Bob's first flight, and waits for the first sign of an answer.
+    /// Sends the client's first flight, and waits for the first sign of an answer.
     pub async fn greet(&mut self, step: &mut Step<'_>) -> Result<(), HandshakeError> {
         self.stage = Stage::Offer;
         self.send(std::mem::take(&mut step.flight)).await?;
-        self.hear().await
+        self.read_more().await
     }
 
     /// Runs a handshake to its end.
@@ -97,7 +98,8 @@ impl Opening {
         })
     }
 
-    /// Ends Alice's side of a failed handshake, with a `Refusal` if flight 2 has not been sent.
+    /// Ends the daemon's side of a failed handshake, with a `Refusal` if flight 2 has not been
+    /// sent.
     pub async fn refuse(self, error: &HandshakeError) {
         if matches!(self.stage, Stage::Hello | Stage::Introduction)
             && !matches!(error, HandshakeError::Timeout(_) | HandshakeError::Closed(_))
@@ -139,12 +141,12 @@ impl Opening {
             if let Some(frame) = frame::split(&mut self.buffer, self.stage)? {
                 return Ok(frame);
             }
-            self.hear().await?;
+            self.read_more().await?;
         }
     }
 
-    async fn hear(&mut self) -> Result<(), HandshakeError> {
-        // Enough for the whole of the usual flight, in one read.
+    async fn read_more(&mut self) -> Result<(), HandshakeError> {
+        // This is room for the whole of the usual flight, so that one read takes it.
         self.buffer.reserve(if self.stage == Stage::Offer { 20 << 10 } else { 4 << 10 });
         let read = self.transport.io().read_buf(&mut (&mut self.buffer).limit(MAX_READ)).await;
         let Ok(1..) = read else { return Err(HandshakeError::Closed(self.stage)) };

@@ -17,7 +17,7 @@ pub fn keep_trim() {
             std::thread::sleep(std::time::Duration::from_secs(10));
             malloc_trim(0);
         };
-        // The daemon works as well without it.
+        // If the thread cannot start, the daemon only holds more memory.
         let _ = std::thread::Builder::new()
             .name("trim".into())
             .stack_size(64 << 10)

@@ -1,5 +1,6 @@
-//! The two ways in which a confined client reads the world outside its sandbox. Its monitor then does
-//! them for it, afresh each time, so that no replaced file or folder can stop them working. Both block.
+//! Opening a file and resolving a name, which a confined client delegates to its monitor. The
+//! monitor does each afresh, so that no replaced file or folder can stop it working. Both calls
+//! block.
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::os::unix::fs::OpenOptionsExt;

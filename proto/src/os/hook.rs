@@ -16,13 +16,13 @@ use crate::protocol::timers::HOOK;
 
 const SHELL: &str = "/bin/sh";
 const MAX_STDERR: usize = 1024;
-/// The shortest piece of a key that is looked for in a hook's complaint.
+/// The shortest piece of a key that is looked for in a hook's standard error.
 const MIN_REDACTED_LEN: usize = 6;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Hook {
     pub command: String,
-    /// Where it runs, if not in our own working folder.
+    /// Where the hook runs, if not in our own working folder.
     pub folder: Option<PathBuf>,
     /// Whether it shares our standard output, which is otherwise discarded.
     pub shows_output: bool,
@@ -36,7 +36,8 @@ pub enum HookError {
     Start(#[from] io::Error),
     #[error("did not finish within {} s", HOOK.as_secs())]
     Timeout,
-    /// If it is quoted, with the start of its standard error, cleaned of the key and escaped.
+    /// The hook's status, and if `is_quoted`, the start of its standard error, cleaned of the key
+    /// and escaped.
     #[error("failed ({0}){1}")]
     Failed(ExitStatus, String),
 }
@@ -73,7 +74,7 @@ impl Hook {
             stderr.listen();
             is_stopped = stop.recv_timeout(pause) != Err(RecvTimeoutError::Timeout);
             if is_stopped {
-                // If it has just succeeded, that is still its status.
+                // A hook that succeeded just before the kill still counts as a success.
                 break kill(child).ok_or(HookError::Timeout)?;
             }
             pause = pause.mul_f32(1.25).min(Duration::from_millis(20));
@@ -145,7 +146,8 @@ impl Stderr {
         }
     }
 
-    /// A job in the background would die of a pipe with no reader, and may well outlive us.
+    /// Leaves a `cat` to drain the pipe, since a background job would die of a pipe with no reader, and may
+    /// well outlive us.
     fn discard_the_rest(mut self) {
         self.listen();
         if let Some(pipe) = self.pipe.filter(|pipe| ioctl_fionbio(pipe, false).is_ok()) {
@@ -160,8 +162,9 @@ impl Stderr {
     }
 }
 
-/// Gives its status, unless it will not die, as when it has become another user or is stuck on a
-/// mount. It must then not keep an expired key in place, so it is reaped in the background.
+/// Kills a hook and gives its status, unless it will not die, as when it has become another user or
+/// is stuck on a mount. It must then not keep an expired key in place, so it is reaped in the
+/// background.
 fn kill(mut child: Child) -> Option<ExitStatus> {
     let _ = child.kill();
     for _ in 0..500 {
@@ -174,7 +177,8 @@ fn kill(mut child: Child) -> Option<ExitStatus> {
     None
 }
 
-/// The system's error does not say whether the shell or the working folder is at fault.
+/// Starts a hook. The system's error does not say whether the shell or the working folder is at
+/// fault, so ours does.
 fn spawn(command: &mut Command) -> io::Result<Child> {
     command.spawn().map_err(|error| {
         let culprit = match command.get_current_dir() {

@@ -15,19 +15,21 @@ const OWN_CHILDREN_ONLY: WaitOptions = WaitOptions::from_bits_retain(0x2000_0000
 
 const FATAL: [Signal; 4] = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, Signal::SIGQUIT];
 
-/// A program's first act. The kernel keeps a blocked signal for process 1, until `obey_signals` handles it.
+/// Blocks the fatal signals in process 1, as a program's first act. The kernel then keeps them
+/// until `obey_signals` handles them, and would otherwise discard them.
 pub fn hold_signals() {
     if std::process::id() == 1 {
         ignore_signals();
     }
 }
 
-/// For a process that leaves only with its parent, whoever else a terminal or a manager signals.
+/// Blocks the fatal signals, for a process that must exit only with its parent, even if a terminal
+/// or a service manager signals both.
 pub fn ignore_signals() {
     let _ = SigSet::from_iter(FATAL).thread_block();
 }
 
-/// For a child, which inherits what is held.
+/// Unblocks the fatal signals, which a child would otherwise inherit blocked.
 pub fn release_signals() {
     let _ = SigSet::from_iter(FATAL).thread_unblock();
 }

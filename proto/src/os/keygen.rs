@@ -30,7 +30,7 @@ pub fn create_identity(path: &Path, name: Name) -> Result<Identity, FileError> {
     Ok(identity)
 }
 
-/// As its file has it.
+/// A secret identity as the line of its file.
 pub fn secret_line(identity: &Identity) -> io::Result<Zeroizing<String>> {
     let secret = base64_line(&identity.secret.to_bytes().map_err(io::Error::other)?);
     let name = identity.public().name().map_or("", Name::as_str);
@@ -49,7 +49,7 @@ pub fn create_psk(path: &Path) -> Result<(), FileError> {
     create(path, &base64_line(psk.as_slice()), 0o600)
 }
 
-/// `FILE.pub`.
+/// The path of the public half, `FILE.pub`.
 pub fn public_path(secret: &Path) -> PathBuf {
     let mut path = secret.as_os_str().to_owned();
     path.push(".pub");

@@ -6,7 +6,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use super::kernel;
 
-/// It is remembered, since a confined process could not read its container's quota.
+/// The number of cores. It is remembered, since a confined process could not read its container's
+/// quota.
 pub(crate) fn count_workers() -> usize {
     static COUNT: OnceLock<usize> = OnceLock::new();
     *COUNT.get_or_init(|| std::thread::available_parallelism().map_or(1, Into::into))
@@ -32,7 +33,8 @@ pub fn forbid_core_dumps() {
     let _ = rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable);
 }
 
-/// At its first use aws-lc looks for the device that tells of a restored snapshot, and may gather entropy for 30 ms.
+/// Makes aws-lc's first use happen now. It then looks for the device that tells of a restored
+/// snapshot, and may gather entropy for 30 ms.
 pub fn seed_random_numbers() {
     let _ = aws_lc_rs::rand::fill(&mut [0]);
 }

@@ -1,3 +1,5 @@
+//! The signals that stop or reload a program.
+
 use std::{future::poll_fn, io, sync::Mutex, sync::OnceLock, task::Poll, time::Duration};
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -8,7 +10,7 @@ use super::{lock::lock, systemd};
 /// What process 1 listens for from the start, until the program takes it over.
 static UNCLAIMED: Mutex<Vec<(SignalKind, Signal)>> = Mutex::new(Vec::new());
 
-/// From now on this signal no longer ends the program by itself.
+/// Listens for a signal, which from now on no longer ends the program by itself.
 pub(crate) fn handle(kind: SignalKind) -> io::Result<Signal> {
     let early = lock(&UNCLAIMED).extract_if(.., |(its, _)| *its == kind).next();
     early.map_or_else(|| signal(kind), |(_, arrivals)| Ok(arrivals))
@@ -26,7 +28,8 @@ pub(super) fn exit_unless_handled(kind: SignalKind) -> io::Result<()> {
     Ok(())
 }
 
-/// A bit for each signal. It is remembered, since a confined process could not find out.
+/// The signals that the program was started ignoring, a bit for each. The mask is remembered, since
+/// a confined process could not read it.
 pub fn ignored_at_start() -> u64 {
     static MASK: OnceLock<u64> = OnceLock::new();
     *MASK.get_or_init(|| {
@@ -37,7 +40,7 @@ pub fn ignored_at_start() -> u64 {
 }
 
 /// Catches the first of the usual signals that would have ended the program. One that it was
-/// started deaf to, as under `nohup`, stays unheard.
+/// started ignoring, as under `nohup`, stays ignored.
 pub async fn any_fatal() -> io::Result<SignalKind> {
     let ignored = ignored_at_start();
     let kinds = [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()];

@@ -28,7 +28,7 @@ pub fn remove_if_stale(path: &Path, address: &SockAddr) -> io::Result<()> {
 /// Removes the file of a unix socket on drop, unless a successor has replaced it.
 pub struct SocketFile {
     path: PathBuf,
-    /// Held open, or a successor's file could be given the same number.
+    /// The file is held open, or a successor's file could be given the same inode number.
     inode: fs::File,
 }
 

@@ -11,14 +11,15 @@ use tempfile::TempPath;
 const PREFIX: &str = ".tercet-staged-";
 /// Marks a file that is locked for as long as its writer lives.
 const LOCKED_SUFFIX: &str = ".locked";
-/// For any other: well past the time for which a hook can keep a file staged.
+/// The age at which a staged file with no lock counts as abandoned. It is well past the time for
+/// which a hook can keep one staged.
 pub const ABANDONED_AFTER: Duration = Duration::from_secs(120);
 
 /// A synced file under a temporary name beside its destination. It is removed if dropped.
 pub struct Staged {
     temporary: TempPath,
     destination: PathBuf,
-    /// It holds the lock.
+    /// The open file, which holds the lock.
     file: File,
 }
 
@@ -129,7 +130,7 @@ pub fn tidy_beside(destination: &Path) -> Option<Duration> {
     entries.flatten().filter_map(|entry| tidy(&entry)).min()
 }
 
-/// The same, for one entry of a folder.
+/// Like `tidy_beside`, for one entry of a folder.
 pub fn tidy(entry: &fs::DirEntry) -> Option<Duration> {
     let name = entry.file_name();
     let name = name.to_str().filter(|name| name.starts_with(PREFIX))?;
@@ -157,7 +158,8 @@ pub fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-/// The same for each way to write a file's folder, whether or not the file is there yet.
+/// A path that is the same however the file's folder is written, whether or not the file is there
+/// yet.
 pub fn real_place(file: &Path) -> PathBuf {
     let folder = folder_of(file).canonicalize().ok();
     folder.zip(file.file_name()).map_or(file.into(), |(folder, name)| folder.join(name))
@@ -168,12 +170,14 @@ pub fn is_same_file(one: &Path, other: &Path) -> bool {
         || one.canonicalize().is_ok_and(|real| other.canonicalize().is_ok_and(|it| it == real))
 }
 
-/// Renaming would replace a link, where the user means the file behind it.
+/// Follows a symbolic link, since a rename would replace the link, and the user means the file
+/// behind it.
 fn behind_link(path: &Path) -> io::Result<PathBuf> {
     if path.is_symlink() { path.canonicalize() } else { Ok(path.into()) }
 }
 
-/// Finds out now what would fail the rename, when it is too late to keep the two ends alike.
+/// Finds out now what would fail the rename. By the time of the rename it is too late to keep the
+/// two ends alike.
 fn check_replaceable(path: &Path) -> io::Result<()> {
     #[cfg(target_os = "linux")]
     {
@@ -205,7 +209,7 @@ fn check_replaceable(path: &Path) -> io::Result<()> {
 /// A new name lasts through a crash only once its folder is synced.
 fn sync_folder_of(path: &Path) -> io::Result<()> {
     match File::open(folder_of(path)) {
-        // A drop folder, which we may write but not read. The file is in place by now.
+        // This is a drop folder, which we may write but not read. The file is in place by now.
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Ok(()),
         folder => folder?.sync_all(),
     }

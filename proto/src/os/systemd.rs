@@ -21,12 +21,13 @@ const STOP_MARGIN: Duration = Duration::from_secs(10);
 
 const BARRIER_WAIT: Duration = Duration::from_millis(500);
 
-/// A reload during a drain must not pass for a return to service.
+/// Set once a drain begins, so that a reload during it cannot pass for a return to service.
 static IS_STOPPING: AtomicBool = AtomicBool::new(false);
 
 /// If it is set, notices go there, and this process holds no socket to the manager.
 static RELAY: OnceLock<mpsc::UnboundedSender<Notice>> = OnceLock::new();
-/// One for the whole run, since a process that is confined or out of descriptors could make no other.
+/// One socket to the manager for the whole run, since a process that is confined or out of
+/// descriptors could make no other.
 static SOCKET: OnceLock<Option<UnixDatagram>> = OnceLock::new();
 static FOR_FIRST_NOTICE: Mutex<Option<UnixDatagram>> = Mutex::new(None);
 /// A forked monitor inherits this, and so can tell that it is not the process which was started.
@@ -36,14 +37,14 @@ static MAIN_PID: LazyLock<u32> = LazyLock::new(std::process::id);
 pub enum Notice {
     Ready,
     Reloading,
-    /// For the watchdog.
+    /// The process is still running, which the watchdog must be told.
     Alive,
 }
 
 /// The sockets that were passed to this process.
 #[derive(Default)]
 pub struct Passed {
-    /// A socket unit's.
+    /// The sockets of a socket unit.
     pub activated: Vec<Detached>,
     /// Those that the last run gave to [`keep`].
     pub kept: Vec<Detached>,
@@ -69,7 +70,7 @@ pub fn passed() -> io::Result<Passed> {
         list.extend(socket.map(Detached::new));
     }
     if !passed.kept.is_empty() {
-        // Otherwise a port would stay open after we had closed it.
+        // The manager must drop its copies, or a port would stay open after we had closed it.
         send(&format!("FDSTOREREMOVE=1\nFDNAME={KEPT}\n"), &[]);
     }
     Ok(passed)
@@ -133,7 +134,8 @@ pub fn give(notice: Notice) {
     }
 }
 
-/// Has another process give this one's notices. A datagram socket could reach any other on the machine.
+/// Has another process send this one's notices. A confined process may not keep a datagram socket,
+/// which could reach any other on the machine.
 pub fn relay() -> mpsc::UnboundedReceiver<Notice> {
     let (relay, notices) = mpsc::unbounded_channel();
     let _ = RELAY.set(relay);
@@ -150,7 +152,8 @@ pub fn give_first_notice() {
     }
 }
 
-/// Also asks not to be killed during `drain`, whatever the unit's `TimeoutStopSec`.
+/// Says that the program is stopping, and asks not to be killed during `drain`, whatever the unit's
+/// `TimeoutStopSec`.
 pub fn notify_stopping(drain: Duration) {
     notify("STOPPING=1\n");
     notify(&format!("EXTEND_TIMEOUT_USEC={}\n", (drain + STOP_MARGIN).as_micros()));
@@ -179,7 +182,7 @@ fn send(state: &str, descriptors: &[BorrowedFd<'_>]) {
     }
 }
 
-/// The usual crate for this cannot reach an abstract socket.
+/// Sends one notice. The usual crate for this cannot reach an abstract socket.
 fn send_by(
     socket: &UnixDatagram,
     state: &str,

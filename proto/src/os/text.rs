@@ -46,7 +46,8 @@ pub fn check_is_path(path: &Path) -> Result<(), FileError> {
 #[derive(Clone, Default)]
 pub struct Files {
     kept: Arc<Mutex<HashMap<PathBuf, Zeroizing<Vec<u8>>>>>,
-    /// By inode. A reload that was given up may still be waiting at a pipe, and would share its text.
+    /// A lock for each pipe, by inode. A reload that was given up may still be waiting at a pipe,
+    /// and would take part of its text.
     turns: Arc<Mutex<HashMap<u64, Arc<Mutex<()>>>>>,
     tolerates_zeros: bool,
 }
@@ -81,7 +82,7 @@ impl Files {
             let kind = metadata.map(|metadata| metadata.file_type());
             let contents = match kept.filter(|_| !kind.is_some_and(|kind| kind.is_file())) {
                 None => read(path, limit, true)?,
-                // Someone may be waiting to write it anew.
+                // A writer may be waiting at the named pipe with a new text.
                 Some(kept) if kind.is_some_and(|kind| kind.is_fifo()) => {
                     Some(read(path, limit, false)?)
                         .filter(|anew| !anew.bytes.is_empty())
@@ -121,7 +122,7 @@ pub fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, FileError> {
         match c {
             '\r' => text.push('\n'),
             '\n' if after_return => {}
-            // Anywhere, not only first, since files get joined together.
+            // A byte-order mark is dropped wherever it stands, since files get joined together.
             '\u{feff}' => {}
             _ => text.push(c),
         }
@@ -184,7 +185,7 @@ impl std::error::Error for FileError {}
 
 struct Contents {
     bytes: Zeroizing<Vec<u8>>,
-    /// Otherwise it was a pipe, and cannot be read again.
+    /// False for a pipe, which cannot be read again.
     is_file: bool,
     /// If other users may read it, what to do about that.
     exposure: Option<String>,

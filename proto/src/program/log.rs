@@ -22,7 +22,7 @@ pub type Guard = WorkerGuard;
 const QUEUED_LINES: usize = 4096;
 
 static IS_JOURNAL: LazyLock<bool> = LazyLock::new(|| systemd::is_journal(io::stderr()));
-/// Once the log has its thread.
+/// The queue to the log's thread, once that has started.
 static QUEUE: OnceLock<NonBlocking> = OnceLock::new();
 static QUEUED: AtomicUsize = AtomicUsize::new(0);
 static WRITTEN: AtomicUsize = AtomicUsize::new(0);
@@ -52,7 +52,7 @@ pub fn start(style: Style) -> WorkerGuard {
 /// Moves the writing to a thread of its own.
 pub fn detach() -> WorkerGuard {
     let queue = NonBlockingBuilder::default().buffered_lines_limit(QUEUED_LINES).thread_name("log");
-    let (writer, guard) = queue.finish(BestEffort { spell: (Instant::now(), 0) });
+    let (writer, guard) = queue.finish(BestEffort { burst: (Instant::now(), 0) });
     let _ = QUEUE.set(writer);
     guard
 }
@@ -184,23 +184,24 @@ impl Write for Queue {
 
 /// Standard error, whose failures are nobody's concern.
 struct BestEffort {
-    /// When this spell began, and its lines so far.
-    spell: (Instant, u32),
+    /// When the current burst of lines began, and its lines so far.
+    burst: (Instant, u32),
 }
 
 impl Write for BestEffort {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         let _ = io::stderr().write_all(line);
         WRITTEN.fetch_add(1, Relaxed);
-        self.spell.1 = self.spell.1.saturating_add(1);
+        self.burst.1 = self.burst.1.saturating_add(1);
         Ok(line.len())
     }
 
-    /// The queue is empty. In a rush, a pause lets lines gather, where each would wake this thread.
+    /// Called when the queue is empty. During a burst it pauses to let lines gather, since each
+    /// would otherwise wake this thread.
     fn flush(&mut self) -> io::Result<()> {
-        if self.spell.0.elapsed() > Duration::from_secs(1) {
-            self.spell = (Instant::now(), 0);
-        } else if self.spell.1 > 100 {
+        if self.burst.0.elapsed() > Duration::from_secs(1) {
+            self.burst = (Instant::now(), 0);
+        } else if self.burst.1 > 100 {
             std::thread::sleep(Duration::from_millis(2));
         }
         Ok(())

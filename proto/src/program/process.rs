@@ -34,8 +34,8 @@ pub fn run<T>(
     Ok(outcome)
 }
 
-/// Runs `main`, and if this is process 1, does the duties of `init` meanwhile. Before it come `load`, which
-/// may block, and `confine`, which runs while there is only one thread.
+/// Runs `main`, and if this is process 1, does the duties of `init` meanwhile. Before it come
+/// `load`, which may block, and `confine`, which runs while there is only one thread.
 pub fn supervise<L: Send + 'static, C: Send + 'static>(
     program: &str,
     load: impl FnOnce() -> L + Send + 'static,
@@ -115,7 +115,8 @@ pub fn finish(
     }
 }
 
-/// Runs a program. Some of our crates panic when they cannot get a thread or a descriptor, which is then reported as an error.
+/// Runs a program. Some of our crates panic when they cannot get a thread or a descriptor, which is
+/// then reported as an error.
 pub fn guard(program: &'static str, main: impl FnOnce() -> ExitCode) -> ExitCode {
     let usual = panic::take_hook();
     panic::set_hook(Box::new(move |info| match info.payload_as_str() {

@@ -9,8 +9,8 @@ use tracing::{error, info};
 
 use crate::os::{signals, systemd};
 
-/// A reload that is stuck on a file for this long makes way for the next.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// A reload that is stuck on a file for this long is abandoned for the next.
+const STUCK_AFTER: Duration = Duration::from_secs(5);
 
 /// What a reload's caller should know, or why it failed.
 pub type Outcome = Result<Vec<String>, String>;
@@ -57,10 +57,10 @@ impl Reloads {
                 None => self.next().await,
             };
             systemd::give(systemd::Notice::Reloading);
-            let give_way_at = Instant::now() + PATIENCE;
+            let abandon_at = Instant::now() + STUCK_AFTER;
             let superseded = async {
                 due = Some(self.next().await);
-                sleep_until(give_way_at).await;
+                sleep_until(abandon_at).await;
             };
             let loaded = tokio::select! {
                 loaded = load() => loaded.map_err(|error| format!("{error:#}")),

@@ -3,18 +3,19 @@
 pub type FlowId = u32;
 
 const HEADER_LEN: usize = 6;
-/// In place of a length, which no datagram has. No bytes follow.
+/// Marks a refusal. It stands in place of a length, since no datagram is that long, and no bytes
+/// follow.
 const REFUSED: u16 = u16::MAX;
 
 /// What the stream says of a flow.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Item<'a> {
     Datagram(&'a [u8]),
-    /// Its target has refused a datagram.
+    /// The flow's target has refused a datagram.
     Refused,
 }
 
-/// Takes a stream in pieces of any size.
+/// Splits a stream into datagrams, from pieces of any size.
 #[derive(Default)]
 pub struct Decoder {
     unfinished: Vec<u8>,

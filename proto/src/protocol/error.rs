@@ -35,7 +35,7 @@ pub enum HandshakeError {
     UnknownServerKey,
     #[error("the daemon offers a parameter set that this version does not know")]
     UnknownParams,
-    /// Unauthenticated, so no more than a hint.
+    /// The peer's refusal is not authenticated, so its reason is no more than a hint.
     #[error("the daemon refused the handshake ({})", .0.as_str_name())]
     Refused(Reason),
 
@@ -61,7 +61,7 @@ pub enum HandshakeError {
     )]
     BadSeal(&'static str),
 
-    // The connection, or this end.
+    // The connection failed, or this end did.
     #[error("timed out waiting for {0}")]
     Timeout(Stage),
     #[error("the connection ended while waiting for {0}")]

@@ -1,4 +1,4 @@
-//! Fetching Alice's public identity by its fingerprint, in place of a handshake.
+//! Fetching the daemon's public identity by its fingerprint, in place of a handshake.
 
 use super::identity::{Fingerprint, PublicIdentity};
 use super::{error::HandshakeError, frame, handshake::AliceSuite, wire::FrameBody};
@@ -7,7 +7,7 @@ pub fn request(wanted: Fingerprint) -> Vec<u8> {
     frame::encode(FrameBody::Fetch(wanted.0.into()))
 }
 
-/// Alice's answer to a connection's first frame, if that is a fetch.
+/// The daemon's answer to a connection's first frame, if that is a fetch.
 pub fn answer(suite: &AliceSuite, first: &[u8]) -> Option<Result<Vec<u8>, HandshakeError>> {
     let Ok(FrameBody::Fetch(wanted)) = frame::decode(first) else { return None };
     let held = suite.identities().find(|held| held.fingerprint().0 == *wanted);
@@ -18,7 +18,7 @@ pub fn answer(suite: &AliceSuite, first: &[u8]) -> Option<Result<Vec<u8>, Handsh
     }))
 }
 
-/// Nothing but the fingerprint vouches for the answer.
+/// Checks the answer against the fingerprint, since nothing else vouches for it.
 pub fn check(wanted: Fingerprint, answer: &[u8]) -> Result<PublicIdentity, HandshakeError> {
     match frame::decode(answer)? {
         FrameBody::PublicKey(bytes) => PublicIdentity::from_bytes(&bytes, None)

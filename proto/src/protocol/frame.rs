@@ -15,7 +15,8 @@ pub fn split(buffer: &mut BytesMut, stage: Stage) -> Result<Option<BytesMut>, Ha
     Ok(whole_len(buffer, stage)?.map(|len| buffer.split_to(len)))
 }
 
-/// The size of that frame, if it is whole. An oversized one is refused on its length alone.
+/// The size of the frame for `stage`, if it is whole. An oversized one is refused on its length
+/// alone.
 pub fn whole_len(buffer: &[u8], stage: Stage) -> Result<Option<usize>, HandshakeError> {
     let Some(prefix) = buffer.first_chunk() else { return Ok(None) };
     let len = u32::from_be_bytes(*prefix) as usize;

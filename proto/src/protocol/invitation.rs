@@ -13,7 +13,7 @@ use super::secret::{INVITATION_LEN, INVITATION_START as START};
 
 const KIND: Hrp = Hrp::parse_unchecked("tercet");
 const FORMAT: u8 = 1;
-/// The most that the checksum can cover.
+/// The longest address that the checksum can cover.
 const MAX_ADDRESS: usize = 580;
 
 /// A daemon's address and fingerprint, and a token that lets one client join it.
@@ -123,7 +123,7 @@ fn decode(bytes: &[u8]) -> Result<Invitation, InvalidInvitation> {
     })
 }
 
-/// The address is a stranger's text, and is shown and saved.
+/// Whether an address is safe to show and to save, since it is a stranger's text.
 fn is_plain(address: &str) -> bool {
     !address.is_empty() && address.bytes().all(|byte| matches!(byte, b' '..=b'~'))
 }

@@ -29,7 +29,7 @@ pub struct KeyId([u8; 8]);
 pub struct KeyRequest {
     pub label: Option<Name>,
     pub length: u16,
-    /// How long it may go without being renewed.
+    /// How long the key may go without being renewed.
     pub lifetime: Option<Duration>,
 }
 
@@ -127,7 +127,7 @@ pub fn looks_like_id(text: &str) -> bool {
 
 /// Base64 and a newline: how a secret goes to a file or a hook.
 pub fn base64_line(secret: &[u8]) -> Zeroizing<String> {
-    // Room for it all at once, since growing would leave a copy behind.
+    // All the room is taken at once, since growing would leave a copy of the secret behind.
     let mut line = Zeroizing::new(String::with_capacity(secret.len().div_ceil(3) * 4 + 1));
     STANDARD.encode_string(secret, &mut line);
     line.push('\n');

@@ -5,9 +5,9 @@ use std::{ops::Add, time::Duration};
 /// One instant, as two clocks give it. Whichever says that more time has passed is believed.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Moment {
-    /// Since 1970. It lasts through a restart, but can be set.
+    /// The time since 1970. This clock lasts through a restart, but can be set.
     pub wall: Duration,
-    /// Since the machine started, sleep included. Nobody can set it.
+    /// The time since the machine started, sleep included. Nobody can set this clock.
     pub steady: Duration,
 }
 

@@ -83,7 +83,7 @@ pub fn most_like<'a>(word: &str, known: impl Iterator<Item = &'a str>) -> Option
     known.map(|name| (name, likeness(name))).max_by(|a, b| a.1.total_cmp(&b.1))
 }
 
-/// What to tell a client who has asked for a name that is not among those `allowed` him.
+/// What to tell a client that has asked for a name that is not among those `allowed` to it.
 pub fn suggestion(wanted: &Name, allowed: &[impl Borrow<str>]) -> String {
     const MAX_LISTED: usize = 5;
     match most_like(wanted.as_str(), allowed.iter().map(Borrow::borrow)) {

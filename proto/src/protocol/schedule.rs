@@ -24,7 +24,7 @@ pub struct Secrets {
     pub bob_traffic: Secret,
     pub alice_traffic: Secret,
     pub exporter: Exporter,
-    /// Public, and the same at both ends.
+    /// The session id is public, and the same at both ends.
     pub session_id: [u8; 16],
 }
 

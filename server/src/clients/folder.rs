@@ -1,5 +1,5 @@
-//! The book's two files in the state folder. Each is replaced whole, in an order that is safe to
-//! stop between.
+//! The two files of joined clients and invitations in the state folder. Each is replaced whole, in
+//! an order that is safe to stop between.
 
 use std::{io, path::Path};
 
@@ -29,12 +29,13 @@ pub fn warn_of_damage(folder: &Path, members: &Members) {
     }
 }
 
-/// A client's line spends his token, so it is added first and removed last.
+/// Writes what has changed. A client's line spends its token, so the line is added first and
+/// removed last.
 pub fn save(folder: &Path, before: &Members, after: &Members) -> io::Result<()> {
     let invitations = || write(&folder.join(INVITATIONS), &after.invitations_text());
     let joined = || write(&folder.join(JOINED), &after.joined_text);
     match after.joined.len().cmp(&before.joined.len()) {
-        // He has joined whether or not the second file can say so.
+        // The client has joined whether or not the second file can say so.
         std::cmp::Ordering::Greater => joined().map(|()| drop(invitations())),
         std::cmp::Ordering::Less => invitations().and_then(|()| joined()),
         _ if after.invitations_text() != before.invitations_text() => invitations(),

@@ -18,19 +18,21 @@ const USED: &str = "used";
 #[derive(Clone, Default)]
 pub struct Members {
     pub joined: Arc<AuthorizedKeys>,
-    /// Lines are added and removed, so that an operator's comments stay.
+    /// The text of `joined`. Lines are only added and removed, so that an operator's comments stay.
     pub joined_text: String,
     invitations: BTreeMap<Name, Invite>,
-    /// Lines among the invitations that are none, with what is wrong. They let nobody in, and are kept.
+    /// The lines of `invitations` that do not parse, with what is wrong. They let nobody in, and
+    /// are kept.
     pub damaged: Vec<(String, FileError)>,
-    /// The text that it was read from still showed a used invitation as open.
+    /// The file of invitations still showed a used invitation as open.
     pub is_behind: bool,
 }
 
 #[derive(Clone)]
 pub struct Invite {
     pub digest: [u8; 32],
-    /// `None` once it is used. It is then kept beside its client, who may not have heard that he won.
+    /// `None` once the invitation is used. It is then kept beside its client, which may have missed
+    /// the answer and ask again.
     pub expires: Option<SystemTime>,
     pub entry: Entry,
 }
@@ -40,7 +42,8 @@ impl Members {
         Ok(Self { joined: Arc::new(text.parse()?), joined_text: text.into(), ..Self::default() })
     }
 
-    /// A join is over once its client is written down, so an invitation for his name is a used one.
+    /// Adds the invitations in `text`. A join is over once its client is written down, so an
+    /// invitation for a joined name is a used one.
     pub fn with_invitations(mut self, text: &str) -> Self {
         let (joined, whole_lines): (HashSet<_>, Vec<_>) =
             (self.joined.names().collect(), text.lines().collect());
@@ -80,7 +83,7 @@ impl Members {
         self.invitations.values().filter(|invite| invite.is_open())
     }
 
-    /// Says whether it has replaced an open invitation for that name.
+    /// Adds an invitation, and says whether it has replaced an open one for that name.
     pub fn invite(&mut self, invite: Invite, listed: &AuthorizedKeys) -> io::Result<bool> {
         let name = invite.entry.name.clone();
         let taken = |cause| Err(io::Error::new(ErrorKind::AlreadyExists, cause));
@@ -143,7 +146,8 @@ impl Members {
         Ok(())
     }
 
-    /// Gives the keys that had this name, or `None` if no client or open invitation had it.
+    /// Removes a name, and gives the keys that had it, or `None` if no client or open invitation
+    /// did.
     pub fn revoke(&mut self, name: &Name) -> Result<Option<Vec<Fingerprint>>, FileError> {
         let was_invited = self.invitations.remove(name).is_some_and(|invite| invite.is_open());
         let own = self.joined.iter().filter(|(_, entry)| entry.name == *name);

@@ -19,7 +19,7 @@ use self::members::{Invite, Members};
 use crate::policy::authorized::{AuthorizedKeys, Entry};
 use crate::{lifecycle::Lifecycle, policy::Policy};
 
-/// A book, and the folder that it was read from. With no folder it lives in memory.
+/// The members, and the folder that they were read from. With no folder they live in memory.
 #[derive(Default)]
 pub struct Stored {
     pub folder: Option<PathBuf>,
@@ -39,7 +39,8 @@ struct Inner {
 /// Resolves once every connection has acted on a change.
 type InForce = Pin<Box<dyn Future<Output = ()> + Send>>;
 
-/// The folder may hold an operator's edit, which must wait for a reload that succeeds.
+/// Whose rights a change may widen. The folder may hold an operator's edit, which must wait for a
+/// reload that succeeds.
 #[derive(Clone, Copy)]
 enum Widens {
     Nothing,
@@ -47,7 +48,7 @@ enum Widens {
     Anything,
 }
 
-/// A book that a reload has read.
+/// The members that a reload has read, which are not yet in force.
 pub struct Pending {
     client_store: ClientStore,
     members: Arc<Members>,
@@ -55,7 +56,7 @@ pub struct Pending {
 }
 
 impl Pending {
-    /// Puts the book and the policy that was given its clients in force, in one step.
+    /// Puts these members, and the policy that was given their clients, in force in one step.
     pub fn commit(self, policy: Policy) {
         drop(self.client_store.0.life.reload(policy));
         *lock(&self.client_store.0.members) = self.members;
@@ -77,7 +78,7 @@ impl ClientStore {
         Arc::clone(&lock(&self.0.members))
     }
 
-    /// Also says whether it replaces an open invitation for that name.
+    /// Makes an invitation, and says whether it replaces an open one for that name.
     pub async fn invite(
         &self,
         name: &Name,
@@ -110,10 +111,10 @@ impl ClientStore {
         Ok((invitation, replaces))
     }
 
-    /// The outer error is the disk's, and the inner one the client's.
+    /// Lets a key join by a token. The outer error is the disk's, and the inner one the client's.
     pub async fn enrol(&self, token: &[u8], key: Fingerprint) -> io::Result<Result<(), Status>> {
         let digest = invitation::digest(token);
-        // A stranger, or a winner who asks again, causes no work for the disk.
+        // A stranger, or a client that has joined and asks again, causes no work for the disk.
         match self.members().judge(&digest, &key, &self.0.life.policy().authorized) {
             Ok(Some(_)) => {}
             settled => return Ok(settled.map(drop)),
@@ -128,7 +129,8 @@ impl ClientStore {
         Ok(self.change(Widens::For(key), enrol).await?.0)
     }
 
-    /// Returns once the client's channels are cut. Says whether that was a client, and not an invitation.
+    /// Revokes a name, and returns once its channels are cut. Says whether it was a client's, and
+    /// not an invitation's.
     pub async fn revoke(&self, name: &Name) -> io::Result<bool> {
         let own = name.clone();
         let revoke =
@@ -179,7 +181,8 @@ impl ClientStore {
         Ok(Pending { client_store: self.clone(), members, _turn: turn })
     }
 
-    /// Once it has begun, it runs to its end even if this future is dropped.
+    /// Applies a change on disk and then in memory. Once begun, it runs to its end even if this
+    /// future is dropped.
     async fn change<T: Send + 'static>(
         &self,
         widens: Widens,
@@ -202,7 +205,7 @@ impl ClientStore {
             let mut after = before.clone();
             let outcome = edit(&mut after, &listed)?;
             if let Err(error) = folder::save(folder, &before, &after) {
-                // A part of it may have been written.
+                // Part of the failed change may have been written, so the folder is read again.
                 drop(
                     folder::read(folder).map(|members| client_store.put_in_force(members, widens)),
                 );

@@ -24,7 +24,8 @@ pub struct FileCount(Mutex<Count>);
 #[derive(Default)]
 struct Count {
     folder: PathBuf,
-    /// Files may have been removed since, so it is counted again before anyone is refused.
+    /// An upper bound on the files. Some may have been removed since, so they are counted again
+    /// before anyone is refused.
     at_most: usize,
     reserved: usize,
 }
@@ -119,7 +120,7 @@ impl Drop for Room {
     }
 }
 
-/// Says when to look again at staged files that may yet be in use.
+/// Removes old files, and says when to look again at staged ones that may yet be in use.
 fn sweep(root: &Path, ttl: Option<Duration>) -> Option<Duration> {
     let list = |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten();
     let (mut removed, mut failure, mut again) = (0, None, None);

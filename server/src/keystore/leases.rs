@@ -20,8 +20,9 @@ use crate::{lifecycle::Lifecycle, policy::destinations::KeyDelivery};
 
 /// With a hook and no key folder, nothing else bounds the labels that a client can make up.
 const MAX_PER_CLIENT: usize = 10_000;
-/// A predecessor may still be storing keys for this long, as it drains.
-const SECOND_LOOK: Duration = Duration::from_secs(60);
+/// The notes are read again after this long, since a draining predecessor may store keys until
+/// then.
+const REREAD_AFTER: Duration = Duration::from_secs(60);
 
 type Watched = (Arc<ExpiringKey>, AbortOnDropHandle<Option<()>>);
 
@@ -30,7 +31,8 @@ pub struct Leases {
     by_client: Mutex<HashMap<Name, HashMap<Name, Watched>>>,
     /// The task that reads the notes of earlier runs.
     reader: Mutex<Option<AbortOnDropHandle<()>>>,
-    /// These are apart from the turns of new keys, so that neither kind of work starves the other.
+    /// Expiry has turns apart from those of new keys, so that neither kind of work starves the
+    /// other.
     file_turns: Arc<Turns>,
     hook_turns: Arc<Turns>,
     /// How many keys have expired in this run.
@@ -65,7 +67,7 @@ impl Leases {
     pub fn start(self: &Arc<Self>) {
         let (leases, life) = (Arc::downgrade(self), Arc::clone(&self.life));
         let read_for_ever = async move {
-            let (mut reloads, mut pause) = (life.reloads(), SECOND_LOOK);
+            let (mut reloads, mut pause) = (life.reloads(), REREAD_AFTER);
             let mut has_moved = false;
             while let Some(leases) = leases.upgrade() {
                 let to = life.policy().keys.clone();
@@ -80,7 +82,7 @@ impl Leases {
             .get_or_insert_with(|| AbortOnDropHandle::new(tokio::spawn(read_for_ever)));
     }
 
-    /// Refuses a promise that could not be kept.
+    /// Refuses a lifetime that the daemon could not enforce.
     pub fn check_promise(
         &self,
         to: &KeyDelivery,
@@ -118,7 +120,8 @@ impl Leases {
         )
     }
 
-    /// This blocks. If the key folder `has_moved`, the notes in it move too, or a restart would miss them.
+    /// Reads every note, which blocks. If the key folder `has_moved`, the notes in it move too, or
+    /// a restart would miss them.
     fn read_all(self: &Arc<Self>, to: &KeyDelivery, has_moved: bool) {
         let list = |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten();
         let name = |entry: &fs::DirEntry| entry.file_name().to_str()?.parse::<Name>().ok();
@@ -139,7 +142,7 @@ impl Leases {
                 Some((Arc::clone(key), note_path(to, client, label)?))
             }));
         }
-        // One that cannot move stays in force where it is.
+        // A note that cannot move stays in force where it is.
         moving.into_iter().for_each(|(key, path)| drop(key.save(&path, None)));
     }
 }
@@ -187,7 +190,8 @@ impl Owner for Label {
         let Some(leases) = self.leases.upgrade() else { return true };
         let mut all = lock(&leases.by_client);
         let Some(own) = all.get_mut(&self.client) else { return true };
-        // The table and the key's task hold it. A third holder is about to store a key.
+        // The table and the key's task each hold the key. A third holder is about to store a new
+        // one.
         let is_unused = |(key, _): &Watched| Arc::strong_count(key) == 2 && !key.is_pending();
         own.get(&self.label).is_some_and(is_unused) && own.remove(&self.label).is_some()
     }
@@ -197,7 +201,8 @@ pub fn note_path(to: &KeyDelivery, client: &Name, label: &Name) -> Option<PathBu
     Some(folders(to).next()?.join(client.as_str()).join(label.as_str()))
 }
 
-/// No client's name starts with a dot.
+/// The folders that may hold notes. No client's name starts with a dot, so none can clash with a
+/// client's.
 fn folders(to: &KeyDelivery) -> impl Iterator<Item = PathBuf> {
     let in_state = to.state.iter().map(|state| state.join("expiring"));
     in_state.chain(to.folder.iter().map(|keys| keys.join(".expiring")))

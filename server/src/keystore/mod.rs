@@ -79,7 +79,7 @@ impl Keystore {
 }
 
 impl Permit {
-    /// This changes nothing that anyone can see.
+    /// Writes the key under a temporary name, which changes nothing that anyone can see.
     pub async fn stage(
         &mut self,
         to: &KeyDelivery,

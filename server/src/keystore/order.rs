@@ -18,7 +18,8 @@ pub struct LabelOrder(Mutex<Labels>);
 #[derive(Default)]
 struct Labels {
     latest: HashMap<Name, Arc<tokio::sync::Mutex<u64>>>,
-    /// Stands in for every forgotten label. Too high a number costs a client only a retry.
+    /// The handshake number that stands in for every forgotten label. Too high a number costs a
+    /// client only a retry.
     forgotten: u64,
 }
 

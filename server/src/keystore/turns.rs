@@ -7,7 +7,8 @@ use tercet_proto::{Name, internal::lock::lock};
 use tokio::sync::oneshot;
 
 const SHARED_TURNS: usize = 16;
-/// Only for clients who have none, so that one whose hooks hang cannot keep the others waiting.
+/// Turns that go only to clients that have none, so that one whose hooks hang cannot keep the
+/// others waiting.
 const RESERVED_TURNS: usize = 4;
 
 #[derive(Default)]
@@ -30,12 +31,12 @@ struct Table {
 #[derive(Default)]
 struct Queue {
     running: usize,
-    /// By age. Dropping a sender starts its turn.
+    /// The waiting turns, oldest first. Dropping a sender starts its turn.
     waiting: BTreeMap<u64, oneshot::Sender<()>>,
 }
 
 impl Turns {
-    /// How many are running, and may be.
+    /// How many turns are running, and how many may be.
     pub fn usage(&self) -> (usize, usize) {
         (lock(&self.0).running, SHARED_TURNS + RESERVED_TURNS)
     }
@@ -56,7 +57,8 @@ impl Turns {
 }
 
 impl Table {
-    /// The next turn goes to the client who has fewest, and then to the one who has waited longest.
+    /// The next turn goes to the client that has fewest, and then to the one that has waited
+    /// longest.
     fn start_next(&mut self) {
         let waiting = self.clients.values_mut().filter(|queue| !queue.waiting.is_empty());
         let Some(queue) =

@@ -32,7 +32,7 @@ impl Failures {
     }
 
     pub fn charge(&self, source: Source, rate: u32) {
-        // Callers who cannot be told apart would share one budget, which any of them could spend.
+        // Clients that cannot be told apart would share one budget, which any of them could spend.
         let cost = Duration::from_secs(1).checked_div(rate).filter(|_| source != Source::Unknown);
         let Some(cost) = cost else { return };
         let (mut debts, now) = (lock(&self.0), Instant::now());

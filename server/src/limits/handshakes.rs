@@ -13,7 +13,7 @@ pub struct Handshakes(Mutex<Table>);
 #[derive(Default)]
 struct Table {
     cap: usize,
-    /// By age. Dropping a sender evicts its handshake.
+    /// Each source's handshakes, oldest first. Dropping a sender evicts its handshake.
     by_source: HashMap<Source, BTreeMap<u64, oneshot::Sender<()>>>,
     len: usize,
     next_number: u64,
@@ -36,7 +36,7 @@ impl Handshakes {
         lock(&self.0).cap = cap;
     }
 
-    /// How many there are, and may be.
+    /// How many handshakes are unfinished, and how many may be.
     pub fn usage(&self) -> (usize, usize) {
         let table = lock(&self.0);
         (table.len, table.cap)

@@ -13,14 +13,15 @@ use tokio::time::Instant;
 use self::{failures::Failures, handshakes::Handshakes, slots::Slots};
 
 const MAX_WAITING_VISITORS: usize = 1024;
-/// Long enough for each of a client's channels to look at its flows.
+/// How long a client counts as short of flows, which is long enough for each of its channels to
+/// sweep its own.
 const SHORTAGE: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Caps {
     pub connections: usize,
     pub handshakes: usize,
-    /// Visitors who are waiting for a channel.
+    /// The cap on visitors that are waiting for a channel.
     pub waiting: usize,
 }
 
@@ -43,7 +44,7 @@ impl Caps {
     /// visitor one. Where there are visitors, they may have half of what handshakes would.
     pub fn fitted_to(self, descriptors: u64, has_visitors: bool) -> Self {
         let descriptors = usize::try_from(descriptors).unwrap_or(usize::MAX);
-        // For listeners, key files, hooks and metrics.
+        // Some descriptors are set aside for listeners, key files, hooks and metrics.
         let spare = descriptors - (descriptors / 4).min(128);
         let handshakes = self.handshakes.min(spare / 4).max(1);
         let connections = self.connections.min(spare.saturating_sub(handshakes) / 2).max(1);
@@ -80,7 +81,7 @@ impl Limits {
         lock(&self.flow_refused_at).insert(client.clone(), Instant::now());
     }
 
-    /// Whether his idle flows should make way, on whichever channel they are.
+    /// Whether this client's idle flows should be evicted, on whichever channel they are.
     pub fn is_short_of_flows(&self, client: &Name) -> bool {
         lock(&self.flow_refused_at).get(client).is_some_and(|at| at.elapsed() < SHORTAGE)
     }
@@ -91,7 +92,7 @@ impl Limits {
         self.waiting_visitors.store(caps.waiting_visitors(), Ordering::Relaxed);
     }
 
-    /// The visitors who may wait for each of so many services.
+    /// How many visitors may wait for each of so many services.
     pub fn max_waiters(&self, services: usize) -> usize {
         self.waiting_visitors.load(Ordering::Relaxed).div_ceil(services.max(1))
     }

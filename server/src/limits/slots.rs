@@ -1,7 +1,7 @@
-//! The `--max-connections`, and who gives one up when they are all taken.
+//! The slots of `--max-connections`, and which channel is evicted when they are all taken.
 //!
 //! Nothing is held back, so a lone client can fill the daemon. A request that finds it full takes a
-//! spare slot, or one from a visitor, or else one from the client who holds most.
+//! spare slot, or one from a visitor, or else one from the client that holds most.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
@@ -14,7 +14,8 @@ use crate::origin::Source;
 
 /// A source with no more visitors than this yields only to one that is waiting.
 const FEW_VISITORS: usize = 8;
-/// A younger channel with no request may only be waiting for it to be read.
+/// A channel with no request counts as idle after this long. A younger one's request may just not
+/// have been read yet.
 const IDLE_AFTER: Duration = Duration::from_secs(1);
 
 pub struct Slots(Arc<Mutex<Table>>);
@@ -33,13 +34,14 @@ pub struct Eviction(Arc<Semaphore>);
 #[derive(Clone, Copy, PartialEq)]
 pub enum Use {
     Idle(Instant),
-    /// With a number that is the same for all of one publisher's channels for one service.
+    /// The channel is parked. The number is the same for all of one publisher's channels for one
+    /// service.
     Parked(u64),
     Visitor(Source),
     Working,
-    /// Its stream has ended here, and it will be idle once the client has said the same.
+    /// The channel's stream has ended here, and it will be idle once the client has said the same.
     Finishing,
-    /// Its hook has begun, and cutting it could leave the two ends with different keys.
+    /// The channel's hook has begun, and cutting it could leave the two ends with different keys.
     Storing,
 }
 
@@ -47,9 +49,11 @@ pub enum Use {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Need {
     Spare,
-    /// To be parked by a publisher who has no other channel. A source may keep so many visitors.
+    /// The channel is to be parked by a publisher that has no other. The number is how many
+    /// visitors a source may keep.
     OnlyParked(usize),
-    /// For a UDP flow, which yields to any request, and takes only from a client who holds more.
+    /// The slot is for a UDP flow, which yields to any request, and takes only from a client that
+    /// holds more.
     Flow,
     Request,
 }
@@ -63,7 +67,7 @@ pub enum Full {
 #[derive(Default)]
 struct Table {
     cap: usize,
-    /// By age.
+    /// The slots in use, oldest first.
     held: BTreeMap<u64, Held>,
     by_client: HashMap<Name, usize>,
     by_source: HashMap<Source, usize>,
@@ -73,10 +77,11 @@ struct Table {
 struct Held {
     client: Name,
     usage: Use,
-    /// When it was put to that use, in order.
+    /// Orders the slots by when each was put to its present use.
     since: u64,
     is_tunnel: bool,
-    /// It has outlived a stream. Nobody asked for it to be kept, so anyone may have its slot.
+    /// The channel has outlived a stream. Nobody asked for it to be kept, so anyone may have its
+    /// slot.
     is_reused: bool,
     has_streams: bool,
     eviction: Eviction,
@@ -115,8 +120,8 @@ impl Slots {
         (clients, table.cap)
     }
 
-    /// Whether no caller could get a slot, whoever he proves to be. A spare channel with no streams
-    /// does not count, since version 1 refuses at once when those fill it.
+    /// Whether no client could get a slot, whichever key it proves. A spare channel with no streams
+    /// does not count, since version 1 refuses at once when those fill the daemon.
     pub fn is_closed(&self, listed_keys: usize) -> bool {
         let table = lock(&self.0);
         let may_be_spare = |held: &Held| {
@@ -202,7 +207,7 @@ impl Slot {
         lock(&self.table).set_use(self.number, usage);
     }
 
-    /// Makes it idle after a stream.
+    /// Marks the channel as idle after a stream.
     pub fn rest(&self) {
         let mut table = lock(&self.table);
         table
@@ -256,10 +261,11 @@ impl Table {
         (self.held.len() >= self.cap).then_some(Full::Daemon)
     }
 
-    /// The channel that must make way, if any must.
+    /// The channel that must be evicted, if any must.
     fn victim(&self, client: &Name, need: Need, per_client: usize) -> Result<Option<u64>, Full> {
         let Some(full) = self.fullness(client, per_client) else { return Ok(None) };
-        // What publishers can count on against other clients, so that neither starves the other.
+        // Publishers can count on this many slots against other clients, so that neither starves
+        // the other.
         let floor = self.cap / 8;
         let (own, visitors) =
             (count(&self.by_client, client), self.by_source.values().sum::<usize>());
@@ -283,7 +289,7 @@ impl Table {
                 let owed = visitor
                     .or_else(|| self.largest(own))
                     .or_else(|| self.visitor(Some(client), 0))?;
-                // He is owed a slot, but no tunnel need be cut while one stands unused.
+                // The client is owed a slot, but no tunnel need be cut while one stands unused.
                 Some(self.spare(None).unwrap_or(owed))
             }),
             (Need::OnlyParked(spared), _) => {
@@ -336,8 +342,8 @@ impl Table {
         visitors.max().filter(|(held, ..)| *held > spared).map(|(.., number)| number)
     }
 
-    /// The channel that the largest holder would miss least, unless that would only swap his place
-    /// with a client who holds `own`.
+    /// The channel that the largest holder would miss least, unless taking it would only swap that
+    /// holder's place with a client that holds `own`.
     fn largest(&self, own: usize) -> Option<u64> {
         let (client, _) = self
             .by_client

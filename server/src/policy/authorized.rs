@@ -23,7 +23,7 @@ pub struct AuthorizedKeys {
 #[derive(Debug, Clone)]
 pub(crate) struct Entry {
     pub name: Name,
-    /// `None` allows them all.
+    /// The services that the client may use. `None` allows them all.
     pub services: Option<Vec<Name>>,
     pub publish: Vec<Name>,
     keys: bool,
@@ -99,7 +99,7 @@ impl FromStr for AuthorizedKeys {
 }
 
 impl Entry {
-    /// Everyone, in the paper-only suite.
+    /// The entry that every client has in the paper-only suite.
     pub fn anonymous() -> Self {
         Self::new(sanitized("anonymous"), 0)
     }

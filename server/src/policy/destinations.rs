@@ -15,7 +15,7 @@ pub enum Service {
     Handler(Handler),
 }
 
-/// Where the daemon's copies go.
+/// Where the daemon's copies of keys go.
 #[derive(Clone, Default)]
 pub struct KeyDelivery {
     pub folder: Option<PathBuf>,

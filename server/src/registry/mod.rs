@@ -19,7 +19,8 @@ pub struct Registry {
     parked_by_client: Mutex<HashMap<Name, usize>>,
 }
 
-/// Each service has its own, so that one with no publisher cannot shut out the others.
+/// One published service's visitors and publishers. Each service has its own, so that one with no
+/// publisher cannot shut out the others.
 #[derive(Default)]
 pub struct Publication {
     pub waiting_room: WaitingRoom,
@@ -29,7 +30,7 @@ pub struct Publication {
     pub muxes: Mutex<Publishers<Weak<UdpMux>>>,
 }
 
-/// One of a client's parking places, given back on drop.
+/// A parked channel's entry in the registry, removed on drop.
 pub struct Parked<'a> {
     registry: &'a Registry,
     publication: Arc<Publication>,

@@ -13,14 +13,15 @@ use tokio::{sync::oneshot, time::Instant};
 
 use crate::origin::{Origin, Source};
 
-/// A publisher whose last channel was just taken still comes before a shunned one for this long.
+/// A publisher whose last channel was just taken still comes before an avoided one for this long.
 const REFILL: Duration = Duration::from_secs(2);
 /// How long a publisher that failed a visitor is passed over.
 const AVOID_FOR: Duration = Duration::from_secs(5);
-/// The failures that one visitor may meet at a publisher who cannot be ruled out by the first.
+/// The failures that one visitor may meet at a publisher that cannot be ruled out by the first.
 const MAX_FAILURES: usize = 16;
 
-/// Release 1 gives no number, so one of these may then stand for several processes.
+/// Tells publishers apart. Release 1 gives no number, so one id may then stand for several
+/// processes.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct PublisherId {
     pub key: Option<Fingerprint>,
@@ -46,15 +47,15 @@ pub enum Answer {
 pub struct Offer {
     pub publisher: PublisherId,
     pub at: Instant,
-    /// The publisher's newest channel at the time. A newer one shows that he is alive.
+    /// The publisher's newest channel at the time. A newer one shows that the publisher is alive.
     newest: u64,
 }
 
-/// What one visitor has met with so far.
+/// The offers and failures of one visitor so far.
 #[derive(Default)]
 pub struct History {
     pub unanswered: Vec<Offer>,
-    /// With whether the target was unreachable.
+    /// Each publisher that has failed the visitor, and whether its target was unreachable.
     pub failures: Vec<(PublisherId, bool)>,
 }
 
@@ -73,13 +74,14 @@ pub struct Publishers<C> {
 
 struct Publisher<C> {
     client: Name,
-    /// By age.
+    /// The publisher's parked channels, oldest first.
     channels: BTreeMap<u64, C>,
     newest: u64,
     offered: Option<Instant>,
     accepted: Option<Instant>,
-    /// It is passed over until this time, and until it has parked a channel newer than this one.
-    shunned: Option<(Instant, u64)>,
+    /// The publisher is passed over until this time, and until it has parked a channel newer than
+    /// this one.
+    avoided_until: Option<(Instant, u64)>,
 }
 
 impl<C> Default for Publishers<C> {
@@ -143,9 +145,9 @@ impl<C> Publishers<C> {
     pub fn park(&mut self, id: PublisherId, client: &Name, claim: C) -> u64 {
         self.all.retain(|_, publisher| publisher.is_present());
         for (other, publisher) in &mut self.all {
-            // He has moved, so the channels from his old address are likely dead.
+            // The publisher has moved, so the channels from its old address are likely dead.
             if id.number != 0 && (other.key, other.number) == (id.key, id.number) && *other != id {
-                publisher.shunned = Some((Instant::now(), publisher.newest));
+                publisher.avoided_until = Some((Instant::now(), publisher.newest));
             }
         }
         self.next_number += 1;
@@ -155,7 +157,7 @@ impl<C> Publishers<C> {
             newest: 0,
             offered: None,
             accepted: None,
-            shunned: None,
+            avoided_until: None,
         });
         (publisher.client, publisher.newest) = (client.clone(), self.next_number);
         publisher.channels.insert(self.next_number, claim);
@@ -185,7 +187,7 @@ impl<C> Publishers<C> {
             .all
             .iter_mut()
             .filter(|(id, publisher)| publisher.is_present() && history.allows(**id, publisher));
-        // A healthy publisher with no channel at the moment is still better than a shunned one.
+        // A healthy publisher with no channel at the moment is still better than an avoided one.
         let best = candidates.min_by_key(|(id, publisher)| {
             let (is_tried, is_empty) = (history.has_tried(**id), publisher.channels.is_empty());
             let is_late = is_empty && !is_within(publisher.offered, REFILL);
@@ -224,25 +226,25 @@ impl<C> Publishers<C> {
 
     pub fn note_success(&mut self, offer: Offer) {
         if let Some(publisher) = self.all.get_mut(&offer.publisher) {
-            (publisher.accepted, publisher.shunned) = (Some(Instant::now()), None);
+            (publisher.accepted, publisher.avoided_until) = (Some(Instant::now()), None);
         }
     }
 
     pub fn note_failure(&mut self, offer: Offer) {
         if let Some(publisher) = self.all.get_mut(&offer.publisher) {
-            publisher.shunned = Some((Instant::now() + AVOID_FOR, offer.newest));
+            publisher.avoided_until = Some((Instant::now() + AVOID_FOR, offer.newest));
         }
     }
 }
 
 impl<C> Publisher<C> {
-    /// He has a channel, or is still opening the next.
+    /// Whether the publisher has a channel, or is still opening the next.
     fn is_present(&self) -> bool {
         !self.channels.is_empty() || is_within(self.offered, HANDSHAKE)
     }
 
     fn is_avoided(&self) -> bool {
-        self.shunned.is_some_and(|(until, newest)| Instant::now() < until || self.newest <= newest)
+        self.avoided_until.is_some_and(|(until, newest)| Instant::now() < until || self.newest <= newest)
     }
 }
 
@@ -262,7 +264,7 @@ impl History {
         {
             return false;
         }
-        // Asking a slow publisher again would only have him dial his target twice.
+        // Asking a slow publisher again would only have it dial its target twice.
         let unanswered = self.unanswered.iter().filter(|offer| offer.publisher == id);
         unanswered.filter(|offer| offer.at.elapsed() < VISITOR_ANSWER).count()
             <= usize::from(may_be_several)

@@ -1,4 +1,4 @@
-//! The visitors who are waiting for one service. Each source has a queue of its own.
+//! The visitors that are waiting for one service. Each source has a queue of its own.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
@@ -20,12 +20,12 @@ struct Room {
 
 #[derive(Default)]
 struct Queue {
-    /// By age. Dropping a sender evicts its visitor.
+    /// The source's visitors, oldest first. Dropping a sender evicts its visitor.
     waiters: BTreeMap<u64, oneshot::Sender<()>>,
     front: Arc<tokio::sync::Mutex<()>>,
 }
 
-/// A place in the room, given back on drop.
+/// A visitor's place in the waiting room, given back on drop.
 pub struct Waiter<'a> {
     room: &'a WaitingRoom,
     source: Source,
@@ -44,7 +44,7 @@ impl WaitingRoom {
         lock(&self.0).by_source.keys().copied().collect()
     }
 
-    /// At `cap`, the source with most loses its newest, who may be this visitor.
+    /// Adds a visitor. At `cap`, the source with most loses its newest, which may be this one.
     pub fn enter(&self, source: Source, cap: usize) -> Option<Waiter<'_>> {
         let mut room = lock(&self.0);
         if room.len >= cap {

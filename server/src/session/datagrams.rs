@@ -19,7 +19,7 @@ use crate::registry::Publication;
 use crate::registry::publishers::{History, Offer, PublisherId};
 use crate::{limits::slots::Need, metrics::Account, origin::RemoteAddress, shared::Shared};
 
-/// Each is searched for each datagram.
+/// A client's channels for one UDP name are capped, since each is searched for each datagram.
 const MAX_MUXES_PER_CLIENT: usize = 16;
 
 struct DaemonMuxOwner {
@@ -27,11 +27,11 @@ struct DaemonMuxOwner {
     service: Name,
     account: Arc<Account>,
     bytes: [Counter; 2],
-    /// If the lane is a publisher's.
+    /// The publisher and its service, if this mux is a publisher's.
     publisher: Option<(PublisherId, Arc<Publication>)>,
 }
 
-/// A publisher's place at its service's desk, given back on drop.
+/// A mux's entry among its service's publishers, removed on drop.
 struct Listed(Arc<Publication>, PublisherId, u64);
 
 pub async fn connect(caller: &Caller, channel: Link, service: Name) {
@@ -127,8 +127,9 @@ pub async fn serve_visitors(shared: &Shared, service: &Name, mut port: udp::Port
     }
 }
 
-/// Datagrams have no end to wait for, so a drain closes the channel at once. So does a reload that
-/// changes what it was opened with, and the client then opens another. `beside` runs for as long as the lane.
+/// Carries a mux over a channel, and runs `beside` for as long. Datagrams have no end to wait for,
+/// so a drain closes the channel at once. So does a reload that changes what it was opened with,
+/// and the client then opens another.
 async fn carry(
     caller: &Caller,
     mut channel: Link,

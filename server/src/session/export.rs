@@ -1,4 +1,4 @@
-//! `ExportKey`: the daemon stores its copy of a key, and only then lets the client have his.
+//! `ExportKey`: the daemon stores its copy of a key, and only then lets the client use its own.
 
 use std::time::Duration;
 
@@ -38,7 +38,8 @@ async fn store(
     let (peer, handshake) = (caller.proof.peer, caller.proof.number);
     let to_store = KeyToStore { peer, key: key.clone(), lifetime, handshake };
     let storing = caller.shared.privileged.stage(to_store, Box::pin(gone(channel))).await?;
-    // Once the hook has begun it may have installed the key, so only until now can he withdraw.
+    // Once the hook has begun it may have installed the key, so the client can withdraw only until
+    // now.
     tokio::select! {
         biased;
         status = gone(channel) => return Err(status.into()),

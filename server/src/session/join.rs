@@ -1,4 +1,5 @@
-//! `Join`: a stranger with an invitation, who counts as an unfinished handshake until he is answered.
+//! `Join`: a stranger with an invitation, which counts as an unfinished handshake until it is
+//! answered.
 
 use tercet_proto::Fingerprint;
 use tercet_proto::internal::link::Link;
@@ -10,7 +11,7 @@ use zeroize::Zeroizing;
 use super::caller::Proof;
 use crate::{logging::LogKind, origin::Origin, shared::Shared};
 
-/// What he is now, or the status with which to fail the channel.
+/// Reads a `Join` and enrols the client. Gives its rights, or any status to fail the channel with.
 pub async fn hear(
     shared: &Shared,
     channel: &mut Link,

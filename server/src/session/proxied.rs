@@ -10,22 +10,22 @@ use tracing::warn;
 use crate::{origin::Origin, shared::Shared};
 
 /// `None` if the connection owed a header and gave none, or is no longer trusted to.
-pub async fn origin(shared: &Shared, stream: &mut Socket) -> Option<Origin> {
-    let from = Origin::of(stream);
+pub async fn origin(shared: &Shared, socket: &mut Socket) -> Option<Origin> {
+    let from = Origin::of(socket);
     let is_trusted = || shared.life.policy().proxies.contains(from.ip());
     if !is_trusted() {
         return Some(from);
     }
-    Box::pin(hear(shared, stream, from)).await.filter(|_| is_trusted())
+    Box::pin(read_header(shared, socket, from)).await.filter(|_| is_trusted())
 }
 
-/// Meanwhile the connection counts as one of the proxy's unfinished handshakes.
-async fn hear(shared: &Shared, stream: &mut Socket, proxy: Origin) -> Option<Origin> {
+/// Reads the header. Meanwhile the connection counts as one of the proxy's unfinished handshakes.
+async fn read_header(shared: &Shared, socket: &mut Socket, proxy: Origin) -> Option<Origin> {
     let mut ticket = shared.limits.handshakes.enter(proxy.source);
     let (_open, limit) = (shared.metrics.open_handshake(), shared.life.policy().handshake_timeout);
     let header = tokio::select! {
         biased;
-        header = timeout(limit, proxy_header::read(stream)) => header,
+        header = timeout(limit, proxy_header::read(socket)) => header,
         () = shared.life.drain.overtakes(Instant::now() + ARRIVAL_GRACE) => return None,
         () = ticket.evicted() => {
             shared.report_crowded_out(proxy);

@@ -1,4 +1,4 @@
-//! A visitor to a published service, and the search for a channel that will take him.
+//! A visitor to a published service, and the search for a channel that will take it.
 
 use std::task::{Context, Poll};
 use std::{future::poll_fn, pin::Pin, sync::Arc};
@@ -45,7 +45,7 @@ pub async fn find_channel(
         }
         _ => Err(("no_publisher", "the service is no longer published")),
     };
-    // Before he can take the seat of one who is allowed.
+    // A visitor is checked before it waits, so that it cannot evict one that is allowed.
     if let Err((reason, why)) = admission() {
         return turn_away(reason, why);
     }
@@ -69,8 +69,8 @@ pub async fn find_channel(
         () = shared.life.drain.overtakes(Instant::now() + REQUEST_GRACE) => None,
         _ = &mut waiter.eviction => turn_away("visitor_limit", "too many are waiting"),
         () = sleep(VISITOR_PATIENCE) => {
-            let patience = VISITOR_PATIENCE.as_secs();
-            turn_away("no_publisher", &format!("no client has taken it in {patience} s"))
+            let waited = VISITOR_PATIENCE.as_secs();
+            turn_away("no_publisher", &format!("no client has taken it in {waited} s"))
         }
     }
 }
@@ -80,7 +80,7 @@ struct Search<'a> {
     publication: &'a Publication,
     from: Origin,
     history: History,
-    /// One for each unanswered offer. Dropping it withdraws the offer.
+    /// The answer to each offer that is still open. Dropping one withdraws its offer.
     answers: Vec<oneshot::Receiver<Answer>>,
 }
 
@@ -127,7 +127,8 @@ impl Search<'_> {
         }
     }
 
-    /// Whether there was a channel to make it on, or `None` if there is no hope of one.
+    /// Makes an offer. Says whether there was a channel to make it on, or `None` if there is no
+    /// hope of one.
     fn make_offer(&mut self) -> Option<bool> {
         let (source, per_client) = (self.from.source, self.shared.life.policy().max_per_client);
         let slots = &self.shared.limits.slots;

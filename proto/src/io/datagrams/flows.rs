@@ -8,12 +8,13 @@ use tokio::time::Instant;
 use crate::protocol::datagram::FlowId;
 
 pub const MAX_FLOWS: usize = 4096;
-/// With no room, a flow that has been idle this long makes way.
+/// When there is no room, a flow that has been idle this long may be evicted.
 const EVICTABLE_AFTER: Duration = Duration::from_secs(2);
-/// A flood of new callers must not have each one search the table.
+/// The least time between searches for idle flows, so that a flood of new senders cannot have each
+/// one search the table.
 const SEARCH_EVERY: Duration = Duration::from_millis(100);
 /// A flow that has had one answer to each of at most this many datagrams looks finished, as a DNS
-/// lookup of both kinds of address is. It makes way at once.
+/// lookup of both kinds of address is. It may be evicted at once.
 const QUERIES: u32 = 2;
 /// Among fewer flows than this, one that looks finished is more likely a session that has just begun.
 const MANY_FLOWS: usize = 64;
@@ -22,16 +23,17 @@ const MAX_KEPT: usize = 512 << 10;
 const KEPT_FOR: Duration = Duration::from_secs(5);
 const KEPT_PER_FLOW: usize = 4;
 
-/// A flow's share of some wider limit. Told whether its flow would yield, it says whether it is
-/// still held. It is given back on drop.
+/// A flow's share of some wider limit, given back on drop. It is called with whether its flow could
+/// be evicted, and says whether the share is still held.
 pub type Permit = Box<dyn Fn(bool) -> bool + Send>;
 
 pub struct Flows<T> {
     all: HashMap<FlowId, Flow<T>>,
-    /// Those that have looked finished, oldest first. Some may have gone on, or gone.
+    /// The flows that have looked finished, oldest first. Some may have carried more since, or
+    /// gone.
     finished: VecDeque<FlowId>,
     searched_at: Option<Instant>,
-    /// At least the bytes in all the flows' `unanswered`.
+    /// An upper bound on the bytes in all the flows' `unanswered`.
     kept: usize,
 }
 
@@ -41,10 +43,10 @@ pub struct Flow<T> {
     /// Its first datagrams, until one is answered, so that another target can be sent them.
     pub unanswered: Vec<Vec<u8>>,
     used_at: Instant,
-    /// Datagrams towards the target, and from it.
+    /// How many datagrams have gone to the target. `answered` counts those from it.
     asked: u32,
     answered: u32,
-    /// A lone flow needs none, since its channel has one.
+    /// A lone flow needs no permit, since its channel has one.
     permit: Option<Permit>,
 }
 
@@ -150,7 +152,8 @@ impl<T> Flows<T> {
         None
     }
 
-    /// Forgets the idlest quarter, as far as they yield, and says whether any did.
+    /// Evicts the idlest quarter of the flows, as far as they have been idle long enough, and says
+    /// whether any went.
     fn evict_idle(&mut self) -> bool {
         if self.searched_at.is_some_and(|at| at.elapsed() < SEARCH_EVERY) {
             return false;
@@ -178,7 +181,7 @@ mod tests {
     use super::*;
     use crate::protocol::timers::FLOW_IDLE;
 
-    /// With whether there is a permit, and whether that stays held.
+    /// Adds a flow. `permit` says whether there is a permit for it, and whether that stays held.
     fn add(flows: &mut Flows<()>, id: FlowId, permit: Option<bool>) -> bool {
         let admit = || permit.map(|is_held| Box::new(move |_| is_held) as Permit);
         flows.make_room(admit).map(|permit| flows.insert(id, (), permit)).is_some()

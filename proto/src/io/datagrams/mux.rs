@@ -1,4 +1,5 @@
-//! One end's flows and their waiting datagrams, shared by its sockets and its channel.
+//! Multiplexes UDP flows over one channel. A `UdpMux` holds one end's flows and their waiting
+//! datagrams, and is shared by that end's sockets and its channel.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -18,7 +19,7 @@ use crate::protocol::datagram::{self, FlowId, Item};
 use crate::protocol::timers::VISITOR_HEDGE;
 
 pub struct UdpMux {
-    /// Tells it from the process's other lanes.
+    /// Tells this mux from the others in the process.
     pub number: u64,
     owner: Box<dyn MuxOwner>,
     state: Mutex<State>,
@@ -28,7 +29,7 @@ pub struct UdpMux {
 
 struct State {
     flows: Flows<FlowEnd>,
-    /// At the near end. It may also name flows that have gone.
+    /// At the near end, each sender's flow. It may also name flows that have gone.
     by_sender: HashMap<(SocketAddr, SocketAddr), FlowId>,
     last_id: FlowId,
     /// At the far end, the target's addresses. One that has refused a flow goes last.
@@ -41,7 +42,7 @@ struct State {
 }
 
 enum FlowEnd {
-    /// With the lanes that have failed the flow before this one.
+    /// The flow's sender, and the numbers of the muxes that failed the flow before this one.
     Near(UdpSender, Vec<u64>),
     Far(FarEnd),
 }
@@ -55,7 +56,7 @@ struct FarEnd {
 }
 
 impl UdpMux {
-    /// With `targets` it is the far end.
+    /// A mux with `targets` is the far end, and one with none is the near end.
     pub fn new(owner: impl MuxOwner + 'static, targets: Vec<SocketAddr>) -> Arc<Self> {
         static NUMBERS: AtomicU64 = AtomicU64::new(0);
         let state = State {
@@ -87,7 +88,7 @@ impl UdpMux {
         self.take(sender, &[], datagram);
     }
 
-    /// Takes a flow that another lane has failed.
+    /// Takes over a flow that another mux has failed.
     pub fn adopt(&self, Handoff { sender, unanswered, failed_by }: Handoff) {
         unanswered.iter().for_each(|datagram| self.take(sender.clone(), &failed_by, datagram));
     }
@@ -224,7 +225,7 @@ impl UdpMux {
     fn offer_elsewhere(&self, id: FlowId) {
         let handoff = lock(&self.state).flows.get(id).and_then(|flow| {
             let FlowEnd::Near(sender, failed_by) = &mut flow.end else { return None };
-            // If no other lane takes it now, its next datagram may try them all again.
+            // If no other mux takes the flow now, its next datagram may try them all again.
             let mut failed_by = std::mem::take(failed_by);
             failed_by.push(self.number);
             Some(Handoff {

@@ -1,4 +1,4 @@
-//! What the daemon or the client has to say about a lane. No lock of the lane's is held while
+//! What a `UdpMux` asks of the daemon or the client, and reports to it. The mux holds no lock while
 //! `unreachable`, `answered`, `another_mux_is_answered` or `offer_elsewhere` runs.
 
 use std::{io, net::IpAddr, time::Duration};
@@ -10,7 +10,7 @@ pub trait MuxOwner: Send + Sync {
     fn admit_flow(&self) -> Option<Permit>;
     /// How long a flow may carry nothing.
     fn idle_timeout(&self) -> Duration;
-    /// Bytes that go to the peer (0), or have come from it (1).
+    /// Counts bytes that go to the peer (direction 0), or have come from it (1).
     fn count(&self, direction: usize, len: usize);
     fn lose(&self, loss: Loss, datagrams: u64);
     /// The target has refused a flow. The error is known only at the target's end.
@@ -18,36 +18,37 @@ pub trait MuxOwner: Send + Sync {
     /// The target has answered a flow for the first time.
     fn answered(&self);
 
-    /// Whether a caller may still be answered.
+    /// Whether replies may still go to this sender.
     fn allows(&self, _: IpAddr) -> bool {
         true
     }
 
-    /// Is told that the target has been silent, and says whether another lane's has not.
+    /// Called when this mux's target has been silent. Says whether another mux's target is
+    /// answering.
     fn another_mux_is_answered(&self) -> bool {
         false
     }
 
-    /// Says whether another lane has taken a flow that this one has failed.
+    /// Offers other muxes a flow that this one has failed, and says whether one took it.
     fn offer_elsewhere(&self, _: Handoff) -> bool {
         false
     }
 }
 
-/// A flow on its way from one lane to another.
+/// A flow on its way from one mux to another.
 pub struct Handoff {
     pub sender: UdpSender,
     pub unanswered: Vec<Vec<u8>>,
-    /// The lanes that have failed it, by their numbers.
+    /// The numbers of the muxes that have failed the flow.
     pub failed_by: Vec<u64>,
 }
 
 #[derive(Clone, Copy)]
 pub enum Loss {
-    /// The channel or a socket could not take it in time.
+    /// The channel or a socket could not take the datagram in time.
     Backpressure,
     FlowLimit,
-    /// Its flow has gone, or its socket or its target refused it.
+    /// The datagram's flow has gone, or its socket or its target refused it.
     Undeliverable,
 }
 

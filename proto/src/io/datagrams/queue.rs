@@ -8,15 +8,15 @@ const MAX_BYTES: usize = 512 << 10;
 /// What keeping a datagram costs besides its bytes.
 const OVERHEAD: usize = 64;
 const MAX_WAIT: Duration = Duration::from_millis(500);
-/// A channel may take this long to open.
+/// How long a datagram may wait while its channel is still opening.
 const MAX_FIRST_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Queue {
-    /// Each is encoded, and has the time at which it began to wait.
+    /// The encoded datagrams, each with the time at which it began to wait.
     waiting: VecDeque<(Instant, Vec<u8>)>,
     bytes: usize,
-    /// Since the caller last took this count.
+    /// The datagrams dropped since the mux last took this count.
     pub dropped: u64,
 }
 
@@ -33,12 +33,13 @@ impl Queue {
         }
     }
 
-    /// Says how many it held.
+    /// Empties the queue, and says how many datagrams it held.
     pub fn clear(&mut self) -> u64 {
         std::iter::from_fn(|| self.pop()).count() as u64
     }
 
-    /// Forgives the wait for a new channel.
+    /// Restarts each datagram's wait once a channel has opened, so that none is dropped for the
+    /// time that took.
     pub fn open(&mut self) {
         self.drop_older(MAX_FIRST_WAIT);
         self.waiting.iter_mut().for_each(|(since, _)| *since = Instant::now());

@@ -1,3 +1,5 @@
+//! Outgoing connections, which try all of a name's addresses.
+
 use std::time::Duration;
 use std::{collections::VecDeque, io, mem::MaybeUninit, net::SocketAddr, path::Path};
 
@@ -42,7 +44,8 @@ impl<'a> Route<'a> {
         }
     }
 
-    /// The stream resets on drop from the start, so that no failure can pass for an empty request.
+    /// Connects. The socket resets on drop from the start, so that no failure can pass for an empty
+    /// request.
     pub async fn connect(self, limit: Duration) -> io::Result<Socket> {
         match self {
             Self::Tcp(addresses) => within(limit, "connecting", dial_any(addresses.into())).await,
@@ -78,8 +81,8 @@ pub(crate) async fn dial_any(mut addresses: VecDeque<SocketAddr>) -> io::Result<
     }
 }
 
-/// tokio's own `connect` would call it a failure, and lose the reply, if a server has answered and
-/// reset before we next run.
+/// Connects to one address. If a server has answered and reset before we next run, tokio's own
+/// `connect` would call that a failure, and lose the reply.
 async fn connect(address: SocketAddr) -> io::Result<Socket> {
     let socket = nonblocking_socket(Domain::for_address(address), Type::STREAM)?;
     socket.set_linger(Some(Duration::ZERO))?;
@@ -89,7 +92,8 @@ async fn connect(address: SocketAddr) -> io::Result<Socket> {
             _ => Err(error),
         });
     let stream = TcpStream::from_std(socket.into())?;
-    // On this host it has connected already, and a turn of the runtime would only delay the request.
+    // A local connection is complete already, and a turn of the runtime would only delay the
+    // request.
     let is_waiting = outcome.is_ok() && stream.peer_addr().is_err();
     if is_waiting {
         stream.writable().await?;
@@ -117,7 +121,7 @@ async fn connect(address: SocketAddr) -> io::Result<Socket> {
 async fn dial_unix(path: &Path) -> io::Result<UnixStream> {
     loop {
         match UnixStream::connect(path).await {
-            // A full backlog, which TCP would wait out.
+            // The listener's backlog is full. TCP would wait that out, so this does too.
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                 sleep(Duration::from_millis(5)).await
             }

@@ -107,7 +107,7 @@ impl Endpoint {
                 _ => Ok(Self::Unix(path.into())),
             };
         }
-        // With one colon, it is a host named udp.
+        // With only one colon, `udp:PORT` names a host called udp.
         if let Some(rest) = text.strip_prefix("udp:").filter(|rest| rest.parse::<u16>().is_err()) {
             return match rest.starts_with("unix:") || rest.matches("udp:").count() > 1 {
                 true => Err(InvalidEndpoint("udp: takes a host and a port")),

@@ -1,3 +1,5 @@
+//! Listening sockets, which a reload can replace without refusing a connection.
+
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
@@ -14,7 +16,7 @@ use crate::io::throttle::Throttle;
 use crate::os::kernel::nonblocking_socket;
 use crate::os::socket_file::{Detached, SocketFile, remove_if_stale};
 
-/// The kernel lowers this to its own limit.
+/// The length of the accept queue. The kernel lowers this to its own limit.
 const BACKLOG: i32 = 8192;
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
 
@@ -295,7 +297,7 @@ fn listen(address: SocketAddr, plan: &Plan, shares: bool) -> io::Result<(Bound, 
     if address.is_ipv6() {
         socket.set_only_v6(plan.only_v6)?;
     }
-    // For UDP, that would let a second program have the port too.
+    // For UDP, `SO_REUSEADDR` would let a second program have the port too.
     socket.set_reuse_address(!is_udp)?;
     socket.set_reuse_port(shares)?;
     if is_udp {

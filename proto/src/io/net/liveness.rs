@@ -1,7 +1,7 @@
 //! Tells a dead path from a quiet or a paused peer, whose host still acknowledges.
 //!
 //! Keepalive alone misses a path that dies with data in flight, and `TCP_USER_TIMEOUT` also cuts a
-//! reader who has only paused. Nothing here needs the peer's program to help.
+//! reader that has only paused. Nothing here needs the peer's program to help.
 
 use std::task::{Context, Poll, ready};
 use std::{os::fd::AsFd, pin::Pin, time::Duration};
@@ -13,7 +13,8 @@ use tokio::time::{Instant, Sleep, sleep};
 use crate::os::kernel::{self, TcpInfo};
 
 const SECOND: Duration = Duration::from_secs(1);
-/// Often enough for a NAT to remember an idle connection.
+/// The longest gap between keepalives, which is short enough for a NAT to remember an idle
+/// connection.
 const MAX_QUIET: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Default)]
@@ -22,7 +23,7 @@ pub struct Liveness {
     /// When the peer was first seen to owe an answer.
     owed_since: Option<Instant>,
     is_dead: bool,
-    /// For a reader and for a writer, who may be different tasks.
+    /// One timer for the reader and one for the writer, which may be different tasks.
     timers: [Option<Pin<Box<Sleep>>>; 2],
 }
 
@@ -45,9 +46,9 @@ impl Liveness {
         kernel::limit_backoff(socket, timeout / 4);
     }
 
-    /// Takes in the kernel's latest facts, and says whether the path is dead.
+    /// Takes in the kernel's latest `TcpInfo`, and says whether the path is dead.
     pub fn judge(&mut self, info: &TcpInfo) -> bool {
-        // An answer may be on its way, so it must be owed at two looks with nothing heard between.
+        // An answer may be on its way, so it must be owed at two checks with nothing heard between.
         let earlier = self.owed_since.filter(|since| since.elapsed() < info.silence);
         self.owed_since = info.is_owed_answer.then(|| earlier.unwrap_or_else(Instant::now));
         let is_overdue = self.owed_since.is_some_and(|since| since.elapsed() >= SECOND);

@@ -8,14 +8,15 @@ use crate::os::delegate;
 #[derive(Debug, Clone)]
 pub struct Plan {
     pub endpoint: Endpoint,
-    /// None, for a unix socket.
+    /// The addresses to bind. A unix socket has none.
     pub addresses: Vec<SocketAddr>,
     /// `[::]` takes IPv4 too, unless that would clash with another address.
     pub(crate) only_v6: bool,
 }
 
 impl Plan {
-    /// For `endpoint`, which is one of `all`. A name is looked up unless its addresses are `known`.
+    /// The plan for `endpoint`, which is one of `all`. A name is looked up unless its addresses are
+    /// `known`.
     pub fn new(
         endpoint: &Endpoint,
         all: &[Endpoint],

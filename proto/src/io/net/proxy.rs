@@ -12,7 +12,7 @@ use zeroize::Zeroizing;
 use super::proxy_answer::{self, Answer};
 use super::{endpoint::Endpoint, lookup::within};
 
-/// It is shown without its user and password.
+/// A proxy's URL. It is shown without its user and password.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Proxy {
     pub endpoint: Endpoint,
@@ -75,7 +75,7 @@ impl Proxy {
 
         let Answer { code, schemes } = proxy_answer::read(stream).await?;
         let foreign = schemes.filter(|schemes| !schemes.contains(&"Basic"));
-        // Its own words could repeat the password.
+        // The proxy's own words are never shown, since they could repeat the password.
         Err(io::Error::other(match code {
             200..300 => return Ok(()),
             300..=399 | 511 => {

@@ -5,14 +5,15 @@ use std::io;
 use httparse::{ParserConfig, Response, Status};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-/// For the final answer and all interim ones together.
+/// The most bytes in the final answer and all interim ones together.
 const MAX_ANSWER: usize = 16 << 10;
-/// Only these are ever shown, since the proxy's own words could repeat the password.
+/// The only login schemes that are ever shown, since the proxy's own words could repeat the
+/// password.
 const SCHEMES: [&str; 6] = ["Basic", "NTLM", "Negotiate", "Kerberos", "Digest", "Bearer"];
 
 pub struct Answer {
     pub code: u16,
-    /// The ways to log in that it offers, unless it names none.
+    /// The login schemes that the proxy offers, or `None` if it names none.
     pub schemes: Option<Vec<&'static str>>,
 }
 

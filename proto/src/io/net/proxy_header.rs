@@ -11,7 +11,7 @@ pub type Addresses = (SocketAddr, SocketAddr);
 
 const SIGNATURE: &[u8] = v2::PROTOCOL_PREFIX;
 const MAX_TEXT: usize = 107;
-/// Enough for any balancer's extensions.
+/// The longest version 2 header, which is enough for any balancer's extensions.
 const MAX_BINARY: usize = 4096;
 const LOCAL: u8 = 0x20;
 const PROXY: u8 = 0x21;
@@ -36,7 +36,7 @@ pub fn encode(addresses: Option<Addresses>) -> Vec<u8> {
 }
 
 /// Reads a header of either version, and not a byte more. One that names no IP addresses, as a
-/// health check's does, gives `None`. Only a peer who sent nothing causes `UnexpectedEof`.
+/// health check's does, gives `None`. Only a peer that sent nothing causes `UnexpectedEof`.
 pub async fn read(from: &mut (impl AsyncRead + Unpin)) -> io::Result<Option<Addresses>> {
     let first = from.read_u8().await.or(Err(ErrorKind::UnexpectedEof))?;
     let addresses = match first {

@@ -1,3 +1,6 @@
+//! A connected TCP or unix socket, which notices a dead peer and never shows a reset as a clean
+//! end.
+
 use std::io::{self, ErrorKind, Read};
 use std::task::{Context, Poll, ready};
 use std::{future::pending, net::SocketAddr, os::fd::AsFd, pin::Pin, time::Duration};
@@ -12,28 +15,29 @@ use super::liveness::Liveness;
 use crate::os::kernel::{self, NO_SIGNAL, PEER_HAS_ENDED, is_flagged};
 use crate::protocol::timers::{DEAD_PEER, STALL};
 
-/// How often a socket is looked at while nothing that it does would wake us.
+/// How often a socket is polled while nothing that happens to it would wake us.
 pub const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
-/// So few bytes leave at once, whether or not anyone reads them.
+/// This many bytes fit any receive window, so they are sent whether or not the peer reads.
 const ANY_WINDOW: usize = 1024;
 
-/// A connected socket. No read or write waits on a dead path for longer than its patience.
+/// A connected socket. No read or write waits on a dead path for longer than its dead-peer timeout.
 #[derive(Debug)]
 pub struct Socket {
     kind: Kind,
-    /// As `accept` gave it, since a connection that has been reset no longer says.
+    /// The peer's address as `accept` gave it, since a connection that has been reset no longer
+    /// says.
     remote: Option<SocketAddr>,
     liveness: Liveness,
     /// The kernel reports a fault only once, so one that `examine` took is kept for reads.
     fault: Option<ErrorKind>,
     /// The count of acknowledged bytes beyond which more are progress.
     acknowledged: u64,
-    /// The next write is tried even if the kernel has not called for it.
+    /// The next write is tried even if the kernel has not reported the socket writable.
     forces_next_write: bool,
-    /// While it is_slow, the bound that its window had before.
+    /// While the reader is slow, the bound that the receive window had before it was narrowed.
     wide_window: Option<u32>,
-    /// As it was last set, if it has been.
+    /// The last value given to `reset_on_drop`, which saves repeating the system call.
     resets: Option<bool>,
     written: usize,
     expects_data: bool,
@@ -48,11 +52,11 @@ enum Kind {
 /// How a connection stands, whatever is still to be read from it.
 #[derive(Default)]
 pub struct Health {
-    /// It was reset or its path has died, before the peer had ended its stream.
+    /// The connection was reset or its path has died, before the peer had ended its stream.
     pub fault: Option<ErrorKind>,
     /// Nothing more will arrive.
     pub has_ended: bool,
-    /// The peer has acknowledged more since the last look.
+    /// The peer has acknowledged more since the last call of `examine`.
     pub has_moved: bool,
     pub has_unsent: bool,
     pub has_outstanding: bool,
@@ -120,8 +124,9 @@ impl Socket {
         self.expects_data = true;
     }
 
-    /// For a slow reader. The kernel reopens a full window only when a sixteenth of its buffer is
-    /// free, which can be megabytes, unless the window is narrow.
+    /// Narrows the receive window while the reader is slow. Otherwise the kernel reopens a full
+    /// window only when a sixteenth of its buffer is free, which can be megabytes, and the sender
+    /// sees no progress.
     pub(crate) fn set_reader_is_slow(&mut self, is_slow: bool) {
         let Kind::Tcp(socket) = &self.kind else { return };
         if is_slow {
@@ -138,8 +143,8 @@ impl Socket {
 
     /// Looks at a socket that is not being read, or whose writes are blocked.
     pub fn examine(&mut self) -> Health {
-        // The kernel calls for a write only when a third of its buffer is free. Behind a slow
-        // reader that takes so long that the sender would see no progress.
+        // The kernel reports a socket writable only when a third of its buffer is free. Behind a
+        // slow reader that takes so long that the sender would see no progress.
         self.forces_next_write = true;
         let mut health = Health::default();
         if let Kind::Tcp(socket) = &self.kind
@@ -165,7 +170,8 @@ impl Socket {
         self.acknowledged += len as u64;
     }
 
-    /// Resolves if the peer gives up while it waits. One who has only ended his stream still waits.
+    /// Resolves if the peer gives up while it waits. A peer that has only ended its stream is still
+    /// waiting.
     pub async fn abandoned(&mut self) {
         loop {
             sleep(POLL_INTERVAL).await;
@@ -176,7 +182,7 @@ impl Socket {
     }
 
     /// Waits until `is_behind` is false, or the peer has acknowledged nothing for `stall`. Input is
-    /// discarded, since a peer who is sending may not read until he has finished.
+    /// discarded, since a peer that is sending may not read until it has finished.
     pub async fn catch_up(&mut self, is_behind: fn(&Health) -> bool, stall: Duration) {
         let (mut last_moved, mut pause) = (Instant::now(), Duration::from_millis(1));
         loop {
@@ -233,7 +239,8 @@ impl Socket {
         Poll::Ready(Err(ErrorKind::TimedOut.into()))
     }
 
-    /// Otherwise the kernel would go on trying, after we have closed the socket.
+    /// Records a dead path, and has the socket reset on drop. Otherwise the kernel would go on
+    /// retransmitting after we have closed it.
     fn mark_dead(&mut self) {
         self.fault = Some(ErrorKind::TimedOut);
         self.reset_on_drop(true);

@@ -1,4 +1,4 @@
-//! UDP sockets: those that are called, and those that call a target.
+//! UDP sockets: the ports that senders reach, and each flow's socket to its target.
 
 use std::cell::RefCell;
 use std::net::{IpAddr, SocketAddr};
@@ -13,18 +13,18 @@ use super::{endpoint::Endpoint, lookup::lookup, lookup::within};
 use crate::os::kernel;
 use crate::protocol::timers::LOOKUP;
 
-/// For a burst that comes while we are busy. The kernel lowers this to its own limit.
+/// Room for a burst that comes while we are busy. The kernel lowers this to its own limit.
 const RECEIVE_BUFFER: usize = 2 << 20;
 
 thread_local! {
-    /// So that a socket which is waiting needs no buffer.
+    /// One receive buffer for each thread, so that a waiting socket needs none of its own.
     static SCRATCH: RefCell<Vec<u8>> = RefCell::new(vec![0; u16::MAX.into()]);
 }
 
 /// The sockets on which datagrams arrive from anyone, taken in turn.
 pub struct Port(Vec<(Arc<UdpSocket>, SocketAddr)>);
 
-/// Who sent a datagram, and the way back to him. It keeps no port open.
+/// The sender of a datagram, and the way to reply to it. This keeps no port open.
 #[derive(Clone)]
 pub struct UdpSender {
     socket: Weak<UdpSocket>,
@@ -88,7 +88,8 @@ impl Port {
     }
 }
 
-/// An error concerns one datagram, which is lost as any may be.
+/// Reads one datagram from a port. An error concerns only that datagram, which is lost as any may
+/// be.
 fn poll_port(
     cx: &mut Context<'_>,
     socket: &Arc<UdpSocket>,
@@ -119,12 +120,13 @@ impl UdpSender {
         self.remote.ip().to_canonical()
     }
 
-    /// What tells his flow from the others.
+    /// The pair of addresses that tells this sender's flow from the others.
     pub fn addresses(&self) -> (SocketAddr, SocketAddr) {
         (self.remote, self.called)
     }
 
-    /// It leaves from the address that he called, or he would not take it for a reply.
+    /// Replies from the address that the sender called, or it would not take the datagram for a
+    /// reply.
     pub fn reply(&self, bytes: &[u8]) -> io::Result<()> {
         let socket = self.socket.upgrade().ok_or(io::ErrorKind::NotConnected)?;
         kernel::send(&socket, bytes, self.remote, self.called)
@@ -132,7 +134,7 @@ impl UdpSender {
 }
 
 impl TargetSocket {
-    /// To the first of these addresses that this host has a route to.
+    /// Connects a socket to the first of these addresses that this host has a route to.
     pub fn to_any(targets: &[SocketAddr]) -> io::Result<(Self, SocketAddr)> {
         let connect = |target: SocketAddr| {
             let socket = socket_for(target)?;

@@ -19,22 +19,22 @@ use crate::os::{clock, lock::lock};
 use crate::protocol::key::{Key, KeyRequest};
 use crate::protocol::{moment::Moment, name::Escaped, name::Name};
 
-/// What the daemon or the client has to say about one of its keys.
+/// What the expiry of a key asks of the daemon or the client, and reports to it.
 pub trait Owner: Sync {
     /// Where the key goes under today's settings.
     fn destination(&self) -> Destination;
-    /// Waits for leave to do some work, which lasts until the result is dropped.
+    /// Waits for a turn to do some work. The turn lasts until the result is dropped.
     fn turn(&self, work: Work) -> impl Future<Output = impl Send> + Send;
     /// Whether a successor may have taken over, so that a note which has gone means what it says.
     fn is_leaving(&self) -> bool;
     /// Whether the note outlasts the key, to tell the next run that the key has expired.
     fn keeps_note(&self) -> bool;
     fn report(&self, event: Event);
-    /// Is asked while no place holds a key that expires. `enforce` returns once it says yes.
+    /// Whether `enforce` should return. This is asked only while no place holds a key that expires.
     fn is_finished(&self) -> bool;
 }
 
-/// Each has turns of its own, so that no hook can hold up a file.
+/// Each kind of work has turns of its own, so that no hook can hold up a file.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Work {
     Files,
@@ -44,7 +44,7 @@ pub enum Work {
 pub enum Event {
     /// Every place has been given a random key.
     Expired,
-    /// It will be tried again.
+    /// A key could not be replaced, and will be tried again.
     Failed(String),
     /// A hook of earlier settings has the key, and cannot be given another.
     Stranded(String),
@@ -86,7 +86,7 @@ struct Change {
 }
 
 impl ExpiringKey {
-    /// `terms` stand until a note or a key brings others.
+    /// A key with no lease yet. `terms` apply until a note or a stored key brings others.
     pub fn new(label: Name, terms: Terms) -> Arc<Self> {
         Arc::new(Self {
             label,
@@ -190,7 +190,7 @@ impl ExpiringKey {
             } else if wait == Some(Duration::ZERO) {
                 // A file may fall due while this waits, and then goes first.
                 let queued = sink_turn.get_or_insert_with(|| Box::pin(owner.turn(Work::Sink)));
-                if let Ok(_turn) = timeout(clock::LOOK_EVERY, queued).await {
+                if let Ok(_turn) = timeout(clock::CHECK_EVERY, queued).await {
                     sink_turn = None;
                     Box::pin(self.replace_in_sink(owner)).await;
                 }
@@ -198,7 +198,7 @@ impl ExpiringKey {
                 return;
             } else {
                 sink_turn = None;
-                let wait = wait.unwrap_or(Duration::MAX).min(clock::LOOK_EVERY);
+                let wait = wait.unwrap_or(Duration::MAX).min(clock::CHECK_EVERY);
                 let _ = timeout(wait, self.changed.notified()).await;
             }
         }
@@ -244,7 +244,8 @@ impl ExpiringKey {
             (Some(Sink::Hook(current)), Some(Sink::Hook(former)))
                 if current.command != former.command =>
             {
-                // It may have been replaced because it is broken, so it gets only one try.
+                // The old hook may have been replaced because it is broken, so it gets only one
+                // try.
                 change.state.sink = Some(Sink::Hook(current.clone()));
                 if let Err(cause) = hand_to(&Sink::Hook(former)).await {
                     owner.report(Event::Stranded(cause));
@@ -260,7 +261,8 @@ impl ExpiringKey {
         change.conclude(vec![(Place::Sink, outcome)], owner).await;
     }
 
-    /// Another process may have renewed the key, or ended its lease, since we last looked.
+    /// Begins a change by reading the note again, since another process may have renewed the key or
+    /// ended its lease.
     async fn begin(self: &Arc<Self>, owner: &impl Owner) -> Option<Change> {
         let (mut change, to, is_leaving) =
             (self.change().await, owner.destination(), owner.is_leaving());

@@ -19,7 +19,7 @@ const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'#');
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Place {
-    /// Its path is absolute.
+    /// A key file, by its absolute path.
     File(PathBuf),
     /// Wherever the hook or the callback has put the key.
     Sink,
@@ -39,7 +39,7 @@ pub struct Note {
     pub terms: Terms,
     /// When the latest key is due, since 1970.
     pub due: Duration,
-    /// Release 2 listed none.
+    /// Each place that may hold a key, and when that is due. Release 2's notes list none.
     pub places: Vec<(Place, Duration)>,
 }
 

@@ -18,13 +18,15 @@ pub struct State {
     pub terms: Terms,
     /// When the latest key is due, since 1970.
     pub due: Duration,
-    /// The note, and its text as we last read or wrote it. Another text is another process's.
+    /// The note's path, and its text as we last read or wrote it. Any other text there was written
+    /// by another process.
     pub note: Option<(PathBuf, String)>,
     /// Notes that this one supersedes, which go once it is saved.
     superseded: Vec<PathBuf>,
     /// The sink that was handed the key, which a reload may since have replaced.
     pub sink: Option<Sink>,
-    /// So that the file and the sink get the same random key.
+    /// The random key that replaces an expired one. It is kept so that the file and the sink get
+    /// the same.
     pub stand_in: Option<Key>,
 }
 
@@ -41,7 +43,7 @@ impl State {
         }
     }
 
-    /// Takes up the note at `path`, if that is news, and says whether there is one. Of two notes the
+    /// Adopts the note at `path` if it has changed, and says whether there is one. Of two notes the
     /// later counts.
     pub fn read(&mut self, path: &Path, to: &Destination) -> bool {
         let Some(text) = note::read(path) else { return false };
@@ -122,7 +124,8 @@ impl State {
     }
 }
 
-/// The same for each way to write the file's folder, or a file could pass for a former one of its own.
+/// The places of a destination. They are the same however the file's folder is written, or one file
+/// could pass for two.
 pub fn places_of(to: &Destination) -> Vec<Place> {
     let file = to.file.as_deref().map(|path| {
         let path = staged::real_place(path);

@@ -68,7 +68,8 @@ pub fn tcp_info(socket: &impl AsFd) -> Option<TcpInfo> {
     })
 }
 
-/// Has a full window probed at least this often. Before Linux 6.15 it stays at two minutes.
+/// Has the kernel probe a full window at least this often. Before Linux 6.15 the limit stays at two
+/// minutes.
 pub fn limit_backoff(socket: &impl AsFd, limit: Duration) {
     let limit = limit.as_millis().clamp(1000, 120_000) as u32;
     let _ = setsockopt(socket, options::RtoMax, &limit);

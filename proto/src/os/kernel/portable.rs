@@ -6,7 +6,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 /// What the kernel knows of a TCP connection.
 pub struct TcpInfo {
-    /// Since the peer's host last sent data or an acknowledgement.
+    /// The time since the peer's host last sent data or an acknowledgement.
     pub silence: Duration,
     /// Something that we have sent since then calls for an answer.
     pub is_owed_answer: bool,

@@ -6,8 +6,9 @@ use std::path::PathBuf;
 pub struct Allowance {
     /// Folders from which it may remove a socket.
     pub removes: Vec<PathBuf>,
-    /// Its daemon or its target is at a unix socket. The kernel cannot limit it to that one.
+    /// The client's daemon or target is at a unix socket. The kernel cannot limit it to that one
+    /// socket.
     pub dials_unix: bool,
-    /// It keeps the capabilities to pass over permissions, if it has them.
+    /// The client keeps the capabilities that override file permissions, if it has them.
     pub reaches_other_users: bool,
 }

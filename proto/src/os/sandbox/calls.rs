@@ -11,7 +11,7 @@ use super::allowance::Allowance;
 
 #[rustfmt::skip]
 const ALWAYS: &[c_long] = &[
-    // Descriptors that it has. With no seeking, it can only add to a log file.
+    // Descriptors that the process already has. With no seeking, it can only add to a log file.
     SYS_read, SYS_readv, SYS_write, SYS_writev, SYS_close, SYS_fstat, SYS_dup, SYS_dup3,
     // Sockets.
     SYS_accept4, SYS_connect, SYS_shutdown, SYS_getsockname, SYS_getpeername, SYS_getsockopt, SYS_setsockopt,
@@ -22,7 +22,7 @@ const ALWAYS: &[c_long] = &[
     // Its own memory, threads and signals.
     SYS_brk, SYS_munmap, SYS_mremap, SYS_madvise, SYS_rseq, SYS_set_robust_list, SYS_sigaltstack,
     SYS_rt_sigaction, SYS_rt_sigprocmask, SYS_rt_sigreturn, SYS_exit, SYS_exit_group,
-    // Facts.
+    // Clocks, random numbers, and what the system says of the process.
     SYS_clock_gettime, SYS_clock_getres, SYS_gettimeofday, SYS_getrandom, SYS_getpid, SYS_gettid, SYS_getuid,
     SYS_geteuid, SYS_getgid, SYS_getegid, SYS_sched_getaffinity, SYS_uname,
     #[cfg(target_arch = "x86_64")] SYS_epoll_wait,
@@ -46,7 +46,7 @@ const TO_REMOVE_FILES: &[c_long] = &[
     SYS_unlink,
 ];
 
-/// An argument, by its place, whose bits under a mask must have a value.
+/// A test of one argument: its position, a mask, and the value that the masked bits must have.
 type Test = (u8, c_int, c_int);
 
 const WHOLE: c_int = -1;
@@ -58,7 +58,7 @@ const TCP_AND_UDP: [[Test; 3]; 4] = [
     [(0, WHOLE, AF_INET6), (1, SOCKET_TYPE, SOCK_DGRAM), (2, WHOLE, 0)],
 ];
 
-/// Says whether the kernel enforces it.
+/// Installs the seccomp filter, and says whether the kernel enforces it.
 pub fn restrict(allowance: Option<&Allowance>) -> bool {
     let any_of = |place, values: &[c_int]| {
         Vec::from_iter(values.iter().map(|value| vec![(place, WHOLE, *value)]))

@@ -25,7 +25,7 @@ pub enum Mode {
     Required,
 }
 
-/// What is in force.
+/// Which parts of the sandbox are in force.
 #[derive(Debug, Clone, Copy)]
 pub struct Report {
     pub mode: Mode,
@@ -35,7 +35,8 @@ pub struct Report {
     pub capabilities_dropped: bool,
 }
 
-/// The process can then open no file. With no `allowance` it cannot even look at one.
+/// Enters the sandbox. The process can then open no file, and with no `allowance` it cannot even
+/// look at one.
 pub fn confine(mode: Mode, allowance: Option<&Allowance>) -> Result<Report, String> {
     let mut report = Report {
         mode,

@@ -6,7 +6,7 @@ use rustix::thread::{self, CapabilitySet, CapabilitySets};
 
 use super::allowance::Allowance;
 
-/// Says whether the kernel enforces it.
+/// Applies the Landlock rules, and says whether the kernel enforces them.
 pub fn restrict_files(allowance: Option<&Allowance>) -> bool {
     let restrict = || -> Result<RulesetStatus, RulesetError> {
         let ruleset = Ruleset::default().handle_access(AccessFs::from_all(ABI::V5))?;
@@ -20,7 +20,7 @@ pub fn restrict_files(allowance: Option<&Allowance>) -> bool {
     restrict().is_ok_and(|status| status != RulesetStatus::NotEnforced)
 }
 
-/// Says whether all that should have gone have.
+/// Drops the capabilities that are not needed, and says whether all of those are gone.
 pub fn drop_capabilities(keeps_override: bool) -> bool {
     let Ok(held) = thread::capabilities(None) else { return false };
     let kept = held.effective

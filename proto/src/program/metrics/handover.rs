@@ -13,7 +13,7 @@ use crate::program::process::announce;
 /// The header with which a successor asks.
 pub const SUCCESSOR: &str = "tercet-successor";
 pub const DRAINING: &str = "draining\n";
-const PATIENCE: Duration = Duration::from_secs(2);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Handover {
     endpoint: Endpoint,
@@ -21,7 +21,8 @@ pub struct Handover {
     listener: Option<Listener>,
 }
 
-/// Takes the outcome of a first try at binding. It is an error if any other program has the address.
+/// Takes the outcome of a first try at binding the address. It is an error if any program but a
+/// draining predecessor has it.
 pub async fn take(
     endpoint: Endpoint,
     mode: u32,
@@ -29,7 +30,7 @@ pub async fn take(
 ) -> io::Result<Handover> {
     let listener = match bound {
         Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
-            let is_draining = matches!(timeout(PATIENCE, ask(&endpoint)).await, Ok(Ok(true)));
+            let is_draining = matches!(timeout(ANSWER_TIMEOUT, ask(&endpoint)).await, Ok(Ok(true)));
             // The holder may also have exited just now.
             match Listener::bind(slice::from_ref(&endpoint), mode) {
                 Err(_) if is_draining => None,

@@ -19,7 +19,7 @@ use crate::io::net::Listener;
 const MAX_CONNECTIONS: usize = 16;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The daemon or the client.
+/// What the metrics port serves, for the daemon or the client.
 pub trait Watched: Send + Sync + 'static {
     fn metrics(&self, as_openmetrics: bool) -> String;
     /// What `/healthz` says, or `None` during a drain.
@@ -35,7 +35,7 @@ pub async fn serve(program: Arc<impl Watched>, mut listener: Listener) {
             stream = listener.accept(|| program.note_accept_error()) => stream,
             _ = handovers.recv() => break,
         };
-        // The oldest makes way, so that idle connections cannot shut out a health check.
+        // The oldest connection is evicted, so that idle ones cannot shut out a health check.
         connections.retain(|connection| !connection.is_finished());
         if connections.len() == MAX_CONNECTIONS {
             connections.pop_front();
