@@ -46,7 +46,7 @@ start() {
     echo "$name listens on $address"
 }
 
-step "Making identities for the daemon (Alice) and the client (Bob)"
+step "Making identities for the daemon and the client"
 tercet keygen alice --name alice
 tercet keygen bob --name bob
 cp bob.pub authorized_keys
@@ -58,11 +58,11 @@ start tercetd tercetd --listen 127.0.0.1:0 --identity alice --authorized-keys au
 export TERCET_IDENTITY=bob TERCET_SERVER_KEY=alice.pub
 
 step "Agreeing on a key (a throwaway, so it is shown)"
-bobs_key=$(tercet key "$address")
-alices_key=$(cat keys/bob/*.key)
-echo "Bob holds   $bobs_key"
-echo "Alice holds $alices_key"
-if [ -z "$bobs_key" ] || [ "$bobs_key" != "$alices_key" ]; then
+client_key=$(tercet key "$address")
+daemon_key=$(cat keys/bob/*.key)
+echo "The client holds $client_key"
+echo "The daemon holds $daemon_key"
+if [ -z "$client_key" ] || [ "$client_key" != "$daemon_key" ]; then
     fail "the keys differ"
 fi
 

@@ -32,7 +32,7 @@ impl Peer {
         Self::client(site, "bob", daemon).unwrap()
     }
 
-    /// Bob, who offers streams.
+    /// The client `bob`, which offers streams.
     pub fn with_streams(site: &Site, who: &str, daemon: &str) -> Self {
         Self::offering(STREAMS, site, who, daemon)
     }

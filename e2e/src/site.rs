@@ -17,7 +17,7 @@ use tercet_proto::{
 use crate::{Process, Run, Signal, exchange, program};
 
 /// A temporary folder in which programs run. It holds the identities `alice`, `bob` and `eve`, and
-/// `authorized_keys`, which lists Bob.
+/// `authorized_keys`, which lists `bob`.
 pub struct Site(TempDir);
 
 /// A running program, and the address that it has said it listens on.
@@ -70,7 +70,7 @@ impl Site {
         names
     }
 
-    /// Lists Bob alone, with these options.
+    /// Lists `bob` alone, with these options.
     pub fn authorize(&self, options: &str) {
         self.write("authorized_keys", format!("{} {options}\n", self.read("bob.pub").trim_end()));
     }
@@ -86,7 +86,7 @@ impl Site {
         self.write("authorized_keys", clients.iter().map(line).collect::<String>());
     }
 
-    /// What `who` needs for a handshake with Alice. `psk` names a file.
+    /// What `who` needs for a handshake with `alice`. `psk` names a file.
     pub fn suite(&self, who: &str, psk: Option<&str>) -> BobSuite {
         BobSuite::Hybrid {
             identity: Identity::load(self.path(who)).unwrap().into(),
@@ -99,7 +99,7 @@ impl Site {
         keyfile::load_either(&self.path(who)).unwrap().fingerprint().to_string()
     }
 
-    /// Any program, run in this folder as Bob. `words` are split at spaces.
+    /// Any program, run in this folder as `bob`. `words` are split at spaces.
     pub fn command(&self, program: impl AsRef<OsStr>, words: &str) -> Command {
         let mut command = Command::new(program);
         command.args(words.split_whitespace()).current_dir(self.0.path());
@@ -145,14 +145,14 @@ impl Site {
         self.admin(&format!("invite {words} --address {address}")).succeeds().trim_end().into()
     }
 
-    /// Has `who` join the daemon, which he then calls `alice`.
+    /// Has `who` join the daemon, which it then calls `alice`.
     #[track_caller]
     pub fn join(&self, who: &str, address: &str, rights: &str) {
         let invitation = self.invite(address, &format!("{who} {rights}"));
         self.user(who, &format!("join {invitation} --as alice")).succeeds();
     }
 
-    /// The daemon, as Alice on a free port unless `words` say otherwise.
+    /// The daemon, as `alice` on a free port unless `words` say otherwise.
     pub fn tercetd(&self, words: &str) -> Command {
         let mut command = self.command(program("tercetd"), words);
         if !words.contains("--config") {
@@ -224,7 +224,7 @@ impl Site {
         Listening { process, address: String::new() }
     }
 
-    /// Bob, as a library client.
+    /// `bob`, as a library client.
     pub fn client(&self, server: &str) -> Client {
         let alice = PublicIdentity::load(self.path("alice.pub")).unwrap();
         Client::new(server, Identity::load(self.path("bob")).unwrap(), alice).unwrap()

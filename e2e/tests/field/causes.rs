@@ -58,7 +58,7 @@ fn field_90_a_mistyped_service_is_told_at_the_start_with_what_was_meant() {
     each(cases, |(words, advice)| {
         let client = site.tercet(&words).start();
         soon(advice, || client.count(advice) > 0);
-        assert_eq!(client.count("redsis"), 0, "a service that is not his was named");
+        assert_eq!(client.count("redsis"), 0, "a service that is not the client's was named");
     });
 }
 

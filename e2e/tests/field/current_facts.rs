@@ -26,7 +26,7 @@ use crate::{
 /// The files of the daemon's secrets, either of which a reload may replace.
 const SECRETS: [&str; 2] = ["psk", "alice"];
 
-/// A daemon with a PSK, and what Bob needs to call it before any change.
+/// A daemon with a PSK, and what `bob` needs to call it before any change.
 struct Rekeyed {
     daemon: Listening,
     old: BobSuite,

@@ -39,13 +39,13 @@ fn field_62_a_key_expires_on_a_full_disk_at_both_ends_and_across_a_restart() {
         let start = || {
             let mut daemon = site.tercetd(&format!("--listen {address} --key-dir disk/keys"));
             let daemon =
-                Listening::daemon(daemon.args(["--key-exec", &format!("{LOG_REASON} hers")]));
+                Listening::daemon(daemon.args(["--key-exec", &format!("{LOG_REASON} at_daemon")]));
             let mut client = site.tercet(&format!(
                 "key {address} --label a --every 2s --expire-after 4s --out disk/mine"
             ));
             (
                 client
-                    .args(["--exec", &format!("{LOG_REASON} his")])
+                    .args(["--exec", &format!("{LOG_REASON} at_client")])
                     .env("HOME", site.path("disk"))
                     .start(),
                 daemon,
@@ -63,7 +63,7 @@ fn field_62_a_key_expires_on_a_full_disk_at_both_ends_and_across_a_restart() {
             !holds(&site, "disk/mine", &agreed) && !holds(&site, "disk/keys/bob/a.key", &agreed)
         });
         soon("both hooks have run", || {
-            has_run_for_expiry(&site, "his") && has_run_for_expiry(&site, "hers")
+            has_run_for_expiry(&site, "at_client") && has_run_for_expiry(&site, "at_daemon")
         });
         programs.0.clear_log();
         fs::remove_file(site.path("disk/filler")).unwrap();

@@ -91,7 +91,7 @@ fn parked(site: &Site, who: &str, daemon: &Listening) -> Peer {
     peer
 }
 
-/// Sends a visitor to `web`, and takes him on this parked channel.
+/// Sends a visitor to `web`, and takes it on this parked channel.
 #[track_caller]
 fn take_visitor(parked: &mut Peer, daemon: &Listening) -> TcpStream {
     let visitor = connect(&daemon.published("web")).unwrap();
@@ -101,7 +101,7 @@ fn take_visitor(parked: &mut Peer, daemon: &Listening) -> TcpStream {
     visitor
 }
 
-/// Plays the daemon for one client, and says OK to his request.
+/// Plays the daemon for one client, and says OK to its request.
 fn answer_as_alice(site: &Site, listener: &TcpListener) -> Peer {
     // This bounds `accept`, and the connection inherits it.
     SockRef::from(listener).set_read_timeout(Some(PATIENCE)).unwrap();

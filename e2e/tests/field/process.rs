@@ -52,7 +52,7 @@ fn field_49_sighup_gives_forward_and_publish_new_keys_and_keeps_their_tunnels_bu
         let as_eve = open_tunnel(&entrance);
         site.authorize_all(&[("eve", "eve publish=web")]);
         assert!(reload(&daemon));
-        wait_until("Bob's tunnel is cut", || ping(&as_bob).is_err());
+        wait_until("bob's tunnel is cut", || ping(&as_bob).is_err());
         ping(&as_eve).unwrap();
 
         site.write("bob", "rubbish");

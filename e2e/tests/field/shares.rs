@@ -28,7 +28,7 @@ use crate::{
     open_tunnel, parked, soon, take_visitor, tunnel, wait_until_read, warm,
 };
 
-/// A daemon that serves `echo`, stores keys and lets Bob publish `web`. Eve is listed too.
+/// A daemon that serves `echo`, stores keys and lets `bob` publish `web`. `eve` is listed too.
 fn shared_daemon(flags: &str) -> (Site, Service, Listening) {
     let (site, echo) = (Site::default(), Service::echo());
     site.authorize_all(&[("bob", "bob publish=web"), ("eve", "eve")]);
@@ -60,7 +60,7 @@ fn crowd(site: &Site, target: &Service, daemon: &Listening) -> (Process, Vec<Tcp
 
 #[test]
 fn field_22_silent_visitors_keep_no_listed_client_out() {
-    // Bob is also the publisher, so the visitors are on his own channels.
+    // `bob` is also the publisher, so the visitors are on its own channels.
     each(["eve", "bob"], |who| {
         let (site, echo, daemon) = shared_daemon("--max-connections 64");
         let _crowd = crowd(&site, &echo, &daemon);
@@ -92,7 +92,7 @@ fn field_22_one_source_cannot_take_the_whole_waiting_room() {
 }
 
 #[test]
-fn field_22_a_lone_client_may_fill_the_daemon_and_then_yields_his_newest_down_to_an_equal_share() {
+fn field_22_a_lone_client_may_fill_the_daemon_and_then_yields_its_newest_down_to_an_equal_share() {
     let (site, _echo, daemon) = shared_daemon("--max-connections 8");
     let mut bobs: Vec<_> = (0..8).map(|_| tunnel(&site, "bob", &daemon)).collect();
     let mut eves = Vec::new();
@@ -138,14 +138,14 @@ fn field_22_max_per_client_counts_tunnels_visitors_and_parked_channels() {
     assert_eq!(visited.receive(), Ok(Record::Data(1)));
     let (_parked, third) = (parked(&site, "bob", &daemon), tunnel(&site, "bob", &daemon));
     assert_eq!(warm(&site, "bob", &daemon).publish("web").answer(), Code::Busy);
-    // His own request counts for more than a stranger does.
+    // A client's own request counts for more than a stranger does.
     let _fourth = tunnel(&site, "bob", &daemon);
     assert_eq!(visited.failure(), Code::Busy);
     let one_more = || warm(&site, "bob", &daemon).connect("echo").answer();
     assert_eq!(one_more(), Code::Busy);
     let _eves = [(); 3].map(|()| tunnel(&site, "eve", &daemon));
     drop(third);
-    soon("Bob has room again", || one_more() == Code::Ok);
+    soon("bob has room again", || one_more() == Code::Ok);
 }
 
 #[test]
@@ -193,7 +193,7 @@ fn field_23_the_next_turn_goes_to_the_client_with_fewest_hooks_running() {
     site.authorize_all(&[("bob", "bob"), ("eve", "eve")]);
     let gate = Gate::new(&site);
     let daemon = Listening::daemon(site.tercetd("").args(["--key-exec", HELD_HOOK]));
-    // With two running, Eve has no claim to an extra turn whichever hook ends.
+    // With two running, `eve` has no claim to an extra turn whichever hook ends.
     let _running = ask_for_keys(&site, "eve", &daemon, 2);
     gate.wait_for_hooks(2);
     let _bobs = ask_for_keys(&site, "bob", &daemon, 24);

@@ -189,8 +189,8 @@ fn field_92_under_resume_a_reset_waits_for_no_timer() {
     assert_eq!(bob.control(ControlBody::Connect(request)).answer(), Code::Ok);
     bob.send(DATA, b"x");
     while bob.receive().unwrap() != Record::Data(3) {}
-    // She asks for the acknowledgement, which Bob would otherwise send in his own time.
-    soon("she prompts", || bob.receive_any().unwrap() == Record::Keepalive);
+    // The daemon asks for the acknowledgement, which `bob` would otherwise send in its own time.
+    soon("the daemon prompts", || bob.receive_any().unwrap() == Record::Keepalive);
     bob.send(ACK, &3_u64.to_be_bytes());
     let end = std::iter::repeat_with(|| bob.receive()).find_map(Result::err);
     assert!(matches!(end, Some(ChannelError::Peer(_))), "{end:?}");

@@ -1,4 +1,4 @@
-//! A visitor gets a publisher who can serve him, whatever has become of the others.
+//! A visitor gets a publisher that can serve it, whatever has become of the others.
 
 use std::{
     io::Read,
@@ -102,7 +102,7 @@ fn field_32_healthy_publishers_with_one_identity_and_address_take_turns() {
 }
 
 #[test]
-fn field_32_a_lone_publisher_fails_promptly_and_serves_as_soon_as_his_target_is_back() {
+fn field_32_a_lone_publisher_fails_promptly_and_serves_as_soon_as_its_target_is_back() {
     let (web, target) = (Published::new(""), free_address());
     let _publisher = web.publisher("bob", &target, "");
     for _ in 0..3 {
@@ -128,9 +128,9 @@ fn field_33_a_visitor_whose_publisher_is_stopped_before_answering_gets_another()
 
         let _staying = web.publisher("eve", &echo.address, "");
         let leaving = web.publisher("bob", &target, ["", "--drain-timeout 0s"][index]);
-        // Several, so that his turn comes.
+        // Several, so that its turn comes.
         let visitors = [(); 4].map(|()| connect(&web.address).unwrap());
-        wait_until("he replaces an offered channel", || web.parkings("bob") > WARM);
+        wait_until("the publisher replaces an offered channel", || web.parkings("bob") > WARM);
         leaving.signal(Signal::TERM);
         visitors.iter().try_for_each(ping).map_err(|error| error.kind())
     });

@@ -1,4 +1,4 @@
-//! A broken tunnel delivers what it holds to a reader who reads, and gives up on one who does not.
+//! A broken tunnel delivers what it holds to a reader who reads, and gives up on one that does not.
 
 use std::{
     io::{ErrorKind, Read, Write},

@@ -1,4 +1,4 @@
-//! A daemon that publishes `web`, for Bob and for Eve.
+//! A daemon that publishes `web`, for `bob` and for `eve`.
 
 use tercet_e2e::*;
 
@@ -28,12 +28,12 @@ impl Published {
         Self { address: daemon.published("web"), daemon, site }
     }
 
-    /// A publisher beside the daemon, once all his channels are parked.
+    /// A publisher beside the daemon, once all its channels are parked.
     pub fn publisher(&self, who: &str, target: &str, flags: &str) -> Process {
         self.park(&self.daemon.address, who, target, flags)
     }
 
-    /// A publisher of an echo service on another machine, once all his channels are parked.
+    /// A publisher of an echo service on another machine, once all its channels are parked.
     pub fn publisher_on(&self, host: &Host, who: &str) -> (Process, Service) {
         let (server, echo) = (host.address_of(&self.daemon), host.within(Service::echo));
         (host.within(|| self.park(&server, who, &echo.address, "")), echo)

@@ -80,7 +80,7 @@ fn field_25_the_daemon_looks_a_target_up_once_at_a_time() {
 
 #[test]
 #[ignore = "needs root, iproute2, mount and unshare"]
-fn field_25_a_publisher_looks_his_target_up_once_at_a_time() {
+fn field_25_a_publisher_looks_its_target_up_once_at_a_time() {
     share_lookups(Named::PublishersTarget);
 }
 
@@ -98,7 +98,7 @@ fn field_35_the_daemon_reaches_a_target_though_the_first_nameserver_is_silent() 
 
 #[test]
 #[ignore = "needs root, iproute2, mount and unshare"]
-fn field_35_a_publisher_reaches_his_target_though_the_first_nameserver_is_silent() {
+fn field_35_a_publisher_reaches_its_target_though_the_first_nameserver_is_silent() {
     outwait_a_silent_nameserver(Named::PublishersTarget);
 }
 

@@ -126,7 +126,7 @@ fn the_allow_list_and_a_revocation_apply_to_flows_that_are_open() {
 }
 
 #[test]
-fn flows_count_against_their_client_and_yield_to_his_connections() {
+fn flows_count_against_their_client_and_yield_to_its_connections() {
     let (site, udp, tcp) = (Site::default(), UdpEcho::default(), Service::echo());
     let daemon = site.daemon(&format!(
         "--service dns={} --service echo={} --max-per-client 5 --metrics 127.0.0.1:0",

@@ -23,28 +23,32 @@ impl Scene {
     fn daemon(&self, flags: &str) -> Listening {
         let mut command =
             self.site.tercetd(&format!("--listen {} --key-dir keys {flags}", self.address));
-        Listening::daemon(command.args(["--key-exec", &format!("{HOOK} hers")]))
+        Listening::daemon(command.args(["--key-exec", &format!("{HOOK} at_daemon")]))
     }
 
     fn client(&self, server: &str, times: &str) -> Process {
         let mut command =
             self.site.tercet(&format!("key {server} --label a --length 48 --out mine {times}"));
-        command.args(["--exec", &format!("{HOOK} his")]).start()
+        command.args(["--exec", &format!("{HOOK} at_client")]).start()
     }
 
-    /// Her file and his.
+    /// The daemon's file and the client's.
     fn keys(&self) -> [String; 2] {
         ["keys/bob/a.key", "mine"].map(|file| self.site.read(file))
     }
 
     #[track_caller]
     fn assert_replaced(&self, agreed: &str, server: &str) {
-        let [hers, his] = self.keys();
+        let [at_daemon, at_client] = self.keys();
         assert!(
-            hers != his && hers != agreed && his != agreed && hers.len() == 65 && his.len() == 65
+            at_daemon != at_client
+                && at_daemon != agreed
+                && at_client != agreed
+                && at_daemon.len() == 65
+                && at_client.len() == 65
         );
-        assert!(self.site.read("hers").ends_with(&format!("expired bob {hers}")));
-        assert!(self.site.read("his").ends_with(&format!("expired {server} {his}")));
+        assert!(self.site.read("at_daemon").ends_with(&format!("expired bob {at_daemon}")));
+        assert!(self.site.read("at_client").ends_with(&format!("expired {server} {at_client}")));
     }
 }
 
@@ -61,8 +65,11 @@ fn each_end_replaces_a_key_that_is_not_renewed_and_the_next_renewal_mends_it() {
     path.set(Fault::Swallow(0), Fault::None);
     client.wait_for(EXPIRED);
     daemon.wait_for(EXPIRED);
-    let his = scene.site.read("his");
-    scene.assert_replaced(his.lines().rev().nth(1).unwrap().rsplit(' ').next().unwrap(), server);
+    let at_client = scene.site.read("at_client");
+    scene.assert_replaced(
+        at_client.lines().rev().nth(1).unwrap().rsplit(' ').next().unwrap(),
+        server,
+    );
     path.set(Fault::None, Fault::None);
     client.wait_for_count("new key", client.count("new key") + 1);
     wait_until("the ends agree", || scene.keys()[0] == scene.keys()[1]);
@@ -80,7 +87,7 @@ fn it_holds_across_a_crash_of_both_ends_and_a_hook_that_fails() {
 
         scene.site.write("broken", "");
         // Each run is shorter than the key's life.
-        wait_until("his file has been replaced", || {
+        wait_until("the client's file has been replaced", || {
             scene.client(&scene.address, times).wait_for("overdue");
             scene.keys()[1] != agreed
         });
@@ -107,30 +114,30 @@ fn editing_the_command_puts_nothing_off() {
         let mut command = scene
             .site
             .tercet(&format!("key {} --label a --every 2s --expire-after 2500ms", scene.address));
-        command.args(["--exec", &format!("{HOOK} his # {edits}")]).start()
+        command.args(["--exec", &format!("{HOOK} at_client # {edits}")]).start()
     };
     client().wait_for("new key");
     drop(daemon);
     // Each run is shorter than the key's life.
     wait_until("it has expired", || {
         client().wait_for_count("overdue", 2);
-        scene.site.read("his").contains("expired")
+        scene.site.read("at_client").contains("expired")
     });
 }
 
 #[test]
 fn a_key_expires_though_the_hook_that_took_it_failed() {
     let takes_and_fails = |file| format!(r#"{HOOK} {file}; [ "$TERCET_KEY_REASON" = expired ]"#);
-    for [hers, his] in
+    for [at_daemon, at_client] in
         [[takes_and_fails("log"), "cat".into()], ["cat".into(), takes_and_fails("log")]]
     {
         let site = Site::default();
         site.write("log", "");
         let daemon =
-            Listening::daemon(site.tercetd("--state-dir state").args(["--key-exec", &hers]));
+            Listening::daemon(site.tercetd("--state-dir state").args(["--key-exec", &at_daemon]));
         let _client = site
             .tercet(&format!("key {} --label a --every 200ms --expire-after 500ms", daemon.address))
-            .args(["--exec", &his])
+            .args(["--exec", &at_client])
             .start();
         wait_until("it has expired twice", || site.read("log").matches("expired").count() >= 2);
     }
@@ -158,12 +165,12 @@ fn a_key_that_is_asked_for_with_no_expiry_stays() {
 #[test]
 fn a_daemon_that_cannot_promise_it_is_an_error() {
     let site = Site::default();
-    let daemon = site.daemon("--key-exec cat>hers");
+    let daemon = site.daemon("--key-exec cat>at_daemon");
     let key = |flags: &str| {
         site.tercet(&format!("key {} --label a --out mine {flags}", daemon.address)).run()
     };
     key("--every 1m --expire-after 2m").fails(1, &["cannot promise", "--state-dir"]);
-    assert!(!site.path("hers").exists() && !site.path("mine").exists());
+    assert!(!site.path("at_daemon").exists() && !site.path("mine").exists());
     key("--expire-after 2m").fails(2, &["--every"]);
     key("--every 2m --expire-after 2m").fails(2, &["longer than --every"]);
 }

@@ -2,7 +2,7 @@
 
 use tercet_e2e::*;
 
-/// Two daemons with Alice's keys, each with a service and a key folder of its own.
+/// Two daemons with the keys of `alice`, each with a service and a key folder of its own.
 struct Pair {
     daemons: [Option<Listening>; 2],
     addresses: [String; 2],

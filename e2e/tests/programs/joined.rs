@@ -81,7 +81,7 @@ fn revoke_returns_once_the_tunnels_are_cut_and_leaves_the_operators_file_alone()
     );
     assert!(site.read("authorized_keys") == before && site.read("state/joined").contains("laptop"));
 
-    // A predecessor who is still draining lets go of him too.
+    // A predecessor that is still draining lets go of the client too.
     daemon.signal(Signal::TERM);
     daemon.wait_for("draining");
     let _successor = site.daemon(&format!("--state-dir state --service echo={}", echo.address));

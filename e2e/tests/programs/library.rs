@@ -54,9 +54,9 @@ async fn keys_and_channels_work_over_any_transport() {
 
     let client = client.psk(psk);
     let mine = client.key_over(pipe_to(&server), Some("backup"), 64).await.unwrap();
-    let (name, hers) = queue.recv().await.unwrap();
-    assert_eq!((name.as_str(), hers.label().unwrap().as_str()), ("bob", "backup"));
-    assert_eq!((mine.as_bytes(), mine.id()), (hers.as_bytes(), hers.id()));
+    let (name, at_daemon) = queue.recv().await.unwrap();
+    assert_eq!((name.as_str(), at_daemon.label().unwrap().as_str()), ("bob", "backup"));
+    assert_eq!((mine.as_bytes(), mine.id()), (at_daemon.as_bytes(), at_daemon.id()));
     drop(queue);
     assert_eq!(
         client.key_over(pipe_to(&server), None, 32).await.unwrap_err().kind(),

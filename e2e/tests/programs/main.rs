@@ -77,7 +77,7 @@ fn assert_turned_away(connection: io::Result<TcpStream>) {
     }
 }
 
-/// Writes the file `config`, for a daemon that is Alice and has the state folder `state`.
+/// Writes the file `config`, for a daemon that is `alice` and has the state folder `state`.
 fn configure(site: &Site, more: &str) {
     let base = "identity = 'alice'\nauthorized-keys = 'authorized_keys'\nstate-dir = 'state'";
     let listen = if more.contains("listen") { "" } else { "listen = '127.0.0.1:0'" };

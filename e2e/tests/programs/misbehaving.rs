@@ -50,7 +50,7 @@ fn the_daemon_fails_each_misuse_of_a_channel_with_its_code() {
         (|bob| bob.control(connect_with(0, Some(StreamId::default()))), Code::Invalid),
         (|bob| bob.control(ControlBody::Resume(Resume::default())), Code::Invalid),
         (|bob| resumable(bob).send(ACK, &1u64.to_be_bytes()), Code::Failed),
-        // He never acknowledges the echo, so it backs up, and still he sends.
+        // The client never acknowledges the echo, which backs up, and still it sends.
         (
             |bob| (0..2000).fold(resumable(bob), |bob, _| bob.send(DATA, &[0; 1 << 16])),
             Code::Failed,

@@ -27,7 +27,7 @@ fn a_reload_adds_moves_and_removes_a_published_port() {
     ping(&visitor).unwrap();
     open_tunnel(&second);
     let waiting = connect(&first).unwrap();
-    wait_until("he waits", || site.status()["limits"]["waiting_per_service"]["used"] == 1);
+    wait_until("the visitor waits", || site.status()["limits"]["waiting_per_service"]["used"] == 1);
 
     reload(&site, "").success();
     [visitor, waiting].iter().for_each(assert_reset);

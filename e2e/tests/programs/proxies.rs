@@ -25,7 +25,7 @@ fn assert_reads(mut stream: &TcpStream, expected: &[u8]) {
     assert_eq!(bytes, expected);
 }
 
-/// Has Bob publish the echo service as `web`.
+/// Has `bob` publish the echo service as `web`.
 fn publish(Setup { site, daemon, echo }: &Setup, flags: &str) -> Process {
     site.authorize("publish=web");
     assert!(daemon.reload());
@@ -79,7 +79,7 @@ fn a_list_that_could_not_apply_is_an_error() {
 }
 
 #[test]
-fn a_target_is_told_the_visitors_address_and_the_one_that_he_called() {
+fn a_target_is_told_the_visitors_address_and_the_one_that_it_called() {
     let setup = setup("--publish web=127.0.0.1:0");
     let _publisher = publish(&setup, "--proxy-protocol");
     let visitor = sending(b"hi", &setup.daemon.published("web"));

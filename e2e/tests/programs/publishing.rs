@@ -36,7 +36,7 @@ fn a_small_pool_serves_a_burst_of_a_hundred_visitors() {
 }
 
 #[test]
-fn field_11_a_publisher_reconnects_and_a_visitor_waits_for_him() {
+fn field_11_a_publisher_reconnects_and_a_visitor_waits_for_it() {
     let (site, echo, address) = (Site::default(), Service::echo(), free_address());
     site.authorize("publish=web");
     let publisher =

@@ -272,7 +272,7 @@ fn used_channels_shut_nobody_out_of_a_full_daemon() {
 }
 
 #[test]
-fn field_a_lone_clients_warm_channels_do_not_shut_him_out() {
+fn field_a_lone_clients_warm_channels_do_not_shut_it_out() {
     let Setup { site, daemon, echo: _echo } = setup("--max-connections 2");
     let _warm = [(); 2].map(|()| Peer::with_streams(&site, "bob", &daemon.address));
     daemon.wait_for_metric("open_channels", 2);
@@ -283,7 +283,7 @@ fn field_a_lone_clients_warm_channels_do_not_shut_him_out() {
 #[test]
 fn a_drain_does_not_wait_for_a_reader_whose_bytes_have_all_been_sent() {
     let Setup { site, mut daemon, echo: _echo } = setup("--drain-timeout 1h");
-    // A client who never says that he is done.
+    // A client that never says that it is done.
     let mut bob = Peer::with_streams(&site, "bob", &daemon.address);
     assert_eq!(bob.connect("echo").send(END, b"").answer(), Code::Ok);
     assert_eq!(bob.receive(), Ok(Record::End));

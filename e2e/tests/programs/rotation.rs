@@ -19,7 +19,7 @@ fn wait_for_a_new_shared_key(site: &Site) {
     let before = read();
     wait_until(
         "both ends hold one new key",
-        || matches!(read(), [mine, hers] if mine == hers && !before.contains(&mine)),
+        || matches!(read(), [mine, at_daemon] if mine == at_daemon && !before.contains(&mine)),
     );
 }
 

@@ -4,7 +4,7 @@ use tercet_e2e::*;
 
 use crate::repository;
 
-/// Alice's end is side 0, at 10.77.0.1 outside the tunnel and 10.78.0.1 inside.
+/// The daemon's end is side 0, at 10.77.0.1 outside the tunnel and 10.78.0.1 inside.
 struct Link {
     _wireguards: Vec<Process>,
     interfaces: [String; 2],
@@ -14,7 +14,7 @@ struct Link {
 }
 
 impl Link {
-    /// Bob's end sends to `endpoint`.
+    /// The client's end sends to `endpoint`.
     fn new(tag: &str, endpoint: &str) -> Self {
         let (site, hosts) = (Site::default(), ["a", "b"].map(Namespace::new));
         hosts[0].link(&hosts[1], ["10.77.0.1/24", "10.77.0.2/24"]);

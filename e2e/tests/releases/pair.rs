@@ -67,7 +67,7 @@ fn start_daemon(site: &Site, version: Version, words: &str) -> Listening {
 }
 
 impl Pair {
-    /// The client, as Bob.
+    /// The client, as `bob`.
     pub fn tercet(&self, command: &str, words: &str) -> Command {
         self.tercet_at(&self.daemon.address, command, words)
     }

@@ -244,7 +244,8 @@ impl<C> Publisher<C> {
     }
 
     fn is_avoided(&self) -> bool {
-        self.avoided_until.is_some_and(|(until, newest)| Instant::now() < until || self.newest <= newest)
+        self.avoided_until
+            .is_some_and(|(until, newest)| Instant::now() < until || self.newest <= newest)
     }
 }
 

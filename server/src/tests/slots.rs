@@ -1,4 +1,4 @@
-//! Who makes way when every slot is taken.
+//! Which channel is evicted when every slot is taken.
 
 use std::time::Duration;
 
@@ -62,7 +62,7 @@ fn no_tunnel_is_cut_while_a_slot_is_spare_and_no_hook_is_ever() {
     let idle = holding(&slots, "c", &[Use::Idle(Instant::now())]);
     let _own = take(&slots, "c", Need::Request).unwrap();
     assert_eq!([&tunnels, &parked, &idle].map(|held| alive(held)), [4, 3, 0]);
-    // Another publisher gets in, and the first keeps his last channel.
+    // Another publisher gets in, and the first keeps its last channel.
     let _others = [take(&slots, "b", Need::OnlyParked(8)), take(&slots, "d", Need::Request)]
         .map(Result::unwrap);
     assert_eq!([&tunnels, &parked].map(|held| alive(held)), [4, 1]);
@@ -116,7 +116,7 @@ fn scene(words: &str, free: usize) -> (Slots, Vec<Slot>) {
 async fn each_need_cuts_what_the_manual_says() {
     use {Full::*, Need::*};
     let eight = "cS dS eS fS gS hS iS jS";
-    // What is held, what `a` needs and the most that he may have, and the place of the one who goes.
+    // What is held, what `a` needs and the most that it may have, and the place of the one that goes.
     let cases: &[(&str, Need, usize, Result<usize, Full>)] = &[
         ("aI bR", Request, ANY, Ok(1)),
         ("cR bR", Request, ANY, Ok(0)),
@@ -189,7 +189,7 @@ fn a_daemon_is_closed_only_if_nobody_could_get_in() {
 }
 
 #[test]
-fn what_each_client_holds_is_counted_under_his_present_name() {
+fn what_each_client_holds_is_counted_under_its_present_name() {
     let ((slots, held), [a, b]) = (scene("aW aV1 aW", 1), ["a", "b"].map(name));
     held[0].set_tunnel(true);
     held[1].rename(&b);

@@ -35,7 +35,7 @@ fn the_client_with_fewest_goes_next_and_four_turns_are_kept_for_those_with_none(
     assert!(try_it(&mut waiting[1]).is_none() && try_it(&mut waiting[0]).is_some());
     drop((greedy, others, waiting));
     assert_eq!(turns.usage().0, 0);
-    // He has none again, so one of the four is his.
+    // The client has none again, so it gets one of the four.
     let busy = Vec::from_iter((0..99).map_while(|_| try_it(&mut ask(1))));
     assert!(busy.len() == 16 && try_it(&mut ask(0)).is_some());
 }
