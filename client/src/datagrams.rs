@@ -56,14 +56,11 @@ impl Client {
             .and_then(|socket| Listener::attach(vec![Detached::new(socket.into())]));
         let listener = listener.map_err(Error::invalid_input)?;
         let port = listener.udp_port().ok_or(Error::invalid_input("the socket is not bound"))?;
-        let judge =
-            |outcome: Result<(), Error>| match outcome.map_err(|error| (error.kind(), error)) {
-                Err((
-                    ErrorKind::Unauthorized | ErrorKind::Forbidden | ErrorKind::Unsupported,
-                    error,
-                )) => Err(error),
-                other => other.map_err(|(_, error)| warn!(%service, "{error}")).or(Ok(())),
-            };
+        let final_kinds = [ErrorKind::Unauthorized, ErrorKind::Forbidden, ErrorKind::Unsupported];
+        let judge = |outcome: Result<(), Error>| match outcome {
+            Err(error) if final_kinds.contains(&error.kind()) => Err(error),
+            other => other.map_err(|error| warn!(%service, "{error}")).or(Ok(())),
+        };
         let (warnings, name) = (Throttle::default(), service.clone());
         let report = Box::new(move |outcome: Result<(), Option<&io::Error>>| {
             if outcome.is_err() && warnings.allow().is_some() {

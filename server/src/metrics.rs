@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use prometheus_client::encoding::{prometheus_text, text};
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
-use prometheus_client::registry::Registry;
+use prometheus_client::registry::{Metric, Registry};
 use tercet_proto::{Name, internal::datagrams::Loss, internal::lock::lock};
 
 type ByWord = Family<[(&'static str, &'static str); 1], Counter>;
@@ -46,67 +46,38 @@ pub(crate) struct Open(Gauge);
 impl Metrics {
     pub fn new() -> Self {
         let mut registry = Registry::with_prefix("tercet");
-        macro_rules! metric {
-            ($name:literal, $help:literal, $metric:expr) => {{
-                let metric = $metric;
-                registry.register($name, $help, Clone::clone(&metric));
-                metric
-            }};
-        }
+        let (all, buckets) = (&mut registry, Histogram::new(exponential_buckets(0.00025, 2.0, 16)));
         let metrics = Self {
-            handshakes: metric!("handshakes", "Handshakes, by outcome", ByWord::default()),
-            handshake_seconds: metric!(
+            handshakes: add(all, "handshakes", "Handshakes, by outcome"),
+            handshake_seconds: register(
+                all,
                 "handshake_seconds",
                 "Time from accepting a connection to admitting its client",
-                Histogram::new(exponential_buckets(0.00025, 2.0, 16))
+                buckets,
             ),
-            open_handshakes: metric!("open_handshakes", "Unfinished handshakes", Gauge::default()),
-            open_channels: metric!(
+            open_handshakes: add(all, "open_handshakes", "Unfinished handshakes"),
+            open_channels: add(
+                all,
                 "open_channels",
                 "Channels of every kind, and waiting visitors",
-                Gauge::default()
             ),
-            bytes: metric!(
-                "bytes",
-                "Application bytes relayed, by service and direction",
-                Family::default()
-            ),
-            keys_exported: metric!("keys_exported", "Keys stored for clients", Counter::default()),
-            refusals: metric!(
-                "refusals",
-                "Connections and requests refused, by reason",
-                ByWord::default()
-            ),
-            dropped_datagrams: metric!(
-                "datagrams_dropped",
-                "UDP datagrams dropped, by reason",
-                ByWord::default()
-            ),
-            keys_expired: metric!(
-                "keys_expired",
-                "Keys replaced for want of a renewal",
-                Counter::default()
-            ),
-            renewals: metric!(
-                "renewals",
-                "Renewals of a channel's secrets, by outcome",
-                ByWord::default()
-            ),
-            waiting_streams: metric!(
+            bytes: add(all, "bytes", "Application bytes relayed, by service and direction"),
+            keys_exported: add(all, "keys_exported", "Keys stored for clients"),
+            refusals: add(all, "refusals", "Connections and requests refused, by reason"),
+            dropped_datagrams: add(all, "datagrams_dropped", "UDP datagrams dropped, by reason"),
+            keys_expired: add(all, "keys_expired", "Keys replaced for want of a renewal"),
+            renewals: add(all, "renewals", "Renewals of a channel's secrets, by outcome"),
+            waiting_streams: add(
+                all,
                 "waiting_streams",
                 "Tunnels that have lost their channel, and may be resumed",
-                Gauge::default()
             ),
-            resumptions: metric!(
-                "resumptions",
-                "Tunnels moved to a new channel",
-                Counter::default()
-            ),
-            reloads: metric!("reloads", "Reloads, by outcome", ByWord::default()),
-            last_reload_successful: metric!(
+            resumptions: add(all, "resumptions", "Tunnels moved to a new channel"),
+            reloads: add(all, "reloads", "Reloads, by outcome"),
+            last_reload_successful: add(
+                all,
                 "last_reload_successful",
                 "0 if the last reload failed",
-                Gauge::default()
             ),
             registry,
             accounts: Mutex::default(),
@@ -223,6 +194,16 @@ impl Metrics {
         let _ = encode(&mut text, &self.registry);
         text
     }
+}
+
+/// Registers a metric that starts at zero, and gives a handle to it.
+fn add<M: Metric + Clone + Default>(all: &mut Registry, name: &str, help: &str) -> M {
+    register(all, name, help, M::default())
+}
+
+fn register<M: Metric + Clone>(all: &mut Registry, name: &str, help: &str, metric: M) -> M {
+    all.register(name, help, metric.clone());
+    metric
 }
 
 impl Open {

@@ -72,9 +72,9 @@ impl Server {
         self.local()?.client_store.revoke(name).await.map(drop)
     }
 
-    pub(crate) fn new(policy: Policy, caps: Caps, client_store: Stored) -> Self {
+    pub(crate) fn new(policy: Policy, caps: Caps, stored: Stored) -> Self {
         let life = Arc::new(Lifecycle::new(policy));
-        Self::on(Arc::new(Local::new(&life, client_store)), life, caps)
+        Self::on(Arc::new(Local::new(&life, stored)), life, caps)
     }
 
     pub(crate) fn on(privileged: Arc<dyn Privileged>, life: Arc<Lifecycle>, caps: Caps) -> Self {
@@ -103,25 +103,22 @@ impl Server {
     }
 
     pub(crate) async fn serve_clients(&self, listener: Listener) {
-        self.accept(listener, |shared, mut stream, from| {
-            stream.set_dead_peer_timeout(shared.life.policy().dead_peer_timeout);
-            session::serve(shared, Opening::new(Transport::Socket(stream)), from)
+        self.accept(listener, |shared, mut socket, from| {
+            socket.set_dead_peer_timeout(shared.life.policy().dead_peer_timeout);
+            session::serve(shared, Opening::new(Transport::Socket(socket)), from)
         })
         .await;
     }
 
     pub(crate) async fn serve_visitors(&self, service: Name, listener: Listener) {
         if let Some(port) = listener.udp_port() {
-            self.0
-                .life
-                .drain
-                .until(Phase::Draining, datagrams::serve_visitors(&self.0, &service, port))
-                .await;
+            let serve = datagrams::serve_visitors(&self.0, &service, port);
+            self.0.life.drain.until(Phase::Draining, serve).await;
             return;
         }
-        self.accept(listener, move |shared, mut stream, from| {
-            stream.reset_on_drop(true);
-            visit::serve(shared, service, stream, from)
+        self.accept(listener, move |shared, mut socket, from| {
+            socket.reset_on_drop(true);
+            visit::serve(shared, service, socket, from)
         })
         .await;
     }
@@ -133,12 +130,12 @@ impl Server {
     ) {
         let accept = async {
             loop {
-                let stream = listener.accept(|| self.0.metrics.refusal("accept_error")).await;
-                let (shared, serve, mut stream) =
-                    (Arc::clone(&self.0), serve.clone(), Box::new(stream));
+                let socket = listener.accept(|| self.0.metrics.refusal("accept_error")).await;
+                let (shared, serve, mut socket) =
+                    (Arc::clone(&self.0), serve.clone(), Box::new(socket));
                 self.0.life.drain.open.spawn(async move {
-                    let Some(from) = proxied::origin(&shared, &mut stream).await else { return };
-                    let connection = pin!(serve(Arc::clone(&shared), *{ stream }, from));
+                    let Some(from) = proxied::origin(&shared, &mut socket).await else { return };
+                    let connection = pin!(serve(Arc::clone(&shared), *{ socket }, from));
                     shared.life.track(connection).await;
                 });
                 // Lets the new task count itself against the limits before a flood brings more.

@@ -5,11 +5,9 @@ use std::sync::{Arc, atomic::AtomicU64};
 use tercet_proto::internal::error::HandshakeError;
 use tracing::warn;
 
-use crate::limits::{Limits, slots::Full};
 use crate::{ledger::Ledger, origin::Origin, policy::Policy, registry::Registry};
-use crate::{
-    lifecycle::Lifecycle, logging::LogThrottles, metrics::Metrics, privileged::Privileged,
-};
+use crate::{lifecycle::Lifecycle, logging::LogThrottles, metrics::Metrics};
+use crate::{limits::Limits, limits::slots::Full, privileged::Privileged};
 
 pub struct Shared {
     pub life: Arc<Lifecycle>,

@@ -8,10 +8,8 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 use std::{net::IpAddr, path::PathBuf, pin::Pin};
 
-use tercet_proto::internal::timers::CENTURY;
-use tercet_proto::internal::{
-    invitation, keyfile, lock::lock, net::Endpoint, staged, wire::Status,
-};
+use tercet_proto::internal::{invitation, keyfile, lock::lock, net::Endpoint, staged};
+use tercet_proto::internal::{timers::CENTURY, wire::Status};
 use tercet_proto::{Fingerprint, Invitation, Name};
 use tokio::{sync::OwnedMutexGuard, task::spawn_blocking};
 
@@ -50,7 +48,7 @@ enum Widens {
 
 /// The members that a reload has read, which are not yet in force.
 pub struct Pending {
-    client_store: ClientStore,
+    store: ClientStore,
     members: Arc<Members>,
     _turn: OwnedMutexGuard<()>,
 }
@@ -58,20 +56,16 @@ pub struct Pending {
 impl Pending {
     /// Puts these members, and the policy that was given their clients, in force in one step.
     pub fn commit(self, policy: Policy) {
-        drop(self.client_store.0.life.reload(policy));
-        *lock(&self.client_store.0.members) = self.members;
+        drop(self.store.0.life.reload(policy));
+        *lock(&self.store.0.members) = self.members;
     }
 }
 
 impl ClientStore {
     pub fn new(life: Arc<Lifecycle>, Stored { folder, members }: Stored) -> Self {
         drop(life.set_joined(Arc::clone(&members.joined), life.policy().joined_version + 1));
-        Self(Arc::new(Inner {
-            life,
-            folder,
-            members: Mutex::new(members.into()),
-            turn: Arc::default(),
-        }))
+        let members = Mutex::new(members.into());
+        Self(Arc::new(Inner { life, folder, members, turn: Arc::default() }))
     }
 
     pub fn members(&self) -> Arc<Members> {
@@ -119,12 +113,10 @@ impl ClientStore {
             Ok(Some(_)) => {}
             settled => return Ok(settled.map(drop)),
         }
-        let enrol = move |members: &mut Members, listed: &AuthorizedKeys| match members
-            .judge(&digest, &key, listed)
-            .map(Option::<&Entry>::cloned)
-        {
-            Ok(Some(entry)) => members.enrol(&key, &entry).map(Ok).map_err(io::Error::other),
-            settled => Ok(settled.map(drop)),
+        let enrol = move |members: &mut Members, listed: &_| {
+            let verdict = members.judge(&digest, &key, listed).map(Option::<&Entry>::cloned);
+            let Ok(Some(entry)) = verdict else { return Ok(verdict.map(drop)) };
+            members.enrol(&key, &entry).map(Ok).map_err(io::Error::other)
         };
         Ok(self.change(Widens::For(key), enrol).await?.0)
     }
@@ -165,20 +157,20 @@ impl ClientStore {
     /// Reads the folder for a reload that may yet fail, and gives `policy` its clients. Nothing
     /// changes unless the result is committed, and no other change can come until then.
     pub async fn read_for(&self, policy: &mut Policy) -> io::Result<Pending> {
-        let (turn, client_store) = (Arc::clone(&self.0.turn).lock_owned().await, self.clone());
-        let read = move || match &client_store.0.folder {
+        let (turn, store) = (Arc::clone(&self.0.turn).lock_owned().await, self.clone());
+        let read = move || match &store.0.folder {
             Some(folder) => {
                 let _lock = staged::lock_folder(folder)?;
                 let members = folder::read(folder).map_err(io::Error::other)?;
                 // A used invitation that a crash left open must not outlive its client's line.
                 folder::save(folder, &members, &members).map(|()| Arc::new(members))
             }
-            None => Ok(client_store.members()),
+            None => Ok(store.members()),
         };
         let members = spawn_blocking(read).await??;
         (policy.joined, policy.joined_version) =
             (Arc::clone(&members.joined), self.0.life.policy().joined_version + 1);
-        Ok(Pending { client_store: self.clone(), members, _turn: turn })
+        Ok(Pending { store: self.clone(), members, _turn: turn })
     }
 
     /// Applies a change on disk and then in memory. Once begun, it runs to its end even if this
@@ -188,16 +180,13 @@ impl ClientStore {
         widens: Widens,
         edit: impl FnOnce(&mut Members, &AuthorizedKeys) -> io::Result<T> + Send + 'static,
     ) -> io::Result<(T, InForce)> {
-        let (turn, client_store) = (Arc::clone(&self.0.turn).lock_owned().await, self.clone());
+        let (turn, store) = (Arc::clone(&self.0.turn).lock_owned().await, self.clone());
         let work = move || {
-            let (_turn, Inner { life, folder, .. }) = (turn, &*client_store.0);
+            let (_turn, Inner { life, folder, .. }) = (turn, &*store.0);
             let listed = Arc::clone(&life.policy().authorized);
             let Some(folder) = folder else {
-                let mut members = Members::clone(&client_store.members());
-                return Ok((
-                    edit(&mut members, &listed)?,
-                    client_store.put_in_force(members, widens),
-                ));
+                let mut members = Members::clone(&store.members());
+                return Ok((edit(&mut members, &listed)?, store.put_in_force(members, widens)));
             };
             // A draining predecessor shares the folder.
             let _lock = staged::lock_folder(folder)?;
@@ -206,12 +195,10 @@ impl ClientStore {
             let outcome = edit(&mut after, &listed)?;
             if let Err(error) = folder::save(folder, &before, &after) {
                 // Part of the failed change may have been written, so the folder is read again.
-                drop(
-                    folder::read(folder).map(|members| client_store.put_in_force(members, widens)),
-                );
+                drop(folder::read(folder).map(|members| store.put_in_force(members, widens)));
                 return Err(error);
             }
-            Ok((outcome, client_store.put_in_force(after, widens)))
+            Ok((outcome, store.put_in_force(after, widens)))
         };
         spawn_blocking(work).await?
     }
@@ -224,10 +211,8 @@ impl ClientStore {
             Widens::For(key) => members.joined = narrowed(Some(key)),
             Widens::Anything => {}
         }
-        let in_force = self
-            .0
-            .life
-            .set_joined(Arc::clone(&members.joined), self.0.life.policy().joined_version + 1);
+        let version = self.0.life.policy().joined_version + 1;
+        let in_force = self.0.life.set_joined(Arc::clone(&members.joined), version);
         *lock(&self.0.members) = members.into();
         Box::pin(in_force)
     }

@@ -4,10 +4,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use tercet_proto::internal::{
-    net::Socket,
-    timers::{HANDSHAKE, VISITOR_ANSWER},
-};
+use tercet_proto::internal::{net::Socket, timers::HANDSHAKE, timers::VISITOR_ANSWER};
 use tercet_proto::{Fingerprint, Name};
 use tokio::{sync::oneshot, time::Instant};
 

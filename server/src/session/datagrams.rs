@@ -35,18 +35,13 @@ struct DaemonMuxOwner {
 struct Listed(Arc<Publication>, PublisherId, u64);
 
 pub async fn connect(caller: &Caller, channel: Link, service: Name) {
-    let (request, purpose) = (
-        LogEntry { service: Some(&service), ..LogEntry::of("connect") },
-        Purpose::ConnectUdp(service.clone()),
-    );
+    let request = LogEntry { service: Some(&service), ..LogEntry::of("connect") };
+    let purpose = Purpose::ConnectUdp(service.clone());
     let endpoint = target(&caller.shared, &service);
     let find = || async {
         let endpoint = endpoint.as_ref().ok_or(io::ErrorKind::NotFound)?;
-        caller
-            .shared
-            .privileged
-            .find_udp(ServiceAccess { peer: caller.proof.peer, service: &service, endpoint })
-            .await
+        let access = ServiceAccess { peer: caller.proof.peer, service: &service, endpoint };
+        caller.shared.privileged.find_udp(access).await
     };
     let status = match caller.unless_interrupted(&purpose, Phase::Draining, find()).await {
         Ok(Ok(addresses)) => {
@@ -66,10 +61,8 @@ pub async fn publish(caller: &Caller, channel: Link, service: Name) {
     let request = LogEntry { service: Some(&service), ..LogEntry::of("publish") };
     let (publication, publisher, client) =
         (caller.shared.registry.publication(&service), caller.publisher(), caller.name());
-    let mux = UdpMux::new(
-        DaemonMuxOwner::new(caller, &service, Some((publisher, Arc::clone(&publication)))),
-        Vec::new(),
-    );
+    let owner = DaemonMuxOwner::new(caller, &service, Some((publisher, Arc::clone(&publication))));
+    let mux = UdpMux::new(owner, Vec::new());
     let number = {
         let mut muxes = lock(&publication.muxes);
         let own = muxes.channels().filter(|(_, owner, _)| **owner == client).count();
@@ -80,21 +73,11 @@ pub async fn publish(caller: &Caller, channel: Link, service: Name) {
             let _listed = listed;
             pending().await
         };
-        return carry(
-            caller,
-            channel,
-            mux,
-            request,
-            &Purpose::PublishUdp(service.clone()),
-            None,
-            stay_listed,
-        )
-        .await;
+        let purpose = Purpose::PublishUdp(service.clone());
+        return carry(caller, channel, mux, request, &purpose, None, stay_listed).await;
     }
-    let status = Status::new(
-        Code::Busy,
-        format_args!("a client may publish one UDP name {MAX_MUXES_PER_CLIENT} times"),
-    );
+    let cause = format!("a client may publish one UDP name {MAX_MUXES_PER_CLIENT} times");
+    let status = Status::new(Code::Busy, cause);
     caller.log_refusal(request, &status);
     channel.fail(Some(status)).await;
 }
@@ -244,11 +227,11 @@ impl MuxOwner for DaemonMuxOwner {
         muxes.has_healthy_besides(*id)
     }
 
-    fn offer_elsewhere(&self, visit: Handoff) -> bool {
+    fn offer_elsewhere(&self, handoff: Handoff) -> bool {
         let Some((_, publication)) = &self.publisher else { return false };
         let mut muxes = lock(&publication.muxes);
         let has_failed = |mux: &Weak<UdpMux>| {
-            mux.upgrade().is_some_and(|it| visit.failed_by.contains(&it.number))
+            mux.upgrade().is_some_and(|it| handoff.failed_by.contains(&it.number))
         };
         let failures =
             muxes.channels().filter(|(.., mux)| has_failed(mux)).map(|(id, ..)| (id, true));
@@ -256,15 +239,15 @@ impl MuxOwner for DaemonMuxOwner {
         let next = muxes.choose_lasting(&history).and_then(|(_, mux)| mux.upgrade());
         drop(muxes);
         let Some(next) = next else {
-            self.lose(Loss::Undeliverable, visit.unanswered.len().max(1) as u64);
+            self.lose(Loss::Undeliverable, handoff.unanswered.len().max(1) as u64);
             return false;
         };
-        next.adopt(visit);
+        next.adopt(handoff);
         true
     }
 
-    fn allows(&self, caller: IpAddr) -> bool {
-        admits(&self.shared, &self.service, caller)
+    fn allows(&self, sender: IpAddr) -> bool {
+        admits(&self.shared, &self.service, sender)
     }
 
     fn count(&self, direction: usize, len: usize) {

@@ -49,19 +49,13 @@ pub async fn find_channel(
     if let Err((reason, why)) = admission() {
         return turn_away(reason, why);
     }
-    let publication = shared.registry.publication(service);
+    let publication = &*shared.registry.publication(service);
     let max_waiters = shared.limits.max_waiters(shared.life.policy().published.len());
     let Some(mut waiter) = publication.waiting_room.enter(from.source, max_waiters) else {
         return turn_away("visitor_limit", "too many are waiting");
     };
     let _open = shared.metrics.open_channel();
-    let search = Search {
-        shared,
-        publication: &publication,
-        from,
-        history: History::default(),
-        answers: Vec::new(),
-    };
+    let search = Search { shared, publication, from, history: History::default(), answers: vec![] };
     tokio::select! {
         biased;
         (reason, why) = shared.life.until_refused(admission) => turn_away(reason, why),
@@ -117,9 +111,8 @@ impl Search<'_> {
                 }
                 Some(failure) => {
                     lock(&self.publication.publishers).note_failure(offer);
-                    self.history
-                        .failures
-                        .push((offer.publisher, matches!(failure, Answer::Unreachable)));
+                    let is_unreachable = matches!(failure, Answer::Unreachable);
+                    self.history.failures.push((offer.publisher, is_unreachable));
                 }
                 // That channel was dead or given up, which says little of the others.
                 None => {}
@@ -131,11 +124,10 @@ impl Search<'_> {
     /// hope of one.
     fn make_offer(&mut self) -> Option<bool> {
         let (source, per_client) = (self.from.source, self.shared.life.policy().max_per_client);
-        let slots = &self.shared.limits.slots;
+        let (slots, waiting) = (&self.shared.limits.slots, &self.publication.waiting_room);
         let must_yield = |client: &Name| {
             slots.is_full_for(client, per_client)
-                && slots
-                    .must_yield(source, slots.fair_share(&self.publication.waiting_room.sources()))
+                && slots.must_yield(source, slots.fair_share(&waiting.sources()))
         };
         let choice = lock(&self.publication.publishers).choose(&self.history, must_yield);
         let Choice::Offer(offer, channel) = choice else {

@@ -22,6 +22,7 @@ pub struct UdpMux {
     /// Tells this mux from the others in the process.
     pub number: u64,
     owner: Box<dyn MuxOwner>,
+    is_far_end: bool,
     state: Mutex<State>,
     /// A flow has begun at the far end, so the target's name is worth looking up again.
     pub(super) wants_lookup: Notify,
@@ -73,6 +74,7 @@ impl UdpMux {
         Arc::new(Self {
             number,
             owner: Box::new(owner),
+            is_far_end: !state.targets.is_empty(),
             state: state.into(),
             wants_lookup: Notify::new(),
         })
@@ -138,13 +140,12 @@ impl UdpMux {
 
     /// Acts on what the peer has sent.
     pub(super) fn deliver(self: &Arc<Self>, id: FlowId, item: Item<'_>) {
-        let is_far_end = !lock(&self.state).targets.is_empty();
         let (sent, len) = match item {
-            Item::Datagram(datagram) if is_far_end => {
+            Item::Datagram(datagram) if self.is_far_end => {
                 (self.send_to_target(id, datagram), datagram.len())
             }
             Item::Datagram(datagram) => (self.reply_to_sender(id, datagram), datagram.len()),
-            Item::Refused if is_far_end => return,
+            Item::Refused if self.is_far_end => return,
             Item::Refused => {
                 self.owner.unreachable(None);
                 return self.offer_elsewhere(id);

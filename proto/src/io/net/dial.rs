@@ -9,11 +9,7 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::{
-    endpoint::Endpoint,
-    lookup::{lookup, within},
-    socket::Socket,
-};
+use super::{endpoint::Endpoint, lookup::lookup, lookup::within, socket::Socket};
 use crate::os::kernel::nonblocking_socket;
 use crate::protocol::timers::{DIAL, LOOKUP};
 

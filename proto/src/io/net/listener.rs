@@ -37,13 +37,8 @@ enum Bound {
 impl Listener {
     /// Listens on every address of every endpoint. `mode` is for unix sockets.
     pub fn bind(endpoints: &[Endpoint], mode: u32) -> io::Result<Self> {
-        Self::default().succeed(endpoints, mode)
-    }
-
-    /// Like `bind`, for a listener that is to take this one's place.
-    pub fn succeed(&self, endpoints: &[Endpoint], mode: u32) -> io::Result<Self> {
         let plans = endpoints.iter().map(|endpoint| Plan::new(endpoint, endpoints, None));
-        plans.map(|plan| self.successor(&plan?, mode)).collect()
+        plans.map(|plan| Self::default().successor(&plan?, mode)).collect()
     }
 
     /// Carries out a plan with this listener's sockets where they fit it, so that their waiting
