@@ -8,21 +8,21 @@ use std::sync::{Arc, Mutex};
 use tercet_proto::internal::{handshake::BobSuite, lock::lock};
 use tercet_proto::{Fingerprint, Identity, Psk, PublicIdentity};
 
-/// Hears the daemon's old key and its new one.
+/// A callback that is given the daemon's old key and its new one.
 pub type Follower = Arc<dyn Fn(Fingerprint, &PublicIdentity) + Send + Sync>;
 
 pub struct Keys {
     pub identity: Arc<Identity>,
     pub psk: Option<Psk>,
     server: Mutex<ServerKey>,
-    /// Without one, the daemon's key never changes. It is called with no lock held.
+    /// Without a follower, the daemon's key never changes. It is called with no lock held.
     pub follower: AssertUnwindSafe<Option<Follower>>,
 }
 
 #[derive(Debug, Clone)]
 pub enum ServerKey {
     Known(PublicIdentity),
-    /// To be fetched from the daemon.
+    /// Only the key's fingerprint is known, so the key must be fetched from the daemon.
     Named(Fingerprint),
 }
 

@@ -7,8 +7,8 @@ use tokio::time::sleep;
 
 use crate::protocol::moment::Moment;
 
-/// How often a wait looks at the clocks, which is how late it can be after a sleep.
-pub const LOOK_EVERY: Duration = Duration::from_secs(1);
+/// How often a wait reads the clocks, which is how late it can be after the machine has slept.
+pub const CHECK_EVERY: Duration = Duration::from_secs(1);
 
 #[cfg(target_os = "linux")]
 const STEADY: ClockId = ClockId::Boottime;
@@ -24,6 +24,6 @@ pub fn now() -> Moment {
 
 pub async fn sleep_until(moment: Moment) {
     while !now().until(moment).is_zero() {
-        sleep(now().until(moment).min(LOOK_EVERY)).await;
+        sleep(now().until(moment).min(CHECK_EVERY)).await;
     }
 }

@@ -58,7 +58,7 @@ pub(crate) enum Purpose {
     ExportKey,
     Publish(Name),
     /// Publishing, to a visitor from this address.
-    Handoff(Name, RemoteAddress),
+    Visit(Name, RemoteAddress),
     ConnectUdp(Name),
     PublishUdp(Name),
 }
@@ -142,7 +142,7 @@ impl Policy {
             }
             Purpose::Publish(service)
             | Purpose::PublishUdp(service)
-            | Purpose::Handoff(service, _)
+            | Purpose::Visit(service, _)
                 if !(entry.may_publish(service) && self.published.contains_key(service)) =>
             {
                 format!("this client may not publish {service}")
@@ -160,7 +160,7 @@ impl Policy {
                 return Err(Status::new(Code::Invalid, cause));
             }
             // Not FORBIDDEN, which the publisher would take to be about himself.
-            Purpose::Handoff(service, from) if !self.admits_visitor(service, *from) => {
+            Purpose::Visit(service, from) if !self.admits_visitor(service, *from) => {
                 return Err(Status::new(Code::Failed, "the visitor is no longer allowed"));
             }
             Purpose::ExportKey if !entry.may_export_keys() => {

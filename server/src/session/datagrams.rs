@@ -19,7 +19,7 @@ use crate::registry::Publication;
 use crate::registry::publishers::{History, Offer, PublisherId};
 use crate::{limits::slots::Need, metrics::Account, origin::RemoteAddress, shared::Shared};
 
-/// Each is searched for each datagram.
+/// A client's channels for one UDP name are capped, since each is searched for each datagram.
 const MAX_MUXES_PER_CLIENT: usize = 16;
 
 struct DaemonMuxOwner {
@@ -27,26 +27,21 @@ struct DaemonMuxOwner {
     service: Name,
     account: Arc<Account>,
     bytes: [Counter; 2],
-    /// If the lane is a publisher's.
+    /// The publisher and its service, if this mux is a publisher's.
     publisher: Option<(PublisherId, Arc<Publication>)>,
 }
 
-/// A publisher's place at its service's desk, given back on drop.
+/// A mux's entry among its service's publishers, removed on drop.
 struct Listed(Arc<Publication>, PublisherId, u64);
 
 pub async fn connect(caller: &Caller, channel: Link, service: Name) {
-    let (request, purpose) = (
-        LogEntry { service: Some(&service), ..LogEntry::of("connect") },
-        Purpose::ConnectUdp(service.clone()),
-    );
+    let request = LogEntry { service: Some(&service), ..LogEntry::of("connect") };
+    let purpose = Purpose::ConnectUdp(service.clone());
     let endpoint = target(&caller.shared, &service);
     let find = || async {
         let endpoint = endpoint.as_ref().ok_or(io::ErrorKind::NotFound)?;
-        caller
-            .shared
-            .privileged
-            .find_udp(ServiceAccess { peer: caller.proof.peer, service: &service, endpoint })
-            .await
+        let access = ServiceAccess { peer: caller.proof.peer, service: &service, endpoint };
+        caller.shared.privileged.find_udp(access).await
     };
     let status = match caller.unless_interrupted(&purpose, Phase::Draining, find()).await {
         Ok(Ok(addresses)) => {
@@ -66,10 +61,8 @@ pub async fn publish(caller: &Caller, channel: Link, service: Name) {
     let request = LogEntry { service: Some(&service), ..LogEntry::of("publish") };
     let (publication, publisher, client) =
         (caller.shared.registry.publication(&service), caller.publisher(), caller.name());
-    let mux = UdpMux::new(
-        DaemonMuxOwner::new(caller, &service, Some((publisher, Arc::clone(&publication)))),
-        Vec::new(),
-    );
+    let owner = DaemonMuxOwner::new(caller, &service, Some((publisher, Arc::clone(&publication))));
+    let mux = UdpMux::new(owner, Vec::new());
     let number = {
         let mut muxes = lock(&publication.muxes);
         let own = muxes.channels().filter(|(_, owner, _)| **owner == client).count();
@@ -80,21 +73,11 @@ pub async fn publish(caller: &Caller, channel: Link, service: Name) {
             let _listed = listed;
             pending().await
         };
-        return carry(
-            caller,
-            channel,
-            mux,
-            request,
-            &Purpose::PublishUdp(service.clone()),
-            None,
-            stay_listed,
-        )
-        .await;
+        let purpose = Purpose::PublishUdp(service.clone());
+        return carry(caller, channel, mux, request, &purpose, None, stay_listed).await;
     }
-    let status = Status::new(
-        Code::Busy,
-        format_args!("a client may publish one UDP name {MAX_MUXES_PER_CLIENT} times"),
-    );
+    let cause = format!("a client may publish one UDP name {MAX_MUXES_PER_CLIENT} times");
+    let status = Status::new(Code::Busy, cause);
     caller.log_refusal(request, &status);
     channel.fail(Some(status)).await;
 }
@@ -127,8 +110,9 @@ pub async fn serve_visitors(shared: &Shared, service: &Name, mut port: udp::Port
     }
 }
 
-/// Datagrams have no end to wait for, so a drain closes the channel at once. So does a reload that
-/// changes what it was opened with, and the client then opens another. `beside` runs for as long as the lane.
+/// Carries a mux over a channel, and runs `beside` for as long. Datagrams have no end to wait for,
+/// so a drain closes the channel at once. So does a reload that changes what it was opened with,
+/// and the client then opens another.
 async fn carry(
     caller: &Caller,
     mut channel: Link,
@@ -244,11 +228,11 @@ impl MuxOwner for DaemonMuxOwner {
         muxes.has_healthy_besides(*id)
     }
 
-    fn offer_elsewhere(&self, visit: Handoff) -> bool {
+    fn offer_elsewhere(&self, handoff: Handoff) -> bool {
         let Some((_, publication)) = &self.publisher else { return false };
         let mut muxes = lock(&publication.muxes);
         let has_failed = |mux: &Weak<UdpMux>| {
-            mux.upgrade().is_some_and(|it| visit.failed_by.contains(&it.number))
+            mux.upgrade().is_some_and(|it| handoff.failed_by.contains(&it.number))
         };
         let failures =
             muxes.channels().filter(|(.., mux)| has_failed(mux)).map(|(id, ..)| (id, true));
@@ -256,15 +240,15 @@ impl MuxOwner for DaemonMuxOwner {
         let next = muxes.choose_lasting(&history).and_then(|(_, mux)| mux.upgrade());
         drop(muxes);
         let Some(next) = next else {
-            self.lose(Loss::Undeliverable, visit.unanswered.len().max(1) as u64);
+            self.lose(Loss::Undeliverable, handoff.unanswered.len().max(1) as u64);
             return false;
         };
-        next.adopt(visit);
+        next.adopt(handoff);
         true
     }
 
-    fn allows(&self, caller: IpAddr) -> bool {
-        admits(&self.shared, &self.service, caller)
+    fn allows(&self, sender: IpAddr) -> bool {
+        admits(&self.shared, &self.service, sender)
     }
 
     fn count(&self, direction: usize, len: usize) {

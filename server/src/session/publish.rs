@@ -26,7 +26,7 @@ pub async fn serve(
     let find_visitor = async {
         let claim = park(caller, &mut channel, &service, resume::grant(caller, resume)).await?;
         let (purpose, wait) = (
-            Purpose::Handoff(service.clone(), claim.from.remote_address()),
+            Purpose::Visit(service.clone(), claim.from.remote_address()),
             resume::grant(caller, resume),
         );
         let visitor = introduce(caller, &mut channel, &service, &purpose, claim, wait).await?;

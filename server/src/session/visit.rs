@@ -1,4 +1,4 @@
-//! A visitor to a published service, and the search for a channel that will take him.
+//! A visitor to a published service, and the search for a channel that will take it.
 
 use std::task::{Context, Poll};
 use std::{future::poll_fn, pin::Pin, sync::Arc};
@@ -45,23 +45,17 @@ pub async fn find_channel(
         }
         _ => Err(("no_publisher", "the service is no longer published")),
     };
-    // Before he can take the seat of one who is allowed.
+    // A visitor is checked before it waits, so that it cannot evict one that is allowed.
     if let Err((reason, why)) = admission() {
         return turn_away(reason, why);
     }
-    let publication = shared.registry.publication(service);
+    let publication = &*shared.registry.publication(service);
     let max_waiters = shared.limits.max_waiters(shared.life.policy().published.len());
     let Some(mut waiter) = publication.waiting_room.enter(from.source, max_waiters) else {
         return turn_away("visitor_limit", "too many are waiting");
     };
     let _open = shared.metrics.open_channel();
-    let search = Search {
-        shared,
-        publication: &publication,
-        from,
-        history: History::default(),
-        answers: Vec::new(),
-    };
+    let search = Search { shared, publication, from, history: History::default(), answers: vec![] };
     tokio::select! {
         biased;
         (reason, why) = shared.life.until_refused(admission) => turn_away(reason, why),
@@ -69,8 +63,8 @@ pub async fn find_channel(
         () = shared.life.drain.overtakes(Instant::now() + REQUEST_GRACE) => None,
         _ = &mut waiter.eviction => turn_away("visitor_limit", "too many are waiting"),
         () = sleep(VISITOR_PATIENCE) => {
-            let patience = VISITOR_PATIENCE.as_secs();
-            turn_away("no_publisher", &format!("no client has taken it in {patience} s"))
+            let waited = VISITOR_PATIENCE.as_secs();
+            turn_away("no_publisher", &format!("no client has taken it in {waited} s"))
         }
     }
 }
@@ -80,7 +74,7 @@ struct Search<'a> {
     publication: &'a Publication,
     from: Origin,
     history: History,
-    /// One for each unanswered offer. Dropping it withdraws the offer.
+    /// The answer to each offer that is still open. Dropping one withdraws its offer.
     answers: Vec<oneshot::Receiver<Answer>>,
 }
 
@@ -117,9 +111,8 @@ impl Search<'_> {
                 }
                 Some(failure) => {
                     lock(&self.publication.publishers).note_failure(offer);
-                    self.history
-                        .failures
-                        .push((offer.publisher, matches!(failure, Answer::Unreachable)));
+                    let is_unreachable = matches!(failure, Answer::Unreachable);
+                    self.history.failures.push((offer.publisher, is_unreachable));
                 }
                 // That channel was dead or given up, which says little of the others.
                 None => {}
@@ -127,14 +120,14 @@ impl Search<'_> {
         }
     }
 
-    /// Whether there was a channel to make it on, or `None` if there is no hope of one.
+    /// Makes an offer. Says whether there was a channel to make it on, or `None` if there is no
+    /// hope of one.
     fn make_offer(&mut self) -> Option<bool> {
         let (source, per_client) = (self.from.source, self.shared.life.policy().max_per_client);
-        let slots = &self.shared.limits.slots;
+        let (slots, waiting) = (&self.shared.limits.slots, &self.publication.waiting_room);
         let must_yield = |client: &Name| {
             slots.is_full_for(client, per_client)
-                && slots
-                    .must_yield(source, slots.fair_share(&self.publication.waiting_room.sources()))
+                && slots.must_yield(source, slots.fair_share(&waiting.sources()))
         };
         let choice = lock(&self.publication.publishers).choose(&self.history, must_yield);
         let Choice::Offer(offer, channel) = choice else {

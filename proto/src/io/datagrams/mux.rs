@@ -1,4 +1,5 @@
-//! One end's flows and their waiting datagrams, shared by its sockets and its channel.
+//! Multiplexes UDP flows over one channel. A `UdpMux` holds one end's flows and their waiting
+//! datagrams, and is shared by that end's sockets and its channel.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -18,9 +19,10 @@ use crate::protocol::datagram::{self, FlowId, Item};
 use crate::protocol::timers::VISITOR_HEDGE;
 
 pub struct UdpMux {
-    /// Tells it from the process's other lanes.
+    /// Tells this mux from the others in the process.
     pub number: u64,
     owner: Box<dyn MuxOwner>,
+    is_far_end: bool,
     state: Mutex<State>,
     /// A flow has begun at the far end, so the target's name is worth looking up again.
     pub(super) wants_lookup: Notify,
@@ -28,7 +30,7 @@ pub struct UdpMux {
 
 struct State {
     flows: Flows<FlowEnd>,
-    /// At the near end. It may also name flows that have gone.
+    /// At the near end, each sender's flow. It may also name flows that have gone.
     by_sender: HashMap<(SocketAddr, SocketAddr), FlowId>,
     last_id: FlowId,
     /// At the far end, the target's addresses. One that has refused a flow goes last.
@@ -41,7 +43,7 @@ struct State {
 }
 
 enum FlowEnd {
-    /// With the lanes that have failed the flow before this one.
+    /// The flow's sender, and the numbers of the muxes that failed the flow before this one.
     Near(UdpSender, Vec<u64>),
     Far(FarEnd),
 }
@@ -55,7 +57,7 @@ struct FarEnd {
 }
 
 impl UdpMux {
-    /// With `targets` it is the far end.
+    /// A mux with `targets` is the far end, and one with none is the near end.
     pub fn new(owner: impl MuxOwner + 'static, targets: Vec<SocketAddr>) -> Arc<Self> {
         static NUMBERS: AtomicU64 = AtomicU64::new(0);
         let state = State {
@@ -72,6 +74,7 @@ impl UdpMux {
         Arc::new(Self {
             number,
             owner: Box::new(owner),
+            is_far_end: !state.targets.is_empty(),
             state: state.into(),
             wants_lookup: Notify::new(),
         })
@@ -87,7 +90,7 @@ impl UdpMux {
         self.take(sender, &[], datagram);
     }
 
-    /// Takes a flow that another lane has failed.
+    /// Takes over a flow that another mux has failed.
     pub fn adopt(&self, Handoff { sender, unanswered, failed_by }: Handoff) {
         unanswered.iter().for_each(|datagram| self.take(sender.clone(), &failed_by, datagram));
     }
@@ -137,13 +140,12 @@ impl UdpMux {
 
     /// Acts on what the peer has sent.
     pub(super) fn deliver(self: &Arc<Self>, id: FlowId, item: Item<'_>) {
-        let is_far_end = !lock(&self.state).targets.is_empty();
         let (sent, len) = match item {
-            Item::Datagram(datagram) if is_far_end => {
+            Item::Datagram(datagram) if self.is_far_end => {
                 (self.send_to_target(id, datagram), datagram.len())
             }
             Item::Datagram(datagram) => (self.reply_to_sender(id, datagram), datagram.len()),
-            Item::Refused if is_far_end => return,
+            Item::Refused if self.is_far_end => return,
             Item::Refused => {
                 self.owner.unreachable(None);
                 return self.offer_elsewhere(id);
@@ -224,7 +226,7 @@ impl UdpMux {
     fn offer_elsewhere(&self, id: FlowId) {
         let handoff = lock(&self.state).flows.get(id).and_then(|flow| {
             let FlowEnd::Near(sender, failed_by) = &mut flow.end else { return None };
-            // If no other lane takes it now, its next datagram may try them all again.
+            // If no other mux takes the flow now, its next datagram may try them all again.
             let mut failed_by = std::mem::take(failed_by);
             failed_by.push(self.number);
             Some(Handoff {

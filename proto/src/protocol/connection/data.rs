@@ -85,6 +85,7 @@ impl Connection {
 
     pub fn is_closed(&self) -> bool {
         self.replay.as_ref().map_or(self.state.is_send_closed(), |replay| replay.is_closed)
+            || self.is_complete()
     }
 
     /// Says that our application has had all of the stream, or has been told of the peer's reset.
@@ -183,10 +184,6 @@ impl Connection {
     }
 
     fn check_open(&self) -> Result<(), ChannelError> {
-        match self.error() {
-            _ if self.is_closed() || self.is_complete() => Err(ChannelError::Closed),
-            Some(error) => Err(error),
-            None => Ok(()),
-        }
+        if self.is_closed() { Err(ChannelError::Closed) } else { self.error().map_or(Ok(()), Err) }
     }
 }

@@ -137,8 +137,7 @@ impl Client {
     ) -> Option<Task> {
         let (now, has_others) = (network.client_time(), self.addresses.len() > 1);
         let Requesting { request, socket, order, sent, may_be_idle, .. } = &mut *task;
-        let (index, is_replacing) =
-            sent.unwrap_or((order.first().copied().unwrap_or(0), false));
+        let (index, is_replacing) = sent.unwrap_or((order.first().copied().unwrap_or(0), false));
         let address = &mut self.addresses[index];
         if sent.is_none() {
             let (end, origin) = match address.idle.pop_if(|_| *may_be_idle) {
