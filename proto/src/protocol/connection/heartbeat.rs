@@ -41,15 +41,15 @@ impl Connection {
     /// Does what is due. The transport must have been read first, or a busy end would find silence.
     pub fn on_timeout(&mut self) {
         let ((period, silence), now) = (self.heartbeat(), self.now);
+        if now >= self.outbox.held_until() {
+            self.outbox.release();
+        }
         if matches!(self.state, State::Detached { until, .. } if now >= until) {
             let cause = format!("no new channel came in {:?}", self.resume_wait);
             return self.fail(ChannelError::Unresumed(cause));
         }
         if now >= self.heard_at.saturating_add(silence) {
             return self.fail(ChannelError::Silent(silence));
-        }
-        if now >= self.outbox.held_until() {
-            self.outbox.release();
         }
         if now >= self.last_heartbeat.saturating_add(period) {
             self.send_heartbeat();
