@@ -76,28 +76,28 @@ impl Client {
     /// Looking up the daemon's name may take twice as long.
     #[must_use]
     pub fn handshake_timeout(self, timeout: Duration) -> Self {
-        self.changed(|daemon| daemon.handshake_timeout = timeout)
+        self.changed(|daemon| daemon.timeouts.handshake_timeout = timeout)
     }
 
     /// Fails a connection once the daemon's host has acknowledged nothing for this long. The default
     /// is 2 min. An idle channel or a paused reader on a live path is never cut.
     #[must_use]
     pub fn dead_peer_timeout(self, timeout: Duration) -> Self {
-        self.changed(|daemon| daemon.dead_peer_timeout = timeout)
+        self.changed(|daemon| daemon.timeouts.dead_peer_timeout = timeout)
     }
 
     /// Gives each channel from [`connect`](Self::connect) the secrets of a fresh handshake this often.
     /// The default is 1 h. A renewal that fails is logged through `tracing`, and the channel carries on.
     #[must_use]
     pub fn renew_every(self, period: Duration) -> Self {
-        self.changed(|daemon| daemon.renew_every = period)
+        self.changed(|daemon| daemon.upkeep.renew_every = period)
     }
 
     /// Sends a few bytes on each channel this often, so that no proxy cuts an idle one. The default is
     /// 25 s, and zero sends none.
     #[must_use]
     pub fn keepalive(self, period: Duration) -> Self {
-        self.changed(|daemon| daemon.keepalive = period)
+        self.changed(|daemon| daemon.upkeep.keepalive = period)
     }
 
     /// Has [`forward_udp`](Self::forward_udp) forget a flow that has carried nothing for this long. The
@@ -252,7 +252,7 @@ impl Client {
         self.changed(|daemon| daemon.keys = keys.clone())
     }
 
-    fn changed(&self, change: impl Fn(&mut Daemon)) -> Self {
+    pub(crate) fn changed(&self, change: impl Fn(&mut Daemon)) -> Self {
         let changed = |daemon: &Arc<Daemon>| {
             let mut daemon = Daemon::clone(daemon);
             daemon.shelf = Arc::default();

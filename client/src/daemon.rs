@@ -16,6 +16,7 @@ use tokio::time::{Instant, timeout};
 
 use crate::error::{Asked, Error, ErrorKind, Explainer, Step};
 use crate::keyring::{Keyring, Renewer, ServerKey};
+use crate::settings::{Timeouts, Upkeep};
 use crate::{pacer::Pacer, shelf::Shelf};
 
 /// What a channel for tunnels offers.
@@ -29,10 +30,8 @@ pub struct Daemon {
     pub server: Arc<Endpoint>,
     pub keys: Keyring,
     pub proxy: Option<Arc<Proxy>>,
-    pub handshake_timeout: Duration,
-    pub dead_peer_timeout: Duration,
-    pub renew_every: Duration,
-    pub keepalive: Duration,
+    pub timeouts: Timeouts,
+    pub upkeep: Upkeep,
     pub udp_timeout: Duration,
     /// Tells the daemon which channels are one publisher's. Zero for any other client.
     pub publisher: u64,
@@ -55,10 +54,8 @@ impl Daemon {
         Self {
             server: server.into(),
             keys,
-            handshake_timeout: timers::HANDSHAKE,
-            dead_peer_timeout: timers::DEAD_PEER,
-            renew_every: timers::RENEWAL,
-            keepalive: timers::KEEPALIVE,
+            timeouts: Timeouts::default(),
+            upkeep: Upkeep::default(),
             udp_timeout: timers::FLOW_IDLE,
             publisher: 0,
             pacer: Pacer::new().into(),
@@ -101,7 +98,7 @@ impl Daemon {
     pub fn probe(self: &Arc<Self>) {
         let mut record = lock(&self.record);
         if let Some(due) = record.next_probe.as_mut().filter(|due| **due <= Instant::now()) {
-            *due = Instant::now() + self.handshake_timeout.min(timers::HANDSHAKE);
+            *due = Instant::now() + self.timeouts.handshake_timeout.min(timers::HANDSHAKE);
             let daemon = Arc::clone(self);
             tokio::spawn(async move {
                 let Ok(Opened { mut channel, .. }) = daemon.open(0).await else { return };
@@ -173,12 +170,12 @@ impl Daemon {
     }
 
     async fn open_in_turn(&self, features: u32) -> Result<Opened, Error> {
-        let patience = self.handshake_timeout.saturating_mul(2);
+        let patience = self.timeouts.handshake_timeout.saturating_mul(2);
         let route =
             Route::to(self.through().map_or(&self.server, |(proxy, _)| &proxy.endpoint), patience)
                 .await;
         let route = route.map_err(|error| self.unreachable(&error).at(Step::Lookup))?;
-        let (target, mut retries) = (self.handshake_timeout / 3, 0);
+        let (target, mut retries) = (self.timeouts.handshake_timeout / 3, 0);
         loop {
             let mut turn =
                 self.pacer.turn(patience).await.ok_or_else(|| self.explain().no_answer())?;
@@ -235,14 +232,14 @@ impl Daemon {
     }
 
     async fn dial(&self, route: &Route<'_>) -> Result<Opening, Error> {
-        let stream = route.clone().connect(self.handshake_timeout).await;
+        let stream = route.clone().connect(self.timeouts.handshake_timeout).await;
         let mut stream = stream.map_err(|error| self.unreachable(&error))?;
         if let Some((proxy, target)) = self.through() {
-            let asked = proxy.ask(&mut stream, target, self.handshake_timeout).await;
+            let asked = proxy.ask(&mut stream, target, self.timeouts.handshake_timeout).await;
             asked.map_err(|error| self.explain().proxy_refusal(proxy, &error))?;
         }
         stream.reset_on_drop(false);
-        stream.set_patience(self.dead_peer_timeout);
+        stream.set_patience(self.timeouts.dead_peer_timeout);
         Ok(Opening::new(Transport::Socket(stream)))
     }
 
@@ -263,7 +260,7 @@ impl Daemon {
         mut opening: Opening,
         wanted: Fingerprint,
     ) -> Result<PublicIdentity, Error> {
-        let key = timeout(self.handshake_timeout, opening.fetch(wanted)).await;
+        let key = timeout(self.timeouts.handshake_timeout, opening.fetch(wanted)).await;
         let key = key.unwrap_or_else(|_| Err(HandshakeError::Timeout(opening.stage())));
         key.map_err(|error| self.explain().fetch(&error))
     }
@@ -292,7 +289,7 @@ impl Daemon {
             heard.get_or_init(Instant::now);
             opening.run(step).await
         };
-        let session = timeout(self.handshake_timeout, run).await;
+        let session = timeout(self.timeouts.handshake_timeout, run).await;
         let session = session.unwrap_or_else(|_| Err(HandshakeError::Timeout(opening.stage())));
         let mut session = session.map_err(|error| self.explain().handshake(&error))?;
         if let (Some(keys), Some(old), Some(new)) = (keys, session.server, session.successor.take())
@@ -303,8 +300,8 @@ impl Daemon {
             opening.into_channel(session).map_err(|error| self.explain().handshake(&error))?;
         opened
             .channel
-            .renew_with(Renewer { keys: self.keys.clone(), server }, Some(self.renew_every));
-        opened.channel.keep_alive(self.keepalive);
+            .renew_with(Renewer { keys: self.keys.clone(), server }, Some(self.upkeep.renew_every));
+        opened.channel.keep_alive(self.upkeep.keepalive);
         Ok(opened)
     }
 }

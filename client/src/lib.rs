@@ -50,6 +50,7 @@ mod failover;
 mod join;
 mod keyring;
 mod pacer;
+mod settings;
 mod shelf;
 #[cfg(feature = "cli")]
 mod tunnel;

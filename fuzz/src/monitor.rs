@@ -1,5 +1,3 @@
-use prost::encoding::bytes;
-
 const FLAGS: [&str; 5] = [
     "tercetd",
     "--key-dir=/keys",
@@ -27,27 +25,24 @@ fn judge(request: &[u8]) -> Option<String> {
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let request = |kind, fields: &[&str]| {
-        let (mut body, mut request) = (Vec::new(), Vec::new());
-        (1..)
-            .zip(fields)
-            .for_each(|(tag, field)| bytes::encode(tag, &field.as_bytes().to_vec(), &mut body));
-        bytes::encode(kind, &body, &mut request);
-        request
+    // Each request starts with its variant's place in the daemon's `ToMonitor`.
+    let store = |peer: Option<&str>, label, key: &str| {
+        postcard::to_allocvec(&(3_u8, peer, Some(label), key, None::<u64>, 0_u64)).unwrap()
     };
+    let reach = |peer, service| postcard::to_allocvec(&(5_u8, Some(peer), service)).unwrap();
     let key = "k".repeat(32);
     vec![
-        request(4, &[BOB, "label", &key]),
-        request(6, &[BOB, "his"]),
-        request(4, &[BOB, "../carol/label", &key]),
-        request(4, &[BOB, "label", "short"]),
-        request(4, &[CAROL, "label", &key]),
-        request(4, &["", "label", &key]),
-        request(6, &[BOB, "other"]),
-        request(6, &[BOB, "web"]),
-        request(6, &[CAROL, "his"]),
-        request(5, &[BOB, "sixteen byte one"]),
-        request(1, &[]),
+        store(Some(BOB), "label", &key),
+        reach(BOB, "his"),
+        store(Some(BOB), "../carol/label", &key),
+        store(Some(BOB), "label", "short"),
+        store(Some(CAROL), "label", &key),
+        store(None, "label", &key),
+        reach(BOB, "other"),
+        reach(BOB, "web"),
+        reach(CAROL, "his"),
+        postcard::to_allocvec(&(4_u8, BOB, "sixteen byte one")).unwrap(),
+        vec![0],
     ]
 }
 

@@ -66,13 +66,13 @@ impl Builder {
 
     /// Picks the parameter set for the paper's scheme. It changes sizes, and not security.
     pub fn params(mut self, set: ParamSet) -> Self {
-        self.policy.set = set;
+        self.policy.settings.params = set;
         self
     }
 
     /// Limits the time for a handshake. The default is 10 s.
     pub fn handshake_timeout(mut self, timeout: Duration) -> Self {
-        self.policy.handshake_timeout = timeout;
+        self.policy.settings.handshake_timeout = timeout;
         self
     }
 
@@ -85,27 +85,27 @@ impl Builder {
     /// Limits the channels of any one client. Without this a client may fill the server, and gives
     /// channels up as others need them.
     pub fn max_per_client(mut self, limit: usize) -> Self {
-        self.policy.max_per_client = limit;
+        self.policy.settings.max_per_client = Some(limit);
         self
     }
 
     /// Cuts a connection from [`Server::serve`] whose other end has acknowledged nothing for this
     /// long. The default is 2 min. An idle or paused client on a live path is never cut.
     pub fn dead_peer_timeout(mut self, timeout: Duration) -> Self {
-        self.policy.dead_peer_timeout = timeout;
+        self.policy.settings.dead_peer_timeout = timeout;
         self
     }
 
     /// Sends a few bytes on each channel this often, so that no proxy cuts an idle one. The default is
     /// 25 s, and zero sends none.
     pub fn keepalive(mut self, period: Duration) -> Self {
-        self.policy.keepalive = period;
+        self.policy.settings.keepalive = period;
         self
     }
 
     /// Forgets a UDP flow that has carried nothing for this long. The default is 60 s.
     pub fn udp_timeout(mut self, timeout: Duration) -> Self {
-        self.policy.udp_timeout = timeout;
+        self.policy.settings.udp_timeout = timeout;
         self
     }
 

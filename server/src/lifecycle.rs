@@ -106,7 +106,7 @@ mod tests {
 
     fn policy(failure_rate: u32) -> Policy {
         let mut policy = Policy::new(AliceSuite::InsecurePaperOnly, Default::default());
-        policy.failure_rate = failure_rate;
+        policy.settings.max_failure_rate = failure_rate;
         policy
     }
 
@@ -119,7 +119,7 @@ mod tests {
             tokio::spawn(async move {
                 let connection = async {
                     drop(started);
-                    let is_allowed = || life.policy().failure_rate <= last_allowed;
+                    let is_allowed = || life.policy().settings.max_failure_rate <= last_allowed;
                     life.objection(|| is_allowed().then_some(()).ok_or(())).await;
                     cut.fetch_add(1, Ordering::Relaxed);
                     std::future::pending().await

@@ -104,7 +104,7 @@ impl Server {
 
     pub(crate) async fn serve_clients(&self, listener: Listener) {
         self.accept(listener, |shared, mut stream, from| {
-            stream.set_patience(shared.life.policy().dead_peer_timeout);
+            stream.set_patience(shared.life.policy().settings.dead_peer_timeout);
             session::serve(shared, Opening::new(Transport::Socket(stream)), from)
         })
         .await;

@@ -26,7 +26,7 @@ impl Shared {
     pub fn check_capacity(&self, from: Origin, policy: &Policy) -> Result<(), HandshakeError> {
         if self.limits.slots.is_closed(policy.listed_keys()) && !self.ledger.has_resumable(None) {
             self.report_full(from, Full::Daemon);
-        } else if self.limits.failures.is_over(from.source, policy.failure_rate) {
+        } else if self.limits.failures.is_over(from.source, policy.settings.max_failure_rate) {
             self.metrics.refusal("failure_rate");
             if let Some(suppressed) = self.journal.rate_warnings.allow() {
                 warn!(%from, suppressed, "refused a source whose handshakes keep failing (--max-failure-rate)");

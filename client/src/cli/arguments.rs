@@ -8,7 +8,7 @@ use clap::{Args, Parser, Subcommand, error::ErrorKind, value_parser};
 use tercet_core::ParamSet;
 use tercet_proto::internal::net::proxy::{InvalidProxy, Proxy};
 use tercet_proto::internal::settings::{
-    parse_duration, parse_nonzero_duration, parse_socket_mode, path_parser, shown,
+    SocketMode, parse_duration, parse_nonzero_duration, path_parser, shown,
 };
 use tercet_proto::internal::{
     invitation, key::parse_label, net::Endpoint, wire::MAX_PARKED_PER_CLIENT,
@@ -16,6 +16,7 @@ use tercet_proto::internal::{
 use tercet_proto::internal::{log, sandbox, secret};
 use tercet_proto::{Name, internal::timers};
 
+use crate::settings::{Timeouts, Upkeep};
 use crate::tunnel::keeping::Format;
 
 /// Quantum-safe tunnels and session keys, from a tercetd daemon.
@@ -129,12 +130,8 @@ pub struct DaemonArguments {
     /// Use only the paper's broken scheme, with no secrecy and no authentication
     #[arg(long, conflicts_with_all = ["server_key", "identity", "psk"])]
     pub insecure_paper_only: bool,
-    /// The time allowed for dialling, and then for the handshake
-    #[arg(long, value_name = "DURATION", default_value = shown(timers::HANDSHAKE), value_parser = parse_nonzero_duration)]
-    pub handshake_timeout: Duration,
-    /// Cut a connection whose other end has acknowledged nothing for this long; an idle or paused one on a live path is never cut
-    #[arg(long, value_name = "DURATION", default_value = shown(timers::DEAD_PEER), value_parser = parse_nonzero_duration)]
-    pub dead_peer_timeout: Duration,
+    #[command(flatten)]
+    pub timeouts: Timeouts,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
@@ -154,7 +151,7 @@ pub struct JoinArguments {
     #[arg(long, value_name = "URL", value_parser = parse_proxy)]
     pub proxy: Option<Way>,
     /// The time allowed for dialling, and then for the handshake
-    #[arg(long, value_name = "DURATION", default_value = shown(timers::HANDSHAKE), value_parser = parse_nonzero_duration)]
+    #[arg(long, value_name = "DURATION", default_value = shown(Timeouts::default().handshake_timeout), value_parser = parse_nonzero_duration)]
     pub handshake_timeout: Duration,
 }
 
@@ -170,12 +167,8 @@ pub struct TunnelArguments {
     /// Let a tunnel survive a cut path or a change of address, for an outage of up to this long [default: 0, which is off]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, conflicts_with = "insecure_paper_only")]
     pub resume: Option<Duration>,
-    /// Give each channel the secrets of a fresh handshake this often
-    #[arg(long, value_name = "DURATION", default_value = shown(timers::RENEWAL), value_parser = parse_nonzero_duration)]
-    pub renew_every: Duration,
-    /// Send a few bytes on each tunnel this often, so that no proxy cuts an idle one; 0 is never
-    #[arg(long, value_name = "DURATION", default_value = shown(timers::KEEPALIVE), value_parser = parse_duration)]
-    pub keepalive: Duration,
+    #[command(flatten)]
+    pub upkeep: Upkeep,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]
@@ -189,8 +182,8 @@ pub struct ForwardArguments {
     #[arg(long, value_name = "N", default_value_t = 2, value_parser = value_parser!(u16).range(..=MAX_PARKED_PER_CLIENT as i64))]
     pub warm: u16,
     /// The permissions of a unix socket to listen on, in octal
-    #[arg(long, value_name = "MODE", default_value = "600", value_parser = parse_socket_mode)]
-    pub socket_mode: u32,
+    #[arg(long, value_name = "MODE", default_value = "600")]
+    pub socket_mode: SocketMode,
     #[command(flatten)]
     pub lasting: LastingArguments,
 }
@@ -329,7 +322,7 @@ mod tests {
         else {
             panic!("not pipe")
         };
-        assert_eq!(tunnel.daemon.handshake_timeout, timers::HANDSHAKE);
+        assert_eq!(tunnel.daemon.timeouts.handshake_timeout, timers::HANDSHAKE);
         assert_eq!(tunnel.half_close_timeout, timers::HALF_CLOSE);
     }
 }

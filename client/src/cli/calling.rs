@@ -1,17 +1,18 @@
 //! From a command's flags, the joined servers and the environment, to a client.
 
-use std::{env, path::PathBuf, time::Duration};
+use std::{env, path::PathBuf};
 
 use anyhow::{Context, Result};
 use clap::error::ErrorKind;
-use tercet_proto::internal::{keyfile::FINGERPRINT_TAG, net::Endpoint};
-use tercet_proto::internal::{settings::PAPER_ONLY_WARNING, text::Files, timers};
+use tercet_proto::internal::settings::{PAPER_ONLY_WARNING, path_from_variable};
+use tercet_proto::internal::{keyfile::FINGERPRINT_TAG, net::Endpoint, text::Files};
 use tracing::warn;
 
 use super::arguments::{DaemonArguments, TunnelArguments, Way, parse_proxy};
 use super::{places, servers};
 use crate::client::Client;
 use crate::keyring::{Keys, ServerKey};
+use crate::settings::{Timeouts, Upkeep};
 
 /// All that calling a server takes. Those who agree on it can share channels.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -20,10 +21,8 @@ pub struct Calling {
     /// `None` in the paper-only suite.
     files: Option<KeyFiles>,
     pub proxy: Way,
-    handshake_timeout: Duration,
-    dead_peer_timeout: Duration,
-    renew_every: Duration,
-    keepalive: Duration,
+    timeouts: Timeouts,
+    upkeep: Upkeep,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -38,15 +37,9 @@ struct KeyFiles {
 impl Calling {
     /// A flag comes first, then what was remembered at a join, and then the environment.
     pub fn find(arguments: &DaemonArguments) -> Result<Self> {
-        let DaemonArguments {
-            server,
-            mut addresses,
-            server_key,
-            identity,
-            psk,
-            insecure_paper_only,
-            ..
-        } = arguments.clone();
+        let DaemonArguments { server, mut addresses, server_key, identity, psk, .. } =
+            arguments.clone();
+        let DaemonArguments { insecure_paper_only, timeouts, .. } = *arguments;
         let usage = |kind, cause: String| clap::Error::raw(kind, cause + "\n");
         let name = server.parse().ok().filter(|_| server_key.is_none() && !insecure_paper_only);
         let joined = name.map(|name| servers::find(&name)).transpose()?.flatten();
@@ -56,9 +49,9 @@ impl Calling {
                     usage(ErrorKind::InvalidValue, format!("invalid SERVER '{server}': {error}"))
                 })
             };
-            addresses = joined.as_ref().map_or_else(given, |joined| Ok(joined.address.concat()))?;
+            addresses = joined.as_ref().map_or_else(given, |joined| Ok(joined.addresses.all()))?;
         }
-        let files = match (joined, server_key.or_else(|| places::path_from("TERCET_SERVER_KEY"))) {
+        let files = match (joined, server_key.or_else(|| path_from_variable("TERCET_SERVER_KEY"))) {
             _ if insecure_paper_only => None,
             (Some(joined), _) => {
                 let (identity, psk) = (identity.or(joined.identity), psk.or(joined.psk));
@@ -81,22 +74,12 @@ impl Calling {
                 return Err(usage(ErrorKind::MissingRequiredArgument, cause).into());
             }
         };
-        let DaemonArguments { handshake_timeout, dead_peer_timeout, .. } = *arguments;
         let proxy = way(&arguments.proxy)?;
-        Ok(Self {
-            addresses,
-            files,
-            proxy,
-            handshake_timeout,
-            dead_peer_timeout,
-            renew_every: timers::RENEWAL,
-            keepalive: timers::KEEPALIVE,
-        })
+        Ok(Self { addresses, files, proxy, timeouts, upkeep: Upkeep::default() })
     }
 
     pub fn for_tunnel(arguments: &TunnelArguments) -> Result<Self> {
-        let TunnelArguments { renew_every, keepalive, .. } = *arguments;
-        Ok(Self { renew_every, keepalive, ..Self::find(&arguments.daemon)? })
+        Ok(Self { upkeep: arguments.upkeep, ..Self::find(&arguments.daemon)? })
     }
 
     pub fn client(&self, files: &Files) -> Result<Client> {
@@ -104,12 +87,8 @@ impl Calling {
     }
 
     pub fn client_with(&self, keys: Option<Keys>) -> Result<Client> {
-        Ok(Client::with(&self.addresses, keys)?
-            .through(self.proxy.clone())
-            .handshake_timeout(self.handshake_timeout)
-            .dead_peer_timeout(self.dead_peer_timeout)
-            .renew_every(self.renew_every)
-            .keepalive(self.keepalive))
+        let client = Client::with(&self.addresses, keys)?.through(self.proxy.clone());
+        Ok(client.changed(|it| (it.timeouts, it.upkeep) = (self.timeouts, self.upkeep)))
     }
 
     pub fn identity(&self) -> Option<PathBuf> {

@@ -3,7 +3,7 @@
 use std::{env, path::PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use tercet_proto::internal::{settings::resolve_path, text::check_is_path};
+use tercet_proto::internal::{settings::path_from_variable, text::check_is_path};
 
 pub fn config_folder() -> Result<PathBuf> {
     own_folder("XDG_CONFIG_HOME", ".config")
@@ -15,7 +15,7 @@ pub fn state_folder() -> Result<PathBuf> {
 }
 
 fn own_folder(variable: &str, under_home: &str) -> Result<PathBuf> {
-    let base = path_from(variable).filter(|path| path.is_absolute());
+    let base = path_from_variable(variable).filter(|path| path.is_absolute());
     let base = base.or_else(|| env::home_dir().map(|home| home.join(under_home)));
     Ok(base
         .with_context(|| format!("there is no home folder to keep files in; set {variable}"))?
@@ -23,7 +23,7 @@ fn own_folder(variable: &str, under_home: &str) -> Result<PathBuf> {
 }
 
 pub fn default_identity() -> Result<PathBuf> {
-    let Some(path) = path_from("TERCET_IDENTITY") else {
+    let Some(path) = path_from_variable("TERCET_IDENTITY") else {
         return Ok(config_folder()?.join("identity"));
     };
     check_is_path(&path).context("TERCET_IDENTITY")?;
@@ -42,10 +42,4 @@ pub fn identity(file: Option<PathBuf>) -> Result<PathBuf> {
         path.display()
     );
     Ok(path)
-}
-
-pub fn path_from(variable: &str) -> Option<PathBuf> {
-    env::var_os(variable)
-        .filter(|value| !value.is_empty())
-        .map(|path| resolve_path("".as_ref(), path.as_ref()))
 }

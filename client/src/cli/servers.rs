@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf, absolute};
 use std::{fs, io, sync::Arc};
 
 use anyhow::{Context, Result, bail};
-use clap::{CommandFactory, Parser};
-use tercet_proto::internal::config::{Document, MAX_FILE, flags_of};
+use clap::Args;
+use tercet_proto::internal::config::{self, Document, MAX_FILE};
 use tercet_proto::internal::staged::{self, Staged, folder_of};
 use tercet_proto::internal::{net::Endpoint, text::Files};
 use tercet_proto::{FileError, Fingerprint, Invitation, Name, PublicIdentity};
@@ -18,20 +18,33 @@ use crate::keyring::Follower;
 const RECEIPT: &str = "# receipt ";
 
 /// The keys of a joined server's file.
-#[derive(Debug, Clone, Parser)]
-#[command(no_binary_name = true)]
+#[derive(Debug, Clone, Args)]
 pub struct Server {
-    #[arg(long, value_name = "SERVER", value_parser = Endpoint::servers, required = true)]
-    pub address: Vec<Addresses>,
-    #[arg(long, value_name = "FILE")]
+    #[command(flatten)]
+    pub addresses: Addresses,
+    #[arg(long)]
     pub server_key: PathBuf,
-    #[arg(long, value_name = "FILE")]
+    #[arg(long)]
     pub identity: Option<PathBuf>,
-    #[arg(long, value_name = "FILE")]
+    #[arg(long)]
     pub psk: Option<PathBuf>,
 }
 
-type Addresses = Vec<Endpoint>;
+/// The key `address`, in a joined server's file and in a `[server.NAME]` of `tercet up`.
+#[derive(Debug, Clone, Args)]
+pub struct Addresses {
+    #[arg(long, value_parser = Endpoint::servers)]
+    address: Vec<WithCommas>,
+}
+
+/// clap would take a `Vec` that is spelled out for several values, and this is one.
+type WithCommas = Vec<Endpoint>;
+
+impl Addresses {
+    pub fn all(&self) -> Vec<Endpoint> {
+        self.address.concat()
+    }
+}
 
 /// A server's file, which has been written but is not yet in place.
 pub struct Draft {
@@ -78,9 +91,10 @@ pub fn names() -> Vec<Name> {
 /// Checks a joined server's file, whose relative paths start from `folder`.
 pub fn parse(text: &str, folder: &Path) -> Result<Server, FileError> {
     let document = Document::parse(text, folder)?;
-    let settings = document.settings(&flags_of(Server::command()), &document.root)?;
-    Server::try_parse_from(settings.iter().map(|setting| &setting.flag))
-        .map_err(|_| document.error(0, "it needs both `address` and `server-key`"))
+    let layer = document.layer(&config::settings_of::<Server>(), &document.root)?;
+    let server = config::build::<Server>(&layer, &[]).ok();
+    let server = server.filter(|server| !server.addresses.address.is_empty());
+    server.ok_or_else(|| document.error(0, "it needs both `address` and `server-key`"))
 }
 
 /// The server that has this name already, unless a join would change whom a server's file trusts.

@@ -39,7 +39,7 @@ impl Sockets {
         ensure!(!plans.is_empty(), "no socket was passed in; give --listen ADDR");
         let runtime = Builder::new_current_thread().enable_io().build()?;
         let _inside = runtime.enter();
-        let bound = Listener::attach(kept)?.successors(plans, forward.socket_mode)?;
+        let bound = Listener::attach(kept)?.successors(plans, forward.socket_mode.0)?;
         Ok(Self { lone: Some((bound.detach()?, false)), spare: Vec::new() })
     }
 }

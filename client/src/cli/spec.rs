@@ -154,13 +154,16 @@ impl Job {
 
     /// The same job, wherever its server is.
     pub fn without_addresses(&self) -> Self {
-        let mut job = self.clone();
-        match &mut job {
+        self.clone().with_addresses(Vec::new())
+    }
+
+    pub fn with_addresses(mut self, addresses: Vec<Endpoint>) -> Self {
+        match &mut self {
             Self::Forward(ForwardArguments { tunnel, .. })
-            | Self::Publish(PublishArguments { tunnel, .. }) => tunnel.daemon.addresses.clear(),
-            Self::Key(key) => key.daemon.addresses.clear(),
+            | Self::Publish(PublishArguments { tunnel, .. }) => tunnel.daemon.addresses = addresses,
+            Self::Key(key) => key.daemon.addresses = addresses,
         }
-        job
+        self
     }
 
     pub fn tunnel(&self) -> Option<&TunnelArguments> {
@@ -209,7 +212,7 @@ impl TunnelArguments {
     pub fn relay(&self) -> Relay<'static> {
         Relay {
             half_close_timeout: self.half_close_timeout,
-            dead_peer_timeout: self.daemon.dead_peer_timeout,
+            dead_peer_timeout: self.daemon.timeouts.dead_peer_timeout,
             meter: None,
         }
     }

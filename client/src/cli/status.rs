@@ -3,37 +3,72 @@
 use std::io::{self, Write};
 
 use anyhow::Result;
-use serde_json::{Value, json};
-use tercet_proto::Name;
-use tercet_proto::internal::{log::presentable, text::Files, wire::FEATURES};
+use serde::Serialize;
+use tercet_proto::internal::{log::presentable, net::Endpoint, text::Files, wire::FEATURES};
+use tercet_proto::{Fingerprint, Name};
 
 use super::{arguments::DaemonArguments, calling::Calling};
 use crate::error::{Error, ErrorKind, Step};
 use crate::join::{Report, Rights};
 
+/// The fields from `name` to `keys` are null if the daemon is too old to tell them.
+#[derive(Serialize)]
+struct Success<'a> {
+    ok: bool,
+    address: &'a Endpoint,
+    fingerprint: Option<Fingerprint>,
+    name: Option<&'a Name>,
+    services: Option<&'a Vec<Name>>,
+    publish: Option<&'a Vec<Name>>,
+    udp: Option<&'a Vec<Name>>,
+    keys: Option<bool>,
+    features: Vec<&'static str>,
+    round_trip_ms: f64,
+}
+
+#[derive(Serialize)]
+struct Failure<'a> {
+    ok: bool,
+    step: &'a str,
+    error: &'a str,
+}
+
 pub async fn run(arguments: &DaemonArguments, json: bool) -> Result<()> {
-    let ask = async {
-        let report = Calling::find(arguments)?.client(&Files::default())?.report().await?;
-        let address = report.address.to_string();
-        anyhow::Ok((report, address))
-    };
+    let ask =
+        async { anyhow::Ok(Calling::find(arguments)?.client(&Files::default())?.report().await?) };
     match ask.await {
-        Ok((report, address)) if json => writeln!(io::stdout(), "{}", to_json(&report, &address))?,
-        Ok((report, address)) => io::stdout().write_all(show(&report, &address).as_bytes())?,
-        Err(usage) if usage.is::<clap::Error>() => return Err(usage),
+        Ok(report) if json => print_json(&success(&report)),
+        Ok(report) => Ok(io::stdout().write_all(show(&report).as_bytes())?),
+        Err(usage) if usage.is::<clap::Error>() => Err(usage),
         Err(error) => {
-            let step = error.downcast_ref().map_or("keys", step_of);
+            let (step, cause) =
+                (error.downcast_ref().map_or("keys", step_of), format!("{error:#}"));
             if json {
-                let _ = writeln!(
-                    io::stdout(),
-                    "{}",
-                    json!({ "ok": false, "step": step, "error": presentable(&format!("{error:#}")) })
-                );
+                let _ = print_json(&Failure { ok: false, step, error: &presentable(&cause) });
             }
-            return Err(error.context(format!("failed at the step `{step}`")));
+            Err(error.context(format!("failed at the step `{step}`")))
         }
     }
-    Ok(())
+}
+
+fn print_json(value: &impl Serialize) -> Result<()> {
+    Ok(writeln!(io::stdout(), "{}", serde_json::to_string(value)?)?)
+}
+
+fn success(report: &Report) -> Success<'_> {
+    let rights = report.rights.as_ref();
+    Success {
+        ok: true,
+        address: &report.address,
+        fingerprint: report.server,
+        name: rights.map(|rights| &rights.name),
+        services: rights.map(|rights| &rights.services),
+        publish: rights.map(|rights| &rights.publish),
+        udp: rights.map(|rights| &rights.udp),
+        keys: rights.map(|rights| rights.keys),
+        features: features(report),
+        round_trip_ms: report.round_trip.as_micros() as f64 / 1e3,
+    }
 }
 
 pub fn show_rights(Rights { name, services, publish, keys, udp }: &Rights) -> String {
@@ -68,7 +103,8 @@ fn features(report: &Report) -> Vec<&'static str> {
     FEATURES.iter().filter(|(bit, _)| report.features & bit != 0).map(|(_, name)| *name).collect()
 }
 
-fn show(report: &Report, address: &str) -> String {
+fn show(report: &Report) -> String {
+    let address = &report.address;
     let key = report.server.map_or("none".into(), |key| key.to_string());
     let rights = report
         .rights
@@ -80,22 +116,4 @@ fn show(report: &Report, address: &str) -> String {
     format!(
         "daemon:      {address}\nits key:     {key}\n{rights}features:    {features}\nround trip:  {round_trip:.1} ms\n"
     )
-}
-
-fn to_json(report: &Report, address: &str) -> Value {
-    let (rights, names) = (report.rights.as_ref(), |names: &[Name]| {
-        Vec::from_iter(names.iter().map(Name::to_string))
-    });
-    json!({
-        "ok": true,
-        "address": address,
-        "fingerprint": report.server.map(|key| key.to_string()),
-        "name": rights.map(|rights| rights.name.as_str()),
-        "services": rights.map(|rights| names(&rights.services)),
-        "publish": rights.map(|rights| names(&rights.publish)),
-        "udp": rights.map(|rights| names(&rights.udp)),
-        "keys": rights.map(|rights| rights.keys),
-        "features": features(report),
-        "round_trip_ms": report.round_trip.as_micros() as f64 / 1e3,
-    })
 }

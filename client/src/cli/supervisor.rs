@@ -164,7 +164,7 @@ impl Supervisor {
                 (Job::Forward(_), Some(lone)) => lone.clone(),
                 (Job::Forward(forward), None) => match own.remove(&job.without_addresses()) {
                     Some(listener) => (listener.clone(), false),
-                    None => (spare.successors(plans, forward.socket_mode)?, false),
+                    None => (spare.successors(plans, forward.socket_mode.0)?, false),
                 },
                 _ => Default::default(),
             };
@@ -233,7 +233,7 @@ impl Supervisor {
                 let tunnels = tunnels(Arc::clone(pool))?;
                 // A lone forward's mode cannot change, and its sandbox would refuse the call.
                 if self.lone.is_none()
-                    && let Err(error) = listener.set_mode(forward.socket_mode)
+                    && let Err(error) = listener.set_mode(forward.socket_mode.0)
                 {
                     warn!("cannot apply `socket-mode`: {error}");
                 }

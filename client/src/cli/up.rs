@@ -1,20 +1,19 @@
-//! The file of `tercet up`. Each entry is turned into the command of the same name, and parsed as one.
+//! The file of `tercet up`. Each entry has the settings of the command of the same name.
 
 use std::path::{Path, PathBuf};
-use std::{collections::HashMap, ffi::OsString, io::Write};
+use std::{collections::HashMap, io::Write};
 
 use anyhow::{Context, Result, anyhow};
-use clap::{Arg, Args, Command, FromArgMatches};
-use tercet_proto::FileError;
-use tercet_proto::internal::config::{self, DeValue, Document, Key, Setting, Table, Value};
-use tercet_proto::internal::net::{Endpoint, Plan};
-use tercet_proto::internal::{staged::folder_of, text::Files};
+use clap::Arg;
+use tercet_proto::internal::config::{self, Document, Key, Layer, Value, settings_of};
+use tercet_proto::internal::{net::Plan, staged::folder_of, text::Files};
+use tercet_proto::{FileError, Name};
 
 use super::arguments::{
     DaemonArguments, ForwardArguments, KeyArguments, PublishArguments, UpArguments,
 };
 use super::spec::{Entry, Job, Loaded, placed};
-use super::{places, servers};
+use super::{places, servers, servers::Addresses};
 
 const KINDS: [&str; 3] = ["forward", "publish", "key"];
 
@@ -95,201 +94,101 @@ pub fn check_text(text: &str) -> Result<(), FileError> {
 
 fn parse(text: &str, folder: &Path) -> Result<(UpArguments, Vec<(Job, usize)>), FileError> {
     let document = Document::parse(text, folder)?;
-    let kinds =
-        [command::<ForwardArguments>(), command::<PublishArguments>(), command::<KeyArguments>()];
-    let own_flags = config::flags_of(command::<UpArguments>());
-    let mut all_flags = kinds.iter().flat_map(keys_of).chain(own_flags.clone()).collect::<Vec<_>>();
-    // Only so that a slip in one of these names draws the right hint.
-    all_flags.extend(KINDS.map(|kind| Arg::new(kind).long(kind)));
-
+    let kinds = [
+        settings_of::<ForwardArguments>(),
+        settings_of::<PublishArguments>(),
+        settings_of::<KeyArguments>(),
+    ];
+    // The names of the kinds are here only so that a slip in one draws the right hint.
+    let at_top = [kinds.concat(), settings_of::<UpArguments>(), KINDS.map(Arg::new).into()];
     let is_table = |(key, value): &(&Key<'_>, &Value<'_>)| {
         KINDS.contains(&key.get_ref().as_ref())
             || key.get_ref() == "server" && value.get_ref().is_table()
     };
     let defaults =
-        document.settings(&all_flags, document.root.iter().filter(|pair| !is_table(pair)))?;
-    let own = command::<UpArguments>().try_get_matches_from(flags_in(&defaults, &own_flags));
-    let own = own
-        .and_then(|own| UpArguments::from_arg_matches(&own))
-        .map_err(|error| document.error(0, error.to_string()))?;
-    let reader = Reader { servers: servers_in(&document)?, document: &document, defaults, folder };
+        document.layer(&at_top.concat(), document.root.iter().filter(|pair| !is_table(pair)))?;
+    let own =
+        config::build(&defaults, &[]).map_err(|error| document.error(0, error.to_string()))?;
+    let servers = servers_in(&document)?;
 
     let mut jobs = Vec::new();
-    for (kind, mut command) in KINDS.into_iter().zip(kinds) {
+    for (kind, settings) in KINDS.into_iter().zip(kinds) {
         let Some(list) = document.root.get(kind) else { continue };
         let misshapen = || {
-            document.error(
-                list.span().start,
-                format!("start each entry with [[{kind}]], in double brackets"),
-            )
+            let advice = format!("start each entry with [[{kind}]], in double brackets");
+            document.error(list.span().start, advice)
         };
-        let flags = keys_of(&command);
         for entry in list.get_ref().as_array().ok_or_else(misshapen)?.iter() {
-            let (table, offset) =
-                (entry.get_ref().as_table().ok_or_else(misshapen)?, entry.span().start);
-            jobs.push((
-                reader.job(kind, &mut command, &flags, table, offset)?,
-                document.line_of(offset),
-            ));
+            let table = entry.get_ref().as_table().ok_or_else(misshapen)?;
+            let layer = inherit(document.layer(&settings, table)?, &servers, &defaults);
+            let offset = entry.span().start;
+            let job = job(kind, &layer, folder).map_err(|cause| document.error(offset, cause))?;
+            jobs.push((job, document.line_of(offset)));
         }
     }
     jobs.sort_by_key(|(_, line)| *line);
     Ok((own, jobs))
 }
 
-struct Reader<'a> {
-    document: &'a Document<'a>,
-    folder: &'a Path,
-    defaults: Vec<Setting>,
-    servers: HashMap<String, Vec<Setting>>,
-}
-
-impl Reader<'_> {
-    /// An entry's own value comes first, then its server's, then what a join remembered, and then the default.
-    fn job(
-        &self,
-        kind: &str,
-        command: &mut Command,
-        flags: &[Arg],
-        table: &Table<'_>,
-        offset: usize,
-    ) -> Result<Job, FileError> {
-        let mut settings = self.document.settings(flags, table)?;
-        let mut given: Vec<String> =
-            table.keys().map(|key| key.get_ref().replace('-', "_")).collect();
-        let value =
-            |settings: &[Setting], id: &str| settings.iter().find(|it| it.id == id).map(value_of);
-        let server = value(&settings, "server")
-            .or_else(|| value(&self.defaults, "server"))
-            .unwrap_or_default();
-        let of_server = self.servers.get(&server).map_or(&[][..], Vec::as_slice);
-        settings
-            .extend(of_server.iter().filter(|it| !given.iter().any(|id| it.id == *id)).cloned());
-        given.extend(of_server.iter().map(|it| it.id.to_string()));
-        let joined = server.parse().ok().filter(|_| !given.iter().any(|id| id == "server_key"));
-        if let Some(Ok(Some(joined))) = joined.map(|name| servers::find(&name)) {
-            let remembered = [
-                ("server_key", true),
-                ("identity", joined.identity.is_some()),
-                ("psk", joined.psk.is_some()),
-            ];
-            given.extend(
-                remembered.into_iter().filter(|(_, is_set)| *is_set).map(|(id, _)| id.into()),
-            );
-        }
-        settings.extend(
-            self.defaults.iter().filter(|it| !given.iter().any(|id| it.id == *id)).cloned(),
-        );
-
-        let required: &[&str] = match kind {
-            "forward" => &["server", "service", "listen"],
-            "publish" => &["server", "service", "target"],
-            _ if value(&settings, "exec").is_some() => &["server", "label", "every"],
-            _ => &["server", "label", "every", "out"],
-        };
-        if let Some(missing) = required.iter().find(|id| value(&settings, id).is_none()) {
-            let or = if *missing == "out" { " or `exec`" } else { "" };
-            return Err(self
-                .document
-                .error(offset, format!("this [[{kind}]] needs `{missing}`{or}")));
-        }
-        let positional = ["server", "service"].into_iter().filter(|id| required.contains(id));
-        let mut words = flags_in(&settings, flags);
-        words.retain(|word| {
-            !["--server=", "--service="]
-                .iter()
-                .any(|flag| word.as_encoded_bytes().starts_with(flag.as_bytes()))
-        });
-        words.push("--".into());
-        words.extend(positional.filter_map(|id| value(&settings, id)).map(Into::into));
-
-        let addresses = of_server
-            .iter()
-            .filter(|it| it.id == "address")
-            .flat_map(|it| Endpoint::servers(&value_of(it)).unwrap_or_default());
-        let set_address = |daemon: &mut DaemonArguments| daemon.addresses = addresses.collect();
-        let job = command.try_get_matches_from_mut(words).and_then(|matches| {
-            Ok(match kind {
-                "forward" => Job::Forward(edited(&matches, |it: &mut ForwardArguments| {
-                    set_address(&mut it.tunnel.daemon)
-                })?),
-                "publish" => Job::Publish(edited(&matches, |it: &mut PublishArguments| {
-                    set_address(&mut it.tunnel.daemon)
-                })?),
-                _ => Job::Key(edited(&matches, |it: &mut KeyArguments| {
-                    set_address(&mut it.daemon);
-                    it.hook_folder = Some(self.folder.into());
-                })?),
-            })
-        });
-        let job = job.and_then(|job| job.check().map(|()| job));
-        job.map_err(|usage| {
-            self.document.error(
-                offset,
-                placed(usage.into(), &Some(format!("in this [[{kind}]]"))).to_string(),
-            )
-        })
+/// An entry's own value comes first, then its server's, then what a join remembered, and then the default.
+fn inherit(entry: Layer, servers: &HashMap<Name, Layer>, defaults: &Layer) -> Layer {
+    let server = entry.get("server").or(defaults.get("server"));
+    let server = server.and_then(|values| values.first()?.to_str()?.parse::<Name>().ok());
+    let mut given = server.as_ref().and_then(|name| servers.get(name)).cloned().unwrap_or_default();
+    given.extend(entry);
+    let mut layer = defaults.clone();
+    let may_have_joined = server.filter(|_| !given.contains_key("server-key"));
+    if let Some(Ok(Some(joined))) = may_have_joined.map(|name| servers::find(&name)) {
+        // The joined server's file is read again at each load, and supplies these.
+        layer.remove("server-key");
+        joined.identity.and_then(|_| layer.remove("identity"));
+        joined.psk.and_then(|_| layer.remove("psk"));
     }
+    layer.extend(given);
+    layer
 }
 
-fn servers_in(document: &Document<'_>) -> Result<HashMap<String, Vec<Setting>>, FileError> {
-    let mut flags = config::flags_of(command::<DaemonArguments>());
-    let address =
-        Arg::new("address").long("address").value_name("SERVER").value_parser(Endpoint::servers);
-    flags.push(address.action(clap::ArgAction::Append));
-    let tables = document.root.get("server").and_then(|value| value.get_ref().as_table());
-    let read =
-        |(name, value): (&Key<'_>, &Value<'_>)| match (
-            value.get_ref(),
-            name.get_ref().parse::<tercet_proto::Name>(),
-        ) {
-            (DeValue::Table(table), Ok(name)) => {
-                let settings = document.settings(&flags, table)?;
-                match table.get("address") {
-                    Some(list) if !settings.iter().any(|it| it.id == "address") => {
-                        Err(document.error(list.span().start, "`address` is empty"))
-                    }
-                    _ => Ok((name.to_string(), settings)),
-                }
-            }
-            (DeValue::Table(_), Err(rule)) => Err(document
-                .error(name.span().start, format!("the server's name is not valid: {rule}"))),
-            _ => Err(document.error(name.span().start, "start each server with [server.NAME]")),
+fn job(kind: &str, layer: &Layer, folder: &Path) -> Result<Job, String> {
+    let has = |key: &str| layer.get(key).is_some_and(|values| !values.is_empty());
+    let required: &[&str] = match kind {
+        "forward" => &["server", "service", "listen"],
+        "publish" => &["server", "service", "target"],
+        _ if has("exec") => &["server", "label", "every"],
+        _ => &["server", "label", "every", "out"],
+    };
+    if let Some(missing) = required.iter().find(|key| !has(key)) {
+        let or = if *missing == "out" { " or `exec`" } else { "" };
+        return Err(format!("this [[{kind}]] needs `{missing}`{or}"));
+    }
+    let build = || {
+        let hook_folder = Some(folder.into());
+        let job = match kind {
+            "forward" => Job::Forward(config::build(layer, &[])?),
+            "publish" => Job::Publish(config::build(layer, &[])?),
+            _ => Job::Key(KeyArguments { hook_folder, ..config::build(layer, &[])? }),
         };
+        job.check()?;
+        anyhow::Ok(job.with_addresses(config::build::<Addresses>(layer, &[])?.all()))
+    };
+    build().map_err(|usage| placed(usage, &Some(format!("in this [[{kind}]]"))).to_string())
+}
+
+fn servers_in(document: &Document<'_>) -> Result<HashMap<Name, Layer>, FileError> {
+    let mut settings = [settings_of::<DaemonArguments>(), settings_of::<Addresses>()].concat();
+    settings.retain(|setting| !setting.is_positional());
+    let read = |(name, value): (&Key<'_>, &Value<'_>)| {
+        let wrong = |cause: &str| document.error(name.span().start, cause);
+        let table = value.get_ref().as_table();
+        let table = table.ok_or_else(|| wrong("start each server with [server.NAME]"))?;
+        let name = name.get_ref().parse();
+        let name =
+            name.map_err(|rule| wrong(&format!("the server's name is not valid: {rule}")))?;
+        let layer = document.layer(&settings, table)?;
+        match table.get("address").filter(|_| layer.get("address").is_some_and(Vec::is_empty)) {
+            Some(list) => Err(document.error(list.span().start, "`address` is empty")),
+            None => Ok((name, layer)),
+        }
+    };
+    let tables = document.root.get("server").and_then(|value| value.get_ref().as_table());
     tables.into_iter().flatten().map(read).collect()
-}
-
-fn command<T: Args>() -> Command {
-    T::augment_args(Command::new("").no_binary_name(true))
-}
-
-/// A command's flags, with its SERVER and SERVICE as two more.
-fn keys_of(command: &Command) -> Vec<Arg> {
-    let positional = command.get_positionals().map(|arg| {
-        let name = arg.get_id().to_string();
-        Arg::new(&name)
-            .long(name)
-            .action(clap::ArgAction::Set)
-            .value_parser(arg.get_value_parser().clone())
-    });
-    config::flags_of(command.clone()).into_iter().chain(positional).collect()
-}
-
-fn flags_in(settings: &[Setting], flags: &[Arg]) -> Vec<OsString> {
-    let known =
-        settings.iter().filter(|setting| flags.iter().any(|arg| *arg.get_id() == setting.id));
-    known.map(|setting| setting.flag.clone()).collect()
-}
-
-fn value_of(setting: &Setting) -> String {
-    setting.flag.to_string_lossy().split_once('=').unwrap_or_default().1.into()
-}
-
-fn edited<T: FromArgMatches>(
-    matches: &clap::ArgMatches,
-    edit: impl FnOnce(&mut T),
-) -> Result<T, clap::Error> {
-    let mut arguments = T::from_arg_matches(matches)?;
-    edit(&mut arguments);
-    Ok(arguments)
 }

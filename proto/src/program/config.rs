@@ -1,43 +1,72 @@
-//! Configuration files. Each key is turned into the flag of the same name, so the two cannot drift
-//! apart, and one parser checks both.
+//! Configuration files. A setting is one field of a struct that derives `clap::Args`. Its flag's name
+//! is its key, its type decides how a file writes it, and its parser checks both, so they cannot differ.
 
-use std::{error::Error, ffi::OsString, path::Path, slice};
+use std::path::{Path, PathBuf};
+use std::{any::TypeId, collections::HashMap, error::Error, ffi::OsString, slice, time::Duration};
 
-use clap::{Arg, ArgAction, Command};
+use clap::{Arg, ArgAction, Args, Command, error::ErrorKind};
 use toml::Spanned;
 pub use toml::de::{DeTable as Table, DeValue};
 
-use super::settings::resolve_path;
+use super::settings::{SocketMode, resolve_path};
 use crate::host::keyfile::FINGERPRINT_TAG;
 use crate::host::text::{self, FileError};
-use crate::{io::net::Endpoint, protocol::name::Escaped, protocol::name::most_like};
+use crate::io::net::Endpoint;
+use crate::protocol::name::{Escaped, Name, most_like};
 
 pub const MAX_FILE: u64 = 1 << 20;
 
 pub type Key<'a> = Spanned<toml::de::DeString<'a>>;
 pub type Value<'a> = Spanned<DeValue<'a>>;
 
+/// The checked values of each key in one table of a file. An empty list and `false` have none.
+pub type Layer = HashMap<String, Vec<OsString>>;
+
+/// How a file writes a value.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Form {
+    Text,
+    Switch,
+    Number,
+    Duration,
+    SocketMode,
+    Path,
+    Address,
+    Servers,
+    /// A table with an address under each name.
+    AddressTable,
+    /// A table with a list of networks under each name.
+    NetworksTable,
+}
+
+/// The form of each type of setting. Any other type is written as text.
+const FORMS: [(TypeId, Form); 10] = [
+    (TypeId::of::<bool>(), Form::Switch),
+    (TypeId::of::<u16>(), Form::Number),
+    (TypeId::of::<u32>(), Form::Number),
+    (TypeId::of::<usize>(), Form::Number),
+    (TypeId::of::<Duration>(), Form::Duration),
+    (TypeId::of::<SocketMode>(), Form::SocketMode),
+    (TypeId::of::<PathBuf>(), Form::Path),
+    (TypeId::of::<Endpoint>(), Form::Address),
+    (TypeId::of::<Vec<Endpoint>>(), Form::Servers),
+    (TypeId::of::<(Name, Endpoint)>(), Form::AddressTable),
+];
+
 /// A file that is TOML.
 pub struct Document<'a> {
     /// Where relative paths start.
-    folder: &'a Path,
+    pub folder: &'a Path,
     line_ends: Vec<usize>,
     pub root: Table<'a>,
-}
-
-/// One value from a file, as a flag.
-#[derive(Debug, Clone, PartialEq)]
-pub struct Setting {
-    pub id: clap::Id,
-    /// For an entry of a table, its name.
-    pub name: Option<String>,
-    pub flag: OsString,
+    /// A program adds the types that are its own.
+    pub forms: Vec<(TypeId, Form)>,
 }
 
 impl<'a> Document<'a> {
     pub fn parse(text: &'a str, folder: &'a Path) -> Result<Self, FileError> {
         let line_ends = text.match_indices('\n').map(|(offset, _)| offset).collect();
-        let mut document = Self { folder, line_ends, root: Table::new() };
+        let mut document = Self { folder, line_ends, root: Table::new(), forms: FORMS.into() };
         // Only the message, since the parser's own display would quote the line.
         let root = Table::parse(text).map_err(|error| {
             let offset = error.span().map_or(0, |span| span.start);
@@ -60,88 +89,154 @@ impl<'a> Document<'a> {
         text::error_at(self.line_of(offset), cause)
     }
 
-    /// Checks each pair against the flag of its name.
-    pub fn settings<'b>(
+    /// Checks each pair against the setting of its name.
+    pub fn layer<'b>(
         &self,
-        flags: &[Arg],
+        settings: &[Arg],
         pairs: impl IntoIterator<Item = (&'b Key<'b>, &'b Value<'b>)>,
-    ) -> Result<Vec<Setting>, FileError> {
-        let mut settings = Vec::new();
+    ) -> Result<Layer, FileError> {
+        let mut layer = Layer::new();
         for (key, value) in pairs {
             let (offset, key) = (key.span().start, key.get_ref().as_ref());
-            let arg = find(flags, key).map_err(|cause| self.error(offset, cause))?;
+            let setting = find(settings, key).map_err(|cause| self.error(offset, cause))?;
+            let form = self.forms.iter().find(|it| setting.get_value_parser().type_id() == it.0);
+            let form = form.map_or(Form::Text, |it| it.1);
             let misshapen = |shape| self.error(offset, format!("{key} must be {shape}"));
-            for (name, value) in entries(arg, value).map_err(misshapen)? {
+            let values = layer.entry(key.into()).or_default();
+            for (name, value) in entries(setting, form, value).map_err(misshapen)? {
                 let wrong = |cause: &str| self.error(value.span().start, format!("{key}: {cause}"));
-                let flag = to_flag(arg, key, name, value.get_ref(), self.folder).map_err(wrong)?;
-                let Some(flag) = flag else { continue };
-                if let Err(mut cause) = check(arg, key, &flag) {
-                    if name.is_some_and(|name| find(flags, name).is_ok()) {
+                let Some(mut text) = self.read(key, form, value).map_err(wrong)? else { continue };
+                match name {
+                    Some(name) if name.contains('=') => return Err(wrong("a name cannot hold =")),
+                    Some(name) => text = format!("{name}={}", text.display()).into(),
+                    None => {}
+                }
+                if let Err(mut cause) = check(setting, &text) {
+                    if name.is_some_and(|name| find(settings, name).is_ok()) {
                         cause += "; if this is a setting of its own, move it above the table";
                     }
                     return Err(wrong(&cause));
                 }
-                settings.push(Setting {
-                    id: arg.get_id().clone(),
-                    name: name.map(Into::into),
-                    flag,
-                });
+                values.push(text);
             }
         }
-        Ok(settings)
+        Ok(layer)
+    }
+
+    /// One value as its setting's parser takes it, with any path in it resolved.
+    fn read(&self, key: &str, form: Form, value: &Value<'_>) -> Result<Option<OsString>, &str> {
+        let resolve = |at| resolve_socket(self.folder, at);
+        Ok(Some(match (form, value.get_ref()) {
+            (Form::Switch, DeValue::Boolean(on)) => return Ok(on.then(|| "true".into())),
+            (Form::Switch, _) => return Err("write true or false, with no quotes"),
+            (_, DeValue::String(text)) if text.is_empty() => return Err("the value is empty"),
+            (_, DeValue::String(text)) if text.contains(char::REPLACEMENT_CHARACTER) => {
+                return Err("the value is in a legacy code page; save the file as UTF-8");
+            }
+            (Form::Path, DeValue::String(path))
+                if !(key == "server-key" && path.starts_with(FINGERPRINT_TAG)) =>
+            {
+                resolve_path(self.folder, path.as_ref().as_ref()).into()
+            }
+            (Form::Servers, DeValue::String(text)) if let Ok(all) = Endpoint::servers(text) => {
+                Endpoint::list(&Vec::from_iter(all.into_iter().map(resolve))).into()
+            }
+            (Form::Address | Form::AddressTable, DeValue::String(text))
+                if let Ok(at) = text.parse() =>
+            {
+                resolve(at).to_string().into()
+            }
+            (_, DeValue::String(text)) => text.as_ref().into(),
+            (Form::SocketMode, DeValue::Integer(mode)) if matches!(mode.radix(), 8 | 10) => {
+                if mode.radix() == 10 && is_ambiguous_mode(mode.as_str()) {
+                    return Err(
+                        "that number could be decimal or octal; write the mode in quotes, such as \"660\"",
+                    );
+                }
+                mode.as_str().into()
+            }
+            (Form::Number, DeValue::Integer(number)) => {
+                let number = i64::from_str_radix(number.as_str(), number.radix());
+                number.or(Err("the number is too large"))?.to_string().into()
+            }
+            (Form::Number, _) => return Err("write a whole number"),
+            (Form::Duration, _) => return Err("write a duration in quotes, such as \"30s\""),
+            _ => return Err("write the value in quotes"),
+        }))
     }
 }
 
-/// A command's flags, less those that say what to do and are not settings.
-pub fn flags_of(mut command: Command) -> Vec<Arg> {
-    command.build();
-    let is_setting = |arg: &&Arg| {
-        arg.get_long().is_some_and(|name| !["config", "check", "help", "version"].contains(&name))
-    };
+/// The settings among the fields of `T`. The other fields say what to do, and have no key.
+pub fn settings_of<T: Args>() -> Vec<Arg> {
+    let command = T::augment_args(Command::new(""));
+    let is_setting = |arg: &&Arg| !["config", "check"].contains(&key_of(arg));
     command.get_arguments().filter(is_setting).cloned().collect()
 }
 
-/// Says that `key` is none of `known`, and which it is most like.
-pub fn unknown_key<'a>(key: &str, known: impl Iterator<Item = &'a str>) -> String {
-    match most_like(key, known) {
+/// A `T` in which each field is from `command_line`, or else from `layer`, or else from its variable
+/// or its default. A list is replaced whole, and keys that `T` lacks are left out.
+pub fn build<T: Args>(layer: &Layer, command_line: &[OsString]) -> Result<T, clap::Error> {
+    let command = T::augment_args(Command::new("")).mut_args(|arg| match layer.get(key_of(&arg)) {
+        Some(values) => arg.required(false).env(None).default_values(values),
+        None => arg,
+    });
+    // clap holds only a command line to these rules.
+    let is_set = |arg: &&Arg| layer.get(key_of(arg)).is_some_and(|values| !values.is_empty());
+    for arg in command.get_arguments().filter(is_set) {
+        if let Some(other) = command.get_arg_conflicts_with(arg).into_iter().find(is_set) {
+            let cause = format!("`{}` cannot be used with `{}`", key_of(arg), key_of(other));
+            return Err(clap::Error::raw(ErrorKind::ArgumentConflict, cause));
+        }
+    }
+    T::from_arg_matches(&command.try_get_matches_from(command_line)?)
+}
+
+fn key_of(setting: &Arg) -> &str {
+    setting.get_long().unwrap_or(setting.get_id().as_str())
+}
+
+fn find<'a>(settings: &'a [Arg], key: &str) -> Result<&'a Arg, String> {
+    let found = settings.iter().find(|setting| key_of(setting) == key);
+    found.ok_or_else(|| match most_like(key, settings.iter().map(key_of)) {
         // Anything longer may be a key file, given here by mistake.
         Some((name, _)) if key.len() <= 32 => {
             format!("unknown key `{}`; did you mean `{name}`?", Escaped(key))
         }
         _ => "unknown key".into(),
-    }
+    })
 }
 
-fn find<'a>(flags: &'a [Arg], key: &str) -> Result<&'a Arg, String> {
-    let found = flags.iter().find(|arg| arg.get_long() == Some(key));
-    found.ok_or_else(|| unknown_key(key, flags.iter().filter_map(Arg::get_long)))
+/// Runs a setting's parser on one value. The error leaves the value out, since it may be a secret.
+fn check(setting: &Arg, value: &OsString) -> Result<(), String> {
+    let alone = Arg::new("value").value_parser(setting.get_value_parser().clone());
+    let parsed = Command::new("").arg(alone.default_value(value)).try_get_matches_from([""]);
+    let Err(error) = parsed else { return Ok(()) };
+    let choices = setting.get_possible_values();
+    let choices = Vec::from_iter(choices.iter().map(|choice| choice.get_name())).join(", ");
+    Err(error.source().map_or(format!("write one of {choices}"), ToString::to_string))
 }
 
-/// Runs the flag's own parser, without the rules that tie it to other flags.
-fn check(arg: &Arg, key: &str, flag: &OsString) -> Result<(), String> {
-    let alone = Arg::new("value").long(key.to_owned()).action(arg.get_action().clone());
-    let command = Command::new("").no_binary_name(true).disable_help_flag(true);
-    let command = command.arg(alone.value_parser(arg.get_value_parser().clone()));
-    let Err(error) = command.try_get_matches_from([flag]) else { return Ok(()) };
-    Err(error.source().map_or_else(|| expected_values(arg), ToString::to_string))
-}
-
+/// A single value, with its name if it is in a table.
 type Entry<'a> = (Option<&'a str>, &'a Value<'a>);
 
 /// The single values in `value`, or the shape that it should have had.
-fn entries<'a>(arg: &Arg, value: &'a Value<'a>) -> Result<Vec<Entry<'a>>, &'static str> {
-    match (value_name(arg), value.get_ref()) {
-        ("NAME=ADDR", DeValue::Table(table)) => {
+fn entries<'a>(
+    setting: &Arg,
+    form: Form,
+    value: &'a Value<'a>,
+) -> Result<Vec<Entry<'a>>, &'static str> {
+    match (form, value.get_ref()) {
+        (Form::AddressTable, DeValue::Table(table)) => {
             Ok(table.iter().map(|(name, value)| (Some(name.get_ref().as_ref()), value)).collect())
         }
-        ("NAME=ADDR", _) => Err("a table, with an entry NAME = \"ADDR\" for each"),
-        ("NAME=CIDR,…", lists) => {
+        (Form::AddressTable, _) => Err("a table, with an entry NAME = \"ADDR\" for each"),
+        (Form::NetworksTable, lists) => {
             const SHAPE: &str =
                 "a table, with an entry NAME = [\"CIDR\", …] of at least one network for each";
             let mut entries = Vec::new();
             for (name, list) in lists.as_table().ok_or(SHAPE)? {
                 let list = list.get_ref().as_array().map_or(slice::from_ref(list), AsRef::as_ref);
-                // It would leave the service open to everyone.
+                // An empty list would leave the service open to everyone.
                 if list.is_empty() {
                     return Err(SHAPE);
                 }
@@ -149,76 +244,12 @@ fn entries<'a>(arg: &Arg, value: &'a Value<'a>) -> Result<Vec<Entry<'a>>, &'stat
             }
             Ok(entries)
         }
-        (_, DeValue::Array(values)) if matches!(arg.get_action(), ArgAction::Append) => {
+        (_, DeValue::Array(values)) if matches!(setting.get_action(), ArgAction::Append) => {
             Ok(values.iter().map(|value| (None, value)).collect())
         }
         (_, DeValue::Array(_) | DeValue::Table(_)) => Err("a single value"),
         _ => Ok(vec![(None, value)]),
     }
-}
-
-fn to_flag(
-    arg: &Arg,
-    key: &str,
-    name: Option<&str>,
-    value: &DeValue<'_>,
-    folder: &Path,
-) -> Result<Option<OsString>, &'static str> {
-    let mut flag = OsString::from(format!("--{key}"));
-    let value: OsString = match (value_name(arg), value) {
-        (_, DeValue::Boolean(on)) if !arg.get_action().takes_values() => {
-            return Ok(on.then_some(flag));
-        }
-        _ if !arg.get_action().takes_values() => return Err("write true or false, with no quotes"),
-        (_, DeValue::String(text)) if text.is_empty() => return Err("the value is empty"),
-        (_, DeValue::String(text)) if text.contains(char::REPLACEMENT_CHARACTER) => {
-            return Err("the value is in a legacy code page; save the file as UTF-8");
-        }
-        ("FILE", DeValue::String(text))
-            if key == "server-key" && text.starts_with(FINGERPRINT_TAG) =>
-        {
-            text.as_ref().into()
-        }
-        ("SERVER", DeValue::String(text)) => Endpoint::servers(text)
-            .map_or_else(
-                |_| text.to_string(),
-                |all| {
-                    Endpoint::list(&Vec::from_iter(
-                        all.into_iter().map(|at| resolve_socket(folder, at)),
-                    ))
-                },
-            )
-            .into(),
-        ("FILE" | "DIR", DeValue::String(path)) => {
-            resolve_path(folder, Path::new(path.as_ref())).into()
-        }
-        ("ADDR" | "NAME=ADDR", DeValue::String(text)) => text
-            .parse()
-            .map_or_else(|_| text.to_string(), |at| resolve_socket(folder, at).to_string())
-            .into(),
-        (_, DeValue::String(text)) => text.as_ref().into(),
-        ("MODE", DeValue::Integer(mode))
-            if mode.radix() == 10 && is_ambiguous_mode(mode.as_str()) =>
-        {
-            return Err(
-                "that number could be decimal or octal; write the mode in quotes, such as \"660\"",
-            );
-        }
-        ("MODE", DeValue::Integer(mode)) if matches!(mode.radix(), 8 | 10) => mode.as_str().into(),
-        ("N", DeValue::Integer(number)) => i64::from_str_radix(number.as_str(), number.radix())
-            .or(Err("the number is too large"))?
-            .to_string()
-            .into(),
-        ("N", _) => return Err("write a whole number"),
-        ("DURATION", _) => return Err("write a duration in quotes, such as \"30s\""),
-        _ => return Err("write the value in quotes"),
-    };
-    if name.is_some_and(|name| name.contains('=')) {
-        return Err("a name cannot hold =");
-    }
-    flag.push(name.map_or("=".into(), |name| format!("={name}=")));
-    flag.push(value);
-    Ok(Some(flag))
 }
 
 fn resolve_socket(folder: &Path, at: Endpoint) -> Endpoint {
@@ -229,14 +260,4 @@ fn resolve_socket(folder: &Path, at: Endpoint) -> Endpoint {
 /// to be a mode's value can only be the first kind, and so are the few usual modes below it.
 fn is_ambiguous_mode(digits: &str) -> bool {
     digits.parse().is_ok_and(|number: u32| !matches!(number, 0 | 400 | 440 | 444 | 500 | 0o1000..))
-}
-
-fn value_name(arg: &Arg) -> &str {
-    arg.get_value_names().and_then(<[_]>::first).map_or("", |name| name.as_str())
-}
-
-fn expected_values(arg: &Arg) -> String {
-    let values: Vec<_> =
-        arg.get_possible_values().iter().map(|value| value.get_name().to_owned()).collect();
-    format!("write one of {}", values.join(", "))
 }

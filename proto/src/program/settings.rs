@@ -1,11 +1,13 @@
 //! Values that both programs take from their users.
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::{env, fmt::Display, str::FromStr, time::Duration};
 
 use clap::builder::{PathBufValueParser, TypedValueParser};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use crate::protocol::timers::CENTURY;
+use crate::io::net::Endpoint;
+use crate::protocol::{identity::Fingerprint, name::Name, timers::CENTURY};
 
 pub const PAPER_ONLY_WARNING: &str = "--insecure-paper-only gives no secrecy and no authentication: \
     anyone who sees this traffic can read it (try `tercet audit`)";
@@ -41,14 +43,59 @@ pub fn path_parser() -> impl TypedValueParser<Value = PathBuf> {
 pub fn resolve_path(folder: &Path, path: &Path) -> PathBuf {
     let in_home = |rest: &Path| {
         let was_made = folder.join("~").join(rest.iter().next().unwrap_or_default()).exists();
-        std::env::home_dir().filter(|_| !was_made).map(|home| home.join(rest))
+        env::home_dir().filter(|_| !was_made).map(|home| home.join(rest))
     };
     path.strip_prefix("~").ok().and_then(in_home).unwrap_or_else(|| folder.join(path))
 }
 
-pub fn parse_socket_mode(text: &str) -> Result<u32, &'static str> {
-    u32::from_str_radix(text, 8)
-        .ok()
-        .filter(|mode| *mode <= 0o777)
-        .ok_or("write an octal mode, such as 660")
+/// The path in an environment variable, unless that is unset or empty.
+pub fn path_from_variable(variable: &str) -> Option<PathBuf> {
+    let path = env::var_os(variable).filter(|path| !path.is_empty())?;
+    Some(resolve_path("".as_ref(), path.as_ref()))
 }
+
+/// The permissions of a unix socket, which users write in octal.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct SocketMode(pub u32);
+
+impl FromStr for SocketMode {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let mode = u32::from_str_radix(text, 8).ok().filter(|mode| *mode <= 0o777);
+        mode.map(Self).ok_or("write an octal mode, such as 660")
+    }
+}
+
+/// For `#[serde(with)]`: a value travels as its text, and its parser checks it on arrival.
+pub mod as_text {
+    use super::{Deserialize, Deserializer, Display, FromStr, Serializer, de};
+
+    pub fn serialize<S: Serializer>(value: &impl Display, to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_str(&value.to_string())
+    }
+
+    pub fn deserialize<'a, T: FromStr<Err: Display>, D: Deserializer<'a>>(
+        from: D,
+    ) -> Result<T, D::Error> {
+        String::deserialize(from)?.parse().map_err(de::Error::custom)
+    }
+}
+
+macro_rules! serde_as_text {
+    ($($type:ty),*) => {$(
+        impl Serialize for $type {
+            fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+                as_text::serialize(self, to)
+            }
+        }
+
+        impl<'a> Deserialize<'a> for $type {
+            fn deserialize<D: Deserializer<'a>>(from: D) -> Result<Self, D::Error> {
+                as_text::deserialize(from)
+            }
+        }
+    )*};
+}
+
+serde_as_text!(Endpoint, Fingerprint, Name);

@@ -10,7 +10,7 @@ use tokio::time::sleep;
 
 use super::accepting::Port;
 use super::line::{ANY_SIZE, Line};
-use super::messages::{Asked, Enrol, Reach, Reply, Request, Store, lost};
+use super::messages::{PortNote, Reply, ToMonitor, lost};
 use crate::host::{Deposit, Host, Local, Storing, Wish};
 use crate::{keystore::Undelivered, policy::destinations::BoxFuture};
 
@@ -18,81 +18,73 @@ pub struct Asker(pub Line);
 
 impl Asker {
     /// The conversation, its first answer, and any descriptor that came with that.
-    pub async fn ask(&self, asked: Asked) -> io::Result<(Line, Reply, Option<OwnedFd>)> {
-        let line = self.0.call(&Request::from(asked)).await?;
+    pub async fn ask(&self, request: ToMonitor) -> io::Result<(Line, Reply, Option<OwnedFd>)> {
+        let line = self.0.call(&request).await?;
         let (reply, attached) = line.receive(ANY_SIZE).await?;
         Ok((line, reply, attached))
     }
 
-    /// The same, for an answer that brings ports.
-    pub async fn ask_for_ports(&self, asked: Asked) -> io::Result<(Line, Reply, Vec<Port>)> {
-        let (line, reply, _) = self.ask(asked).await?;
-        let (reply, mut ports) = (reply.checked()?, Vec::new());
-        for note in &reply.ports {
-            let mut sockets = Vec::new();
-            for _ in 0..note.sockets {
-                let ((), socket) = line.receive(ANY_SIZE).await?;
-                sockets.push(Detached::new(socket.ok_or_else(no_descriptor)?));
-            }
-            let service =
-                note.service.as_deref().map(str::parse).transpose().map_err(io::Error::other)?;
-            ports.push(Port {
-                service,
-                is_chosen: note.is_chosen,
-                listener: Listener::attach(sockets)?,
-            });
-        }
-        Ok((line, reply, ports))
-    }
-
     /// The service's addresses, or a connection to its unix socket.
-    async fn reach(
-        &self,
-        Wish { peer, service, endpoint }: Wish<'_>,
-    ) -> io::Result<(Vec<SocketAddr>, Option<OwnedFd>)> {
-        let (_, reply, socket) = self
-            .ask(Asked::Reach(Reach { peer: text_of(peer), service: service.to_string() }))
-            .await?;
-        if reply.text != endpoint.to_string() {
-            // The monitor has a reload's settings a moment before we do, and our caller then asks again.
-            sleep(Duration::from_millis(100)).await;
-            return Err(reply.checked().err().unwrap_or(io::Error::other("the service has moved")));
-        }
-        Ok((
-            reply.checked()?.addresses.iter().filter_map(|address| address.parse().ok()).collect(),
-            socket,
-        ))
+    async fn reach(&self, wish: Wish<'_>) -> io::Result<(Vec<SocketAddr>, Option<OwnedFd>)> {
+        let request = ToMonitor::Reach { peer: wish.peer, service: wish.service.clone() };
+        let error = match self.ask(request).await? {
+            (_, Reply::Reached { endpoint, addresses }, socket)
+                if endpoint == wish.endpoint.to_string() =>
+            {
+                let addresses = addresses.map_err(io::Error::other)?;
+                return Ok((addresses.iter().filter_map(|it| it.parse().ok()).collect(), socket));
+            }
+            (_, Reply::Reached { .. }, _) => io::Error::other("the service has moved"),
+            (_, other, _) => other.into_error(),
+        };
+        // The monitor has a reload's settings a moment before we do, and our caller then asks again.
+        sleep(Duration::from_millis(100)).await;
+        Err(error)
     }
 
     async fn stage_key(
         &self,
-        deposit: Deposit,
+        Deposit { peer, key, lifetime, handshake }: Deposit,
         gone: BoxFuture<'_, Status>,
     ) -> Result<Storing, Status> {
-        let Deposit { peer, key, lifetime, handshake } = deposit;
-        let (label, lifetime_ms) = (
-            key.label().map(ToString::to_string).unwrap_or_default(),
-            lifetime.map(|it| it.as_millis() as u64),
-        );
-        let store = Store {
-            peer: text_of(peer),
-            label,
-            key: key.as_bytes().into(),
-            lifetime_ms,
+        let request = ToMonitor::Store {
+            peer,
+            label: key.label().cloned(),
+            key: key.as_bytes().to_vec().into(),
+            lifetime_ms: lifetime.map(|it| it.as_millis() as u64),
             handshake,
         };
         let (line, staged, _) = tokio::select! {
             biased;
             status = gone => return Err(status),
-            answer = self.ask(Asked::Store(store)) => answer.map_err(lost)?,
+            answer = self.ask(request) => answer.map_err(lost)?,
         };
-        staged.refusal.map_or(Ok(()), Err)?;
+        match staged {
+            Reply::Refused(status, _) => return Err(status),
+            other => other.done().map_err(lost)?,
+        }
         Ok(Box::pin(async move {
             line.send(&(), None).await.map_err(lost)?;
-            let (Reply { refusal, fault, .. }, _) = line.receive(ANY_SIZE).await.map_err(lost)?;
-            refusal.map_or(Ok(()), |status| Err(Undelivered { status, private_cause: fault }))
+            match line.receive(ANY_SIZE).await.map_err(lost)?.0 {
+                Reply::Refused(status, private_cause) => Err(Undelivered { status, private_cause }),
+                other => Ok(other.done().map_err(lost)?),
+            }
         }))
     }
+}
+
+/// The ports that follow a reply.
+pub async fn receive_ports(line: &Line) -> io::Result<Vec<Port>> {
+    let ((notes, _), mut ports) = (line.receive::<Vec<_>>(ANY_SIZE).await?, Vec::new());
+    for PortNote { service, is_chosen, sockets: count } in notes {
+        let mut sockets = Vec::new();
+        for _ in 0..count {
+            let ((), socket) = line.receive(ANY_SIZE).await?;
+            sockets.push(Detached::new(socket.ok_or_else(no_descriptor)?));
+        }
+        ports.push(Port { service, is_chosen, listener: Listener::attach(sockets)? });
+    }
+    Ok(ports)
 }
 
 impl Host for Asker {
@@ -110,11 +102,10 @@ impl Host for Asker {
         key: Fingerprint,
     ) -> BoxFuture<'a, io::Result<Result<(), Status>>> {
         Box::pin(async move {
-            let (_, mut reply, _) = self
-                .ask(Asked::Enrol(Enrol { peer: key.to_string(), token: token.into() }))
-                .await?;
-            let refusal = reply.refusal.take();
-            reply.checked().map(|_| refusal.map_or(Ok(()), Err))
+            match self.ask(ToMonitor::Enrol { peer: key, token: token.to_vec().into() }).await?.1 {
+                Reply::Refused(status, _) => Ok(Err(status)),
+                other => other.done().map(Ok),
+            }
         })
     }
 
@@ -152,10 +143,6 @@ impl Host for Asker {
 /// Such an address needs nothing of the monitor.
 fn is_numeric(endpoint: &Endpoint) -> bool {
     endpoint.host_and_port().is_some_and(|(host, _)| host.parse::<IpAddr>().is_ok())
-}
-
-fn text_of(peer: Option<Fingerprint>) -> String {
-    peer.map(|key| key.to_string()).unwrap_or_default()
 }
 
 fn no_descriptor() -> io::Error {

@@ -1,15 +1,16 @@
 //! The daemon's configuration file, under its flags.
 
-use std::ffi::OsString;
 use std::path::{Path, PathBuf};
+use std::{any::TypeId, ffi::OsString};
 
 use clap::{Arg, CommandFactory, FromArgMatches, Parser};
 use clap::{error::ErrorKind, parser::ValueSource};
-use tercet_proto::FileError;
-use tercet_proto::internal::config::{Document, MAX_FILE, Setting, Table, flags_of};
+use tercet_proto::internal::config::{self, Document, Form, Layer, MAX_FILE, Table};
 use tercet_proto::internal::{settings::resolve_path, staged::folder_of, text, text::Files};
+use tercet_proto::{FileError, Name};
 
 use super::options::Options;
+use crate::policy::networks::Networks;
 
 /// The options on the command line alone.
 pub fn flags(arguments: &[OsString]) -> Result<Options, clap::Error> {
@@ -29,27 +30,14 @@ pub fn flags(arguments: &[OsString]) -> Result<Options, clap::Error> {
 
 /// The options from `arguments`, over those of the file that `--config` names, checked as a whole.
 pub fn resolve(arguments: &[OsString], files: &Files) -> anyhow::Result<Options> {
-    let matches = Options::command().try_get_matches_from(arguments)?;
-    let flags = Options::from_arg_matches(&matches)?;
-    let on_command_line = |id: &str| matches.value_source(id) == Some(ValueSource::CommandLine);
-    let Some(path) = &flags.config else { return Ok(Options { words: arguments.into(), ..flags }) };
-    let mut settings = files.load(path, MAX_FILE, false, |text| parse(text, folder_of(path)))?;
-
-    // A flag replaces the file's whole list, except that a table is replaced name by name.
-    settings.retain(|setting| match &setting.name {
-        Some(name) if setting.id == "allow_visitors" => {
-            !flags.allow_visitors.iter().any(|(given, _)| given.as_str() == name)
-        }
-        Some(name) => {
-            !flags.service.iter().chain(&flags.publish).any(|(given, _)| given.as_str() == name)
-        }
-        None => !on_command_line(setting.id.as_str()),
-    });
-    let (program, rest) = arguments.split_at(arguments.len().min(1));
-    let from_file = settings.iter().map(|setting| &setting.flag);
-    let words = Vec::from_iter(program.iter().chain(from_file).chain(rest).cloned());
-    let hook_folder = flags.key_exec.is_none().then(|| folder_of(path).into());
-    let options = Options { hook_folder, words: words.clone(), ..Options::try_parse_from(words)? };
+    let flags = Options::try_parse_from(arguments)?;
+    let Some(path) = &flags.config else { return Ok(flags) };
+    let file = files.load(path, MAX_FILE, false, |text| parse(text, folder_of(path)))?;
+    let options = Options {
+        tables: flags.tables.over(config::build(&file, &[])?),
+        hook_folder: flags.key_exec.is_none().then(|| folder_of(path).into()),
+        ..config::build(&file, arguments)?
+    };
     options.check_together().map_err(|mistake| text::error_in(path, mistake))?;
     Ok(options)
 }
@@ -72,7 +60,8 @@ pub fn places(path: &Path) -> Result<[Option<PathBuf>; 2], FileError> {
 }
 
 /// Checks every setting in `text`. Relative paths are taken to start from `folder`.
-pub fn parse(text: &str, folder: &Path) -> Result<Vec<Setting>, FileError> {
-    let document = Document::parse(text, folder)?;
-    document.settings(&flags_of(Options::command()), &document.root)
+pub fn parse(text: &str, folder: &Path) -> Result<Layer, FileError> {
+    let mut document = Document::parse(text, folder)?;
+    document.forms.push((TypeId::of::<(Name, Networks)>(), Form::NetworksTable));
+    document.layer(&config::settings_of::<Options>(), &document.root)
 }

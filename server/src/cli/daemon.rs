@@ -7,16 +7,16 @@ use anyhow::{Context, Result, anyhow};
 use rustix::process::{Pid, WaitOptions, waitpid};
 use serde_json::json;
 use tercet_proto::internal::reload::{Reloader, Reloads};
-use tercet_proto::internal::{init, lock::lock, log, metrics, net::Listener, process, sandbox};
+use tercet_proto::internal::{init, log, metrics, net::Listener, process, sandbox};
 use tercet_proto::internal::{signals::StopSignals, systemd, systemd::Notice, timers::LAST_WORDS};
 use tokio::{sync::mpsc, sync::watch, time::timeout};
 use tracing::{error, info};
 
 use super::line::{self, ANY_SIZE, Line, Ring};
-use super::messages::{Asked, Joined, Order, Reply, Told};
+use super::messages::{Joined, Reply, ToMonitor, ToNetwork};
 pub use super::running::Birth;
 use super::running::{Loaded, Running};
-use super::{admin::status, asking::Asker, options::Options};
+use super::{admin::status, asking::Asker, asking::receive_ports, options::Options};
 
 /// For the monitor to kill its hooks, and finish a rename that is due.
 const FAREWELL: Duration = Duration::from_secs(6);
@@ -25,11 +25,13 @@ pub fn main(socket: UnixStream, birth: Birth, keep_trim: fn()) -> ExitCode {
     let notices = systemd::relay();
     let hear_options = move || {
         process::seed_random_numbers();
-        let greeting: Reply = line::receive_blocking(&socket).context("the monitor has died")?;
-        anyhow::Ok((greeting.checked()?.settings.unwrap_or_default().options()?, socket))
+        match line::receive_blocking(&socket).context("the monitor has died")? {
+            Reply::Options(options) => anyhow::Ok((options, socket)),
+            other => Err(other.into_error().into()),
+        }
     };
     let confine = |heard: Result<_>| {
-        let (options, socket): (Options, _) = heard?;
+        let (options, socket): (Box<Options>, _) = heard?;
         log::start_here(options.style());
         anyhow::Ok((sandbox::confine(options.sandbox, None), options.style(), socket))
     };
@@ -106,11 +108,11 @@ async fn serve(
 
     let serve = async {
         stop.next().await;
-        let limit = *lock(&running.drain_timeout);
+        let limit = running.server.0.life.policy().settings.drain_timeout;
         // In this order, so that a successor who finds the ports free is told that we are draining.
         running.server.0.life.drain.begin();
         running.ports.lock().await.close().await;
-        let _ = timeout(LAST_WORDS, monitor.ask(Asked::Drain(()))).await;
+        let _ = timeout(LAST_WORDS, monitor.ask(ToMonitor::Drain)).await;
         stop.drain(running.server.shutdown(limit), limit, None).await;
     };
     tokio::select! {
@@ -121,8 +123,13 @@ async fn serve(
 
 /// The port may come late, if a predecessor holds it.
 async fn serve_metrics(monitor: Arc<Asker>, running: Arc<Running>) {
-    match monitor.ask_for_ports(Asked::MetricsPort(())).await {
-        Ok((.., ports)) => {
+    let ask = async {
+        let (line, reply, _) = monitor.ask(ToMonitor::MetricsPort).await?;
+        reply.done()?;
+        receive_ports(&line).await
+    };
+    match ask.await {
+        Ok(ports) => {
             let listener: Listener = ports.into_iter().map(|port| port.listener).collect();
             running.metrics_addresses.get_or_init(|| listener.endpoints());
             metrics::serve(running, listener).await;
@@ -139,32 +146,34 @@ async fn obey(monitor: &Asker, running: watch::Receiver<Option<Arc<Running>>>, r
             let (line, running) = (line?, running.wait_for(Option::is_some).await.ok()?.clone()?);
             // A reload or a revocation may cut a drain's last tunnel, and its caller is owed an answer.
             let _under_way = running.server.0.life.drain.waiting.token();
-            let (Order { told }, _) = line.receive(ANY_SIZE).await.ok()?;
-            let reply = carry_out(told?, &running, &reloader).await;
-            let reply =
-                reply.map_or_else(Reply::failing, |text| Reply { text, ..Reply::default() });
-            line.send(&reply, None).await.ok()?;
+            let (request, _) = line.receive(ANY_SIZE).await.ok()?;
+            let reply = carry_out(request, &running, &reloader).await;
+            line.send(&reply.unwrap_or_else(Reply::failing), None).await.ok()?;
             // The monitor hangs up as it passes the answer on.
             timeout(LAST_WORDS, line.closed()).await.ok()
         });
     }
 }
 
-async fn carry_out(told: Told, running: &Running, reloader: &Reloader) -> Result<String> {
+async fn carry_out(request: ToNetwork, running: &Running, reloader: &Reloader) -> Result<Reply> {
     let shared = &running.server.0;
-    let answer = match told {
-        Told::Command(command) if command == "state" => status::state(running).into(),
-        Told::Command(command) if command == "status" => status::report(running).await,
-        Told::Command(_) => {
+    let answer = match request {
+        ToNetwork::State => json!(status::state(running)),
+        ToNetwork::Status { keys_being_stored } => {
+            serde_json::to_value(status::report(running, keys_being_stored).await)?
+        }
+        ToNetwork::Reload => {
             json!({ "needs_restart": reloader.reload().await.map_err(|cause| anyhow!(cause))? })
         }
-        Told::Joined(Joined { list, version }) => {
-            json!(shared.life.set_joined(Arc::new(list.parse()?), version).await)
+        ToNetwork::Joined(Joined { list, version }) => {
+            shared.life.set_joined(Arc::new(list.parse()?), version).await;
+            return Ok(Reply::Done);
         }
-        Told::KeysExpired(count) => {
+        ToNetwork::KeysExpired(count) => {
             let counter = &shared.metrics.keys_expired;
-            counter.inc_by(count.saturating_sub(counter.get())).into()
+            counter.inc_by(count.saturating_sub(counter.get()));
+            return Ok(Reply::Done);
         }
     };
-    Ok(answer.to_string())
+    Ok(Reply::Json(answer.to_string()))
 }

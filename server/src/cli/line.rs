@@ -5,7 +5,8 @@ use std::io::{self, Read};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream as Blocking;
 
-use prost::Message;
+use postcard::ser_flavors::Size;
+use serde::{Serialize, de::DeserializeOwned};
 use tercet_proto::internal::{ipc, systemd::Notice};
 use tokio::{io::Interest, net::UnixStream};
 use zeroize::Zeroizing;
@@ -40,7 +41,7 @@ impl Line {
     }
 
     /// Starts a conversation.
-    pub async fn call(&self, first: &impl Message) -> io::Result<Self> {
+    pub async fn call(&self, first: &impl Serialize) -> io::Result<Self> {
         let (ours, theirs) = UnixStream::pair()?;
         self.write(&[CALL], Some(theirs.as_fd())).await?;
         drop(theirs);
@@ -72,13 +73,16 @@ impl Line {
 
     pub async fn send(
         &self,
-        message: &impl Message,
+        message: &impl Serialize,
         attached: Option<BorrowedFd<'_>>,
     ) -> io::Result<()> {
-        let len = u32::try_from(message.encoded_len()).map_err(io::Error::other)?;
-        let mut bytes = Zeroizing::new(Vec::with_capacity(4 + len as usize));
-        bytes.extend(len.to_be_bytes());
-        message.encode(&mut *bytes)?;
+        // The buffer is made at its full size, since growing would leave a copy of a secret behind.
+        let len = postcard::serialize_with_flavor(message, Size::default());
+        let len: usize = len.map_err(io::Error::other)?;
+        let mut bytes = Zeroizing::new(vec![0; 4 + len]);
+        let (head, body) = bytes.split_at_mut(4);
+        head.copy_from_slice(&u32::try_from(len).map_err(io::Error::other)?.to_be_bytes());
+        postcard::to_slice(message, body).map_err(io::Error::other)?;
         self.write(&bytes, attached).await
     }
 
@@ -94,12 +98,12 @@ impl Line {
         self.read(&mut bytes).await.map(|_| (bytes, attached))
     }
 
-    pub async fn receive<M: Message + Default>(
+    pub async fn receive<M: DeserializeOwned>(
         &self,
         limit: usize,
     ) -> io::Result<(M, Option<OwnedFd>)> {
         let (bytes, attached) = self.receive_bytes(limit).await?;
-        Ok((M::decode(bytes.as_slice())?, attached))
+        Ok((postcard::from_bytes(&bytes).map_err(io::Error::other)?, attached))
     }
 
     /// Resolves once the other end closes, or speaks out of turn.
@@ -141,10 +145,10 @@ impl Line {
 }
 
 /// Reads the monitor's first message, before there is a runtime.
-pub fn receive_blocking<M: Message + Default>(mut socket: &Blocking) -> io::Result<M> {
+pub fn receive_blocking<M: DeserializeOwned>(mut socket: &Blocking) -> io::Result<M> {
     let mut len = [0; 4];
     socket.read_exact(&mut len)?;
     let mut bytes = vec![0; u32::from_be_bytes(len) as usize];
     socket.read_exact(&mut bytes)?;
-    Ok(M::decode(bytes.as_slice())?)
+    postcard::from_bytes(&bytes).map_err(io::Error::other)
 }

@@ -85,16 +85,17 @@ pub fn policy(options: &Options, files: &Files, occasion: Occasion) -> Result<Po
 /// The part that reads no file.
 pub fn assemble(options: &Options, suite: AliceSuite, authorized: AuthorizedKeys) -> Policy {
     let mut policy = Policy::new(suite, authorized);
-    for (name, endpoint) in &options.service {
+    for (name, endpoint) in &options.tables.service {
         let proxy_header = options.proxy_protocol.contains(name);
         policy
             .services
             .insert(name.clone(), Service::Target { endpoint: endpoint.clone(), proxy_header });
     }
-    policy.published = options.publish.iter().map(|(name, _)| (name.clone(), None)).collect();
-    let all = options.service.iter().chain(&options.publish);
+    policy.published =
+        options.tables.publish.iter().map(|(name, _)| (name.clone(), None)).collect();
+    let all = options.tables.service.iter().chain(&options.tables.publish);
     policy.udp = all.filter(|(_, at)| at.is_udp()).map(|(name, _)| name.clone()).collect();
-    for (name, networks) in &options.allow_visitors {
+    for (name, networks) in &options.tables.allow_visitors {
         policy.published.entry(name.clone()).or_default().get_or_insert_default().add(networks);
     }
     options.accept_proxy_from.iter().for_each(|networks| policy.proxies.add(networks));
@@ -112,15 +113,7 @@ pub fn assemble(options: &Options, suite: AliceSuite, authorized: AuthorizedKeys
         ttl: options.key_ttl,
         state: options.state_dir.clone(),
     };
-    policy.set = options.params;
-    policy.handshake_timeout = options.handshake_timeout;
-    policy.half_close_timeout = options.half_close_timeout;
-    policy.dead_peer_timeout = options.dead_peer_timeout;
-    policy.keepalive = options.keepalive;
-    policy.udp_timeout = options.udp_timeout;
-    policy.max_resume = options.max_resume;
-    policy.max_per_client = options.max_per_client.map_or(usize::MAX, |limit| limit as usize);
-    policy.failure_rate = options.max_failure_rate;
+    policy.settings = options.settings;
     policy
 }
 

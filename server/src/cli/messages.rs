@@ -1,104 +1,116 @@
 //! All that passes between the two processes. They are one program, so none of it need stay stable.
+//! Some messages hold secrets, so those fields wipe themselves and no message can be printed.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::{fmt, io, sync::Arc};
 
 use anyhow::Result;
-use clap::Parser;
-use prost::{Message, Oneof};
+use serde::{Deserialize, Serialize};
 use tercet_proto::internal::wire::{Code, Status};
 use tercet_proto::internal::{handshake::AliceSuite, keygen};
-use zeroize::Zeroize;
+use tercet_proto::{Fingerprint, Name};
+use zeroize::Zeroizing;
 
 use super::{load, options::Options};
 use crate::policy::Policy;
 
-/// The network process asks the monitor. No field is a path or a command.
-#[derive(Message)]
-pub struct Request {
-    #[prost(oneof = "Asked", tags = "1, 2, 3, 4, 5, 6")]
-    pub asked: Option<Asked>,
-}
-
-#[derive(Oneof)]
-pub enum Asked {
+/// What the network process asks of the monitor. No field is a path or a command. A `peer` is the
+/// client's fingerprint, which the paper-only suite lacks.
+#[derive(Serialize, Deserialize)]
+pub enum ToMonitor {
     /// Read the files, and bind the ports.
-    #[prost(message, tag = 1)]
-    Settings(()),
-    #[prost(message, tag = 2)]
-    MetricsPort(()),
+    Configuration,
+    MetricsPort,
     /// Leave the ports to a successor.
-    #[prost(message, tag = 3)]
-    Drain(()),
-    #[prost(message, tag = 4)]
-    Store(Store),
-    #[prost(message, tag = 5)]
-    Enrol(Enrol),
+    Drain,
+    Store {
+        peer: Option<Fingerprint>,
+        label: Option<Name>,
+        key: Zeroizing<Vec<u8>>,
+        lifetime_ms: Option<u64>,
+        handshake: u64,
+    },
+    Enrol {
+        peer: Fingerprint,
+        token: Zeroizing<Vec<u8>>,
+    },
     /// Look a service's name up, or connect to its unix socket.
-    #[prost(message, tag = 6)]
-    Reach(Reach),
+    Reach {
+        peer: Option<Fingerprint>,
+        service: Name,
+    },
 }
 
-/// In each of these, `peer` is a client's fingerprint, or empty in the paper-only suite.
-#[derive(Message)]
-#[prost(skip_debug)]
-pub struct Store {
-    #[prost(string, tag = 1)]
-    pub peer: String,
-    #[prost(string, tag = 2)]
-    pub label: String,
-    #[prost(bytes, tag = 3)]
-    pub key: Vec<u8>,
-    #[prost(uint64, optional, tag = 4)]
-    pub lifetime_ms: Option<u64>,
-    #[prost(uint64, tag = 5)]
-    pub handshake: u64,
-}
-
-#[derive(Message)]
-#[prost(skip_debug)]
-pub struct Enrol {
-    #[prost(string, tag = 1)]
-    pub peer: String,
-    #[prost(bytes, tag = 2)]
-    pub token: Vec<u8>,
-}
-
-#[derive(Message)]
-pub struct Reach {
-    #[prost(string, tag = 1)]
-    pub peer: String,
-    #[prost(string, tag = 2)]
-    pub service: String,
-}
-
-/// The monitor tells the network process.
-#[derive(Message)]
-pub struct Order {
-    #[prost(oneof = "Told", tags = "1, 2, 3")]
-    pub told: Option<Told>,
-}
-
-#[derive(Oneof)]
-pub enum Told {
-    /// An operator's command that only it can answer.
-    #[prost(string, tag = 1)]
-    Command(String),
-    /// The joined clients. It answers once that list is in force.
-    #[prost(message, tag = 2)]
+/// What the monitor asks of the network process.
+#[derive(Serialize, Deserialize)]
+pub enum ToNetwork {
+    /// Say whether it is serving or draining.
+    State,
+    /// Report on itself. Only the monitor knows how many keys are being stored, and how many may be.
+    Status {
+        keys_being_stored: (usize, usize),
+    },
+    Reload,
+    /// Put this list of joined clients in force, and only then answer.
     Joined(Joined),
-    /// How many keys have expired in this run.
-    #[prost(uint64, tag = 3)]
+    /// Note how many keys have expired in this run.
     KeysExpired(u64),
 }
 
-#[derive(Message)]
+/// An answer, from either process.
+#[derive(Serialize, Deserialize)]
+pub enum Reply {
+    Done,
+    /// The status is for the client, and the private cause only for the log.
+    Refused(#[serde(with = "StatusFields")] Status, Option<String>),
+    /// What went wrong on this machine, which is not a client's business.
+    Failed(String),
+    /// The monitor's first message, which says how to log and whether to enter the sandbox.
+    Options(Box<Options>),
+    /// The ports follow it.
+    Configuration(Box<Configuration>),
+    /// A service's address in the monitor's settings, and the IP addresses that it stands for.
+    Reached {
+        endpoint: String,
+        addresses: Result<Vec<String>, String>,
+    },
+    /// The answer to an operator's command.
+    Json(String),
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Status")]
+struct StatusFields {
+    code: i32,
+    detail: String,
+    resume_ms: u64,
+}
+
+/// The options, and the contents of the files that they name.
+#[derive(Serialize, Deserialize)]
+pub struct Configuration {
+    pub options: Options,
+    /// The settings that have changed since the start, and that a reload cannot apply.
+    pub needs_restart: Vec<String>,
+    identities: Vec<Zeroizing<String>>,
+    psk: Option<Zeroizing<String>>,
+    authorized: String,
+    joined: Joined,
+}
+
+#[derive(Serialize, Deserialize)]
 pub struct Joined {
-    #[prost(string, tag = 1)]
     pub list: String,
-    #[prost(uint64, tag = 2)]
     pub version: u64,
+}
+
+/// A list of these is followed by one empty message for each socket, which carries its descriptor.
+#[derive(Serialize, Deserialize)]
+pub struct PortNote {
+    /// What the port publishes, unless it is for clients.
+    pub service: Option<Name>,
+    /// Whether the system chose the port's number.
+    pub is_chosen: bool,
+    pub sockets: usize,
 }
 
 impl Joined {
@@ -107,71 +119,22 @@ impl Joined {
     }
 }
 
-/// An answer, from either. The default is a plain yes.
-#[derive(Message)]
-pub struct Reply {
-    #[prost(message, tag = 1)]
-    pub refusal: Option<Status>,
-    /// What went wrong on this machine, which is not a client's business.
-    #[prost(string, optional, tag = 2)]
-    pub fault: Option<String>,
-    #[prost(string, tag = 3)]
-    pub text: String,
-    #[prost(string, repeated, tag = 4)]
-    pub addresses: Vec<String>,
-    #[prost(message, tag = 5)]
-    pub settings: Option<Settings>,
-    /// Each is followed by an empty message for each of its sockets.
-    #[prost(message, repeated, tag = 6)]
-    pub ports: Vec<PortNote>,
-}
-
-#[derive(Message)]
-#[prost(skip_debug)]
-pub struct Settings {
-    #[prost(bytes, repeated, tag = 1)]
-    words: Vec<Vec<u8>>,
-    #[prost(string, repeated, tag = 2)]
-    identities: Vec<String>,
-    #[prost(string, optional, tag = 3)]
-    psk: Option<String>,
-    #[prost(string, tag = 4)]
-    authorized: String,
-    #[prost(message, tag = 5)]
-    joined: Option<Joined>,
-}
-
-#[derive(Message)]
-pub struct PortNote {
-    /// What it publishes, unless it is for clients.
-    #[prost(string, optional, tag = 1)]
-    pub service: Option<String>,
-    /// The system chose its number.
-    #[prost(bool, tag = 3)]
-    pub is_chosen: bool,
-    #[prost(uint32, tag = 4)]
-    pub sockets: u32,
-}
-
-impl From<Asked> for Request {
-    fn from(asked: Asked) -> Self {
-        Self { asked: Some(asked) }
-    }
-}
-
 impl Reply {
-    pub fn refusing(status: Status) -> Self {
-        Self { refusal: Some(status), ..Self::default() }
-    }
-
     pub fn failing(fault: impl fmt::Display) -> Self {
-        Self { fault: Some(format!("{fault:#}")), ..Self::default() }
+        Self::Failed(format!("{fault:#}"))
     }
 
-    pub fn checked(mut self) -> io::Result<Self> {
-        match self.fault.take().or(self.refusal.take().map(|status| status.detail)) {
-            Some(cause) => Err(io::Error::other(cause)),
-            None => Ok(self),
+    pub fn done(self) -> io::Result<()> {
+        if let Self::Done = self { Ok(()) } else { Err(self.into_error()) }
+    }
+
+    /// For a reply that is not the one which was hoped for.
+    pub fn into_error(self) -> io::Error {
+        match self {
+            Self::Failed(cause) | Self::Refused(Status { detail: cause, .. }, _) => {
+                io::Error::other(cause)
+            }
+            _ => io::Error::other("the daemon's other process answered another question"),
         }
     }
 }
@@ -180,67 +143,37 @@ pub fn lost(error: io::Error) -> Status {
     Status::new(Code::Failed, format_args!("the daemon cannot reach its monitor: {error}"))
 }
 
-impl Settings {
-    /// With no `policy`, it holds only the options.
-    pub fn new(options: &Options, policy: Option<&Policy>) -> io::Result<Self> {
-        let mut settings = Self::default();
-        // A hook's command may hold a password, and the network process need only know that there is one.
-        let words = options.words.iter().map(|word| word.as_bytes());
-        settings.words = words
-            .map(|word| {
-                if word.starts_with(b"--key-exec=") { b"--key-exec=-" } else { word }.into()
-            })
-            .collect();
-        settings.joined = policy.map(Joined::of);
-        if let Some(Policy { suite: AliceSuite::Hybrid { identities, psk }, authorized, .. }) =
-            policy
-        {
-            for identity in identities {
-                settings.identities.push(std::mem::take(&mut *keygen::secret_line(identity)?));
-            }
-            settings.psk = psk.as_ref().map(|psk| std::mem::take(&mut *keygen::psk_line(psk)));
-            settings.authorized = authorized.to_text();
-        }
-        Ok(settings)
+impl Configuration {
+    pub fn new(options: &Options, at_start: &Options, policy: &Policy) -> io::Result<Self> {
+        let (identities, psk) = match &policy.suite {
+            AliceSuite::Hybrid { identities, psk } => (&identities[..], psk.as_ref()),
+            AliceSuite::InsecurePaperOnly => (&[][..], None),
+        };
+        Ok(Self {
+            options: options.clone(),
+            needs_restart: options.needing_restart(at_start),
+            identities: identities.iter().map(keygen::secret_line).collect::<Result<_, _>>()?,
+            psk: psk.map(keygen::psk_line),
+            authorized: policy.authorized.to_text(),
+            joined: Joined::of(policy),
+        })
     }
 
-    pub fn options(&self) -> Result<Options> {
-        Ok(Options::try_parse_from(self.words.iter().cloned().map(OsString::from_vec))?)
-    }
-
-    pub fn policy(&self, options: &Options) -> Result<Policy> {
-        let identities =
-            self.identities.iter().map(|line| line.parse()).collect::<Result<_, _>>()?;
-        let suite = match options.insecure_paper_only {
+    pub fn policy(&self) -> Result<Policy> {
+        let suite = match self.options.insecure_paper_only {
             true => AliceSuite::InsecurePaperOnly,
             false => AliceSuite::Hybrid {
-                identities,
-                psk: self.psk.as_deref().map(str::parse).transpose()?,
+                identities: self
+                    .identities
+                    .iter()
+                    .map(|it| it.parse())
+                    .collect::<Result<_, _>>()?,
+                psk: self.psk.as_ref().map(|line| line.parse()).transpose()?,
             },
         };
-        let mut policy = load::assemble(options, suite, self.authorized.parse()?);
-        if let Some(Joined { list, version }) = &self.joined {
-            (policy.joined, policy.joined_version) = (Arc::new(list.parse()?), *version);
-        }
+        let mut policy = load::assemble(&self.options, suite, self.authorized.parse()?);
+        policy.joined = Arc::new(self.joined.list.parse()?);
+        policy.joined_version = self.joined.version;
         Ok(policy)
     }
 }
-
-/// These hold secrets, which are wiped and never shown.
-macro_rules! secretive {
-    ($($message:ident: $($field:ident),+;)*) => {$(
-        impl Drop for $message {
-            fn drop(&mut self) {
-                $(self.$field.zeroize();)+
-            }
-        }
-
-        impl fmt::Debug for $message {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.write_str(stringify!($message))
-            }
-        }
-    )*};
-}
-
-secretive! { Store: key; Enrol: token; Settings: identities, psk; }

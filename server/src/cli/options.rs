@@ -1,29 +1,29 @@
-//! The daemon's flags. Each is also a key of the configuration file.
+//! The daemon's flags. Each is also a key of the configuration file, and a part of the settings that the
+//! monitor sends to the network process. That process is sent no file's path and no command.
 
-use std::{ffi::OsString, path::PathBuf, time::Duration};
+use std::{path::PathBuf, time::Duration};
 
 use clap::{Args, Parser, Subcommand, value_parser};
-use tercet_core::ParamSet;
-use tercet_proto::internal::settings::{
-    parse_duration, parse_nonzero_duration, parse_socket_mode, path_parser, shown,
-};
+use serde::{Deserialize, Serialize, Serializer};
+use tercet_proto::internal::settings::{SocketMode, parse_nonzero_duration, path_parser};
 use tercet_proto::internal::{log, net::Endpoint, sandbox};
-use tercet_proto::{InvalidName, Name, internal::timers};
+use tercet_proto::{InvalidName, Name};
 
 use crate::limits::Caps;
-use crate::policy::{DEFAULT_FAILURE_RATE, networks::Networks};
+use crate::policy::{networks::Networks, settings::Settings};
 
 /// Serve quantum-safe tunnels and session keys to tercet clients.
 ///
 /// An ADDR is host:port, [IPv6]:port or unix:PATH, and for a service or a published port also
 /// udp:HOST:PORT. SIGHUP reloads the configuration, the identities
 /// and the authorized keys. SIGTERM or SIGINT drains and exits, and a second one exits at once.
-#[derive(Debug, Clone, Parser)]
+#[derive(Debug, Clone, Parser, Serialize, Deserialize)]
 #[command(name = "tercetd", version)]
 #[allow(rustdoc::broken_intra_doc_links, reason = "this is help text")]
 pub struct Options {
     /// Read settings from a TOML file whose keys are these flags; flags win
     #[arg(long, value_name = "FILE", value_parser = path_parser(), global = true)]
+    #[serde(skip)]
     pub config: Option<PathBuf>,
 
     /// The daemon's own folder, for its identity, joined clients, invitations and admin socket; it makes it at its start
@@ -35,10 +35,12 @@ pub struct Options {
         hide_env_values = true,
         global = true
     )]
+    #[serde(serialize_with = "only_presence")]
     pub state_dir: Option<PathBuf>,
 
     /// The socket for `status` and the other commands [default: admin.sock in --state-dir; else a daemon has none, and a command tries the package's]
     #[arg(long, value_name = "FILE", value_parser = path_parser(), global = true)]
+    #[serde(skip)]
     pub admin_socket: Option<PathBuf>,
 
     /// Check the settings and key files, then exit; binds and writes nothing
@@ -51,6 +53,7 @@ pub struct Options {
 
     /// The daemon's secret identity; give several, oldest first, to change keys with no outage [default: one made in --state-dir]
     #[arg(long, value_name = "FILE", value_parser = path_parser(), num_args = 1..)]
+    #[serde(skip)]
     pub identity: Vec<PathBuf>,
 
     /// Make an --identity, and its .pub file, if it is missing
@@ -59,27 +62,20 @@ pub struct Options {
 
     /// The clients to let in besides those who have joined, one public key a line
     #[arg(long, value_name = "FILE", value_parser = path_parser())]
+    #[serde(skip)]
     pub authorized_keys: Option<PathBuf>,
 
     /// A pre-shared key that every client must also hold
     #[arg(long, value_name = "FILE", value_parser = path_parser())]
+    #[serde(skip)]
     pub psk: Option<PathBuf>,
 
-    /// Let clients reach ADDR under NAME; may be repeated
-    #[arg(long, value_name = "NAME=ADDR", value_parser = |text: &str| named(text, Endpoint::target))]
-    pub service: Vec<(Name, Endpoint)>,
+    #[command(flatten)]
+    pub tables: Tables,
 
     /// Send this service a PROXY protocol v2 header with the client's address; may be repeated
     #[arg(long, value_name = "NAME")]
     pub proxy_protocol: Vec<Name>,
-
-    /// Accept visitors on ADDR for a client that publishes NAME; may be repeated
-    #[arg(long, value_name = "NAME=ADDR", value_parser = |text: &str| named(text, str::parse))]
-    pub publish: Vec<(Name, Endpoint)>,
-
-    /// Let only these networks visit the published service NAME; may be repeated [default: everyone]
-    #[arg(long, value_name = "NAME=CIDR,…", value_parser = named_networks)]
-    pub allow_visitors: Vec<(Name, Networks)>,
 
     /// Require a PROXY protocol header from these networks, and believe it; may be repeated
     #[arg(long, value_name = "CIDR,…")]
@@ -87,10 +83,12 @@ pub struct Options {
 
     /// Store the daemon's copy of each key as DIR/CLIENT/ID.key or DIR/CLIENT/LABEL.key
     #[arg(long, value_name = "DIR", value_parser = path_parser())]
+    #[serde(serialize_with = "only_presence")]
     pub key_dir: Option<PathBuf>,
 
     /// Run a shell command with each key on stdin, and TERCET_KEY_ID, TERCET_KEY_LABEL, TERCET_KEY_REASON and TERCET_PEER set
     #[arg(long, value_name = "CMD", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    #[serde(serialize_with = "only_presence")]
     pub key_exec: Option<String>,
 
     /// Log the start of a failed hook's stderr, which may give the key away
@@ -101,61 +99,24 @@ pub struct Options {
     #[arg(long, value_name = "DURATION", value_parser = parse_nonzero_duration)]
     pub key_ttl: Option<Duration>,
 
-    /// The paper's parameter set: d205, d300, d400 or d750; it changes sizes, not security
-    #[arg(long, value_name = "SET", default_value_t)]
-    pub params: ParamSet,
-
     /// Serve /metrics and /healthz over HTTP
     #[arg(long, value_name = "ADDR", value_parser = Endpoint::stream_listener)]
     pub metrics: Option<Endpoint>,
 
-    /// The time allowed for a handshake
-    #[arg(long, value_name = "DURATION", default_value = shown(timers::HANDSHAKE), value_parser = parse_nonzero_duration)]
-    pub handshake_timeout: Duration,
-
-    /// Cut a tunnel that has one direction closed after it has been idle this long
-    #[arg(long, value_name = "DURATION", default_value = shown(timers::HALF_CLOSE), value_parser = parse_nonzero_duration)]
-    pub half_close_timeout: Duration,
-
-    /// Cut a connection whose other end has acknowledged nothing for this long; an idle or paused one on a live path is never cut
-    #[arg(long, value_name = "DURATION", default_value = shown(timers::DEAD_PEER), value_parser = parse_nonzero_duration)]
-    pub dead_peer_timeout: Duration,
-
-    /// Send a few bytes on each tunnel this often, so that no proxy cuts an idle one; 0 is never
-    #[arg(long, value_name = "DURATION", default_value = shown(timers::KEEPALIVE), value_parser = parse_duration)]
-    pub keepalive: Duration,
-
-    /// Forget a UDP flow that has carried nothing for this long; clients have their own
-    #[arg(long, value_name = "DURATION", default_value = shown(timers::FLOW_IDLE), value_parser = parse_nonzero_duration)]
-    pub udp_timeout: Duration,
-
-    /// The longest that a tunnel may wait for a client with --resume to come back; 0 is off
-    #[arg(long, value_name = "DURATION", default_value = shown(timers::MAX_RESUME), value_parser = parse_duration)]
-    pub max_resume: Duration,
-
-    /// The time that tunnels get to finish at shutdown
-    #[arg(long, value_name = "DURATION", env = "TERCET_DRAIN_TIMEOUT", default_value = shown(timers::DRAIN), value_parser = parse_duration)]
-    pub drain_timeout: Duration,
+    #[command(flatten)]
+    pub settings: Settings,
 
     /// Channels open at once; lowered to fit the descriptor limit
     #[arg(long, value_name = "N", default_value_t = Caps::default().connections as u32, value_parser = value_parser!(u32).range(1..))]
     pub max_connections: u32,
 
-    /// Channels that one client may have open [default: all, until other clients need them]
-    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
-    pub max_per_client: Option<u32>,
-
     /// Unfinished handshakes at once; at the cap the busiest source loses its oldest
     #[arg(long, value_name = "N", default_value_t = Caps::default().handshakes as u32, value_parser = value_parser!(u32).range(1..))]
     pub max_handshakes: u32,
 
-    /// Failed handshakes a second that one source may cause, after a burst of ten times that; 0 is no limit
-    #[arg(long, value_name = "N", default_value_t = DEFAULT_FAILURE_RATE)]
-    pub max_failure_rate: u32,
-
     /// The permissions of unix sockets that the daemon listens on, in octal
-    #[arg(long, value_name = "MODE", default_value = "600", value_parser = parse_socket_mode)]
-    pub socket_mode: u32,
+    #[arg(long, value_name = "MODE", default_value = "600")]
+    pub socket_mode: SocketMode,
 
     /// The form of the log on stderr; RUST_LOG sets its level
     #[arg(long, value_name = "FORMAT", value_enum, default_value_t = log::Format::Text)]
@@ -171,14 +132,28 @@ pub struct Options {
 
     /// The configuration's folder, if `--key-exec` came from there.
     #[arg(skip)]
+    #[serde(skip)]
     pub hook_folder: Option<PathBuf>,
 
-    /// A command line that gives these options with no file.
-    #[arg(skip)]
-    pub words: Vec<OsString>,
-
     #[command(subcommand)]
+    #[serde(skip)]
     pub request: Option<Request>,
+}
+
+// The settings that are tables in the file, where a flag replaces only the entry of its name.
+#[derive(Debug, Clone, Args, Serialize, Deserialize)]
+pub struct Tables {
+    /// Let clients reach ADDR under NAME; may be repeated
+    #[arg(long, value_name = "NAME=ADDR", value_parser = |text: &str| named(text, Endpoint::target))]
+    pub service: Vec<(Name, Endpoint)>,
+
+    /// Accept visitors on ADDR for a client that publishes NAME; may be repeated
+    #[arg(long, value_name = "NAME=ADDR", value_parser = |text: &str| named(text, str::parse))]
+    pub publish: Vec<(Name, Endpoint)>,
+
+    /// Let only these networks visit the published service NAME; may be repeated [default: everyone]
+    #[arg(long, value_name = "NAME=CIDR,…", value_parser = named_networks)]
+    pub allow_visitors: Vec<(Name, Networks)>,
 }
 
 /// What an operator can ask of a running daemon.
@@ -233,22 +208,21 @@ type Names = Vec<Name>;
 impl Options {
     /// Checks what no single flag can. It comes after the configuration file, which may supply any part.
     pub fn check_together(&self) -> Result<(), String> {
+        let Tables { service, publish, allow_visitors } = &self.tables;
         let has_keys =
             !self.identity.is_empty() || self.authorized_keys.is_some() || self.psk.is_some();
         let needs_files = !self.insecure_paper_only && self.state_dir.is_none();
-        let mut names: Vec<_> =
-            self.service.iter().chain(&self.publish).map(|(name, _)| name).collect();
+        let mut names: Vec<_> = service.iter().chain(publish).map(|(name, _)| name).collect();
         names.sort();
-        let is_service = |name: &&Name| {
-            self.service.iter().any(|(service, at)| service == *name && !at.is_udp())
-        };
+        let is_service =
+            |name: &&Name| service.iter().any(|(own, at)| own == *name && !at.is_udp());
         let has_addresses = |name: &Name| {
-            self.publish.iter().any(|(own, at)| own == name && at.host_and_port().is_some())
+            publish.iter().any(|(own, at)| own == name && at.host_and_port().is_some())
         };
 
         Err(if self.insecure_paper_only && (has_keys || self.create_identity) {
             "--insecure-paper-only checks no keys, so it cannot go with --identity, --authorized-keys or --psk".into()
-        } else if self.insecure_paper_only && !self.publish.is_empty() {
+        } else if self.insecure_paper_only && !publish.is_empty() {
             "--publish needs identities, so it cannot go with --insecure-paper-only".into()
         } else if needs_files && self.identity.is_empty() {
             "--state-dir DIR or --identity FILE is required; the daemon makes its own identity in the first".into()
@@ -260,8 +234,7 @@ impl Options {
             format!(
                 "--proxy-protocol names {name}, which is not a --service that takes connections"
             )
-        } else if let Some((name, _)) =
-            self.allow_visitors.iter().find(|(name, _)| !has_addresses(name))
+        } else if let Some((name, _)) = allow_visitors.iter().find(|(name, _)| !has_addresses(name))
         {
             format!("--allow-visitors names {name}, which is not a --publish on a TCP or UDP port")
         } else if self.key_ttl.is_some() && self.key_dir.is_none() {
@@ -276,7 +249,7 @@ impl Options {
     }
 
     /// The settings that differ from `running`, and that a reload cannot change.
-    pub fn needing_restart(&self, running: &Self) -> Vec<&'static str> {
+    pub fn needing_restart(&self, running: &Self) -> Vec<String> {
         let changes = [
             ("state-dir", self.state_dir != running.state_dir),
             ("admin-socket", self.admin_socket != running.admin_socket),
@@ -288,8 +261,29 @@ impl Options {
             ("log-format", self.log_format != running.log_format),
             ("insecure-paper-only", self.insecure_paper_only != running.insecure_paper_only),
         ];
-        changes.into_iter().filter_map(|(name, changed)| changed.then_some(name)).collect()
+        changes.into_iter().filter(|(_, changed)| *changed).map(|(name, _)| name.into()).collect()
     }
+}
+
+impl Tables {
+    /// These entries, after those of `file` whose names they lack. Services and published ports share names.
+    pub fn over(self, mut file: Self) -> Self {
+        let is_free =
+            |name: &Name| self.service.iter().chain(&self.publish).all(|it| it.0 != *name);
+        file.service.retain(|(name, _)| is_free(name));
+        file.publish.retain(|(name, _)| is_free(name));
+        file.allow_visitors.retain(|(name, _)| self.allow_visitors.iter().all(|it| it.0 != *name));
+        Self {
+            service: [file.service, self.service].concat(),
+            publish: [file.publish, self.publish].concat(),
+            allow_visitors: [file.allow_visitors, self.allow_visitors].concat(),
+        }
+    }
+}
+
+/// The network process need only know that there is such a setting. A hook's command may hold a password.
+fn only_presence<T, S: Serializer>(setting: &Option<T>, to: S) -> Result<S::Ok, S::Error> {
+    setting.as_ref().map(|_| "-").serialize(to)
 }
 
 fn named<E: ToString>(
@@ -315,12 +309,14 @@ fn named_networks(text: &str) -> Result<(Name, Networks), String> {
 
 #[cfg(test)]
 mod tests {
+    use tercet_proto::internal::timers;
+
     use super::*;
 
     #[test]
     fn the_default_timeouts_are_the_librarys() {
         let options = Options::parse_from(["tercetd"]);
-        assert_eq!(options.handshake_timeout, timers::HANDSHAKE);
-        assert_eq!(options.half_close_timeout, timers::HALF_CLOSE);
+        assert_eq!(options.settings.handshake_timeout, timers::HANDSHAKE);
+        assert_eq!(options.settings.half_close_timeout, timers::HALF_CLOSE);
     }
 }

@@ -1,16 +1,17 @@
 //! A daemon that has started, and how a reload changes it.
 
 use std::sync::{Arc, Mutex, OnceLock};
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use tercet_proto::internal::{drain::Phase, lock::lock, metrics::Watched, net::Endpoint};
 use tercet_proto::internal::{process::off_thread, reload::Outcome, sandbox, systemd};
 use tracing::{info, warn};
 
 use super::accepting::{Accepting, Port};
-use super::messages::{Asked, Reply};
-use super::{asking::Asker, line::ANY_SIZE, line::Line, options::Options};
+use super::asking::{Asker, receive_ports};
+use super::messages::{Reply, ToMonitor};
+use super::{line::ANY_SIZE, line::Line, options::Options};
 use crate::{lifecycle::Lifecycle, limits::Caps, policy::Policy, server::Server};
 
 /// What the process learned before it was confined.
@@ -30,7 +31,6 @@ pub struct Running {
     pub sandbox: sandbox::Report,
     pub ports: tokio::sync::Mutex<Accepting>,
     pub metrics_addresses: OnceLock<Vec<Endpoint>>,
-    pub drain_timeout: Mutex<Duration>,
     pub last_reload: Mutex<Option<(SystemTime, Outcome)>>,
 }
 
@@ -38,26 +38,27 @@ pub struct Running {
 pub struct Loaded {
     line: Line,
     options: Options,
+    needs_restart: Vec<String>,
     policy: Policy,
     ports: Vec<Port>,
 }
 
 impl Loaded {
     pub async fn ask(monitor: &Asker) -> Result<Self> {
-        let (line, reply, ports) = monitor.ask_for_ports(Asked::Settings(())).await?;
-        let parse = move || {
-            let settings = reply.settings.context("the monitor sent no settings")?;
-            let options = settings.options()?;
-            settings.policy(&options).map(|policy| (options, policy))
+        let (line, new) = match monitor.ask(ToMonitor::Configuration).await? {
+            (line, Reply::Configuration(new), _) => (line, new),
+            (_, other, _) => return Err(other.into_error().into()),
         };
-        let (options, policy) = off_thread(parse).await??;
-        Ok(Self { line, options, policy, ports })
+        let ports = receive_ports(&line).await?;
+        let (policy, new) = off_thread(move || (new.policy(), new)).await?;
+        let (options, needs_restart) = (new.options, new.needs_restart);
+        Ok(Self { line, options, needs_restart, policy: policy?, ports })
     }
 
     /// Has the monitor take them up. Nothing that we do after this can fail.
     async fn commit(&self) -> Result<()> {
         self.line.send(&(), None).await?;
-        Ok(self.line.receive::<Reply>(ANY_SIZE).await?.0.checked().map(drop)?)
+        Ok(self.line.receive::<Reply>(ANY_SIZE).await?.0.done()?)
     }
 }
 
@@ -71,7 +72,8 @@ impl Running {
         loaded.commit().await?;
         let Loaded { options, policy, ports, .. } = loaded;
         describe(&policy);
-        let caps = wanted_caps(&options).fitted_to(birth.descriptors, !options.publish.is_empty());
+        let caps =
+            wanted_caps(&options).fitted_to(birth.descriptors, !options.tables.publish.is_empty());
         describe_caps(wanted_caps(&options), caps, birth.descriptors);
         let (server, mut accepting) =
             (Server::on(monitor, Lifecycle::new(policy).into(), caps), Accepting::default());
@@ -84,7 +86,6 @@ impl Running {
             sandbox,
             ports: accepting.into(),
             metrics_addresses: OnceLock::new(),
-            drain_timeout: options.drain_timeout.into(),
             last_reload: Mutex::default(),
             options,
         })
@@ -104,7 +105,7 @@ impl Running {
 
     async fn put_in_force(&self, loaded: Loaded) -> Outcome {
         loaded.commit().await.map_err(|error| error.to_string())?;
-        let Loaded { options, policy, ports: mut bound, .. } = loaded;
+        let Loaded { options, needs_restart, policy, ports: mut bound, .. } = loaded;
         let (shared, mut ports) = (&self.server.0, self.ports.lock().await);
         // A draining daemon has left its ports to a successor.
         bound.retain(|_| self.is_serving());
@@ -112,16 +113,15 @@ impl Running {
         ports.pause().await;
         describe(&policy);
         shared.metrics.introduce(policy.service_names());
-        let has_visitors = !options.publish.is_empty();
+        let has_visitors = !options.tables.publish.is_empty();
         shared
             .limits
             .refit(wanted_caps(&self.options).fitted_to(self.birth.descriptors, has_visitors));
-        *lock(&self.drain_timeout) = options.drain_timeout;
         let in_force = shared.life.reload(policy);
         ports.serve(bound, &self.server);
         drop(ports);
         in_force.await;
-        Ok(options.needing_restart(&self.options).into_iter().map(Into::into).collect())
+        Ok(needs_restart)
     }
 }
 
@@ -142,7 +142,7 @@ impl Watched for Running {
 fn describe(policy: &Policy) {
     if !policy.is_paper_only() {
         let identity = policy.fingerprints().join(",");
-        info!(%identity, authorized_keys = policy.authorized.len(), params = %policy.set, "keys loaded");
+        info!(%identity, authorized_keys = policy.authorized.len(), params = %policy.settings.params, "keys loaded");
     }
     if let [_, .., newest] = policy.fingerprints().as_slice() {
         info!("joined clients move to {newest}, the last identity");

@@ -3,26 +3,24 @@
 pub mod authorized;
 pub mod destinations;
 pub mod networks;
+pub mod settings;
 
 use std::collections::{HashMap, HashSet};
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use tercet_core::ParamSet;
 use tercet_proto::internal::handshake::AliceSuite;
 use tercet_proto::internal::wire::{Code, Description, Status};
-use tercet_proto::{Fingerprint, Name, internal::name::suggestion, internal::timers};
+use tercet_proto::{Fingerprint, Name, internal::name::suggestion};
 
 use self::authorized::{AuthorizedKeys, Entry};
 use self::destinations::{KeyDelivery, Service};
-use self::networks::Networks;
+use self::{networks::Networks, settings::Settings};
 use crate::origin::Whence;
-
-pub const DEFAULT_FAILURE_RATE: u32 = 100;
 
 #[derive(Clone)]
 pub(crate) struct Policy {
     pub suite: AliceSuite,
-    pub set: ParamSet,
+    pub settings: Settings,
     pub authorized: Arc<AuthorizedKeys>,
     /// The roster sets these. A key's line in `authorized` comes first.
     pub joined: Arc<AuthorizedKeys>,
@@ -36,17 +34,6 @@ pub(crate) struct Policy {
     /// The sources whose connections start with a PROXY header.
     pub proxies: Networks,
     pub keys: KeyDelivery,
-    pub handshake_timeout: Duration,
-    pub half_close_timeout: Duration,
-    pub dead_peer_timeout: Duration,
-    /// Zero sends none.
-    pub keepalive: Duration,
-    pub udp_timeout: Duration,
-    /// Zero lets no stream be resumed.
-    pub max_resume: Duration,
-    pub max_per_client: usize,
-    /// Failed handshakes a second that one source may cause. Zero is no limit.
-    pub failure_rate: u32,
     anonymous: Entry,
 }
 
@@ -67,7 +54,7 @@ impl Policy {
     pub fn new(suite: AliceSuite, authorized: AuthorizedKeys) -> Self {
         Self {
             suite,
-            set: ParamSet::default(),
+            settings: Settings::default(),
             authorized: authorized.into(),
             joined: Arc::default(),
             joined_version: 0,
@@ -76,16 +63,12 @@ impl Policy {
             udp: HashSet::new(),
             proxies: Networks::default(),
             keys: KeyDelivery::default(),
-            handshake_timeout: timers::HANDSHAKE,
-            half_close_timeout: timers::HALF_CLOSE,
-            dead_peer_timeout: timers::DEAD_PEER,
-            keepalive: timers::KEEPALIVE,
-            udp_timeout: timers::FLOW_IDLE,
-            max_resume: timers::MAX_RESUME,
-            max_per_client: usize::MAX,
-            failure_rate: DEFAULT_FAILURE_RATE,
             anonymous: Entry::anonymous(),
         }
+    }
+
+    pub fn max_per_client(&self) -> usize {
+        self.settings.max_per_client.unwrap_or(usize::MAX)
     }
 
     pub fn is_paper_only(&self) -> bool {

@@ -6,6 +6,7 @@ use ipnet::IpNet;
 use tercet_proto::internal::name::Escaped;
 
 #[derive(Debug, Clone, Default)]
+#[cfg_attr(feature = "cli", derive(serde::Serialize, serde::Deserialize))]
 pub struct Networks(Vec<IpNet>);
 
 impl Networks {

@@ -102,7 +102,7 @@ impl Attempt<'_> {
                     session: session.clone(),
                 };
                 channel.renew_with(keys, None);
-                channel.keep_alive(shared.life.policy().keepalive);
+                channel.keep_alive(shared.life.policy().settings.keepalive);
                 let caller = Caller::new(shared, proof, from, session, name, channel.stream_id());
                 let took = started.elapsed();
                 match find_slot(&caller, &mut channel).await {
@@ -130,7 +130,7 @@ impl Attempt<'_> {
 
     async fn handshake(&mut self, opening: &mut Opening) -> Result<Greeting, HandshakeError> {
         let shared = self.shared;
-        let limit = shared.life.policy().handshake_timeout;
+        let limit = shared.life.policy().settings.handshake_timeout;
         let run = async {
             let first = opening.first_frame().await?;
             let policy = shared.life.policy();
@@ -140,7 +140,8 @@ impl Attempt<'_> {
                 return Ok(Greeting::Fetch(answer));
             }
             let number = shared.hellos.fetch_add(1, Ordering::Relaxed);
-            let session = opening.run(Handshake::alice(&policy.suite, policy.set)).await?;
+            let session =
+                opening.run(Handshake::alice(&policy.suite, policy.settings.params)).await?;
             let proof = Proof::new(&session, &policy, number);
             Ok(Greeting::Handshake(session, proof))
         };
@@ -172,7 +173,7 @@ impl Attempt<'_> {
             self.shared
                 .limits
                 .failures
-                .charge(self.from.source, self.shared.life.policy().failure_rate);
+                .charge(self.from.source, self.shared.life.policy().settings.max_failure_rate);
         }
     }
 }
@@ -191,7 +192,7 @@ async fn find_slot(
     channel: &mut Link,
 ) -> Result<Option<Box<Wanted>>, Option<Status>> {
     let shared = &caller.shared;
-    let per_client = || shared.life.policy().max_per_client;
+    let per_client = || shared.life.policy().max_per_client();
     let busy = |full| {
         let flag = shared.report_full(caller.from, full);
         Status::new(Code::Busy, format_args!("the daemon is at {flag}"))
@@ -213,7 +214,7 @@ async fn find_slot(
     if !may_resume && !caller.slot.could_take(&caller.name(), per_client()) {
         return Err(Some(busy(full)));
     }
-    let limit = shared.life.policy().handshake_timeout;
+    let limit = shared.life.policy().settings.handshake_timeout;
     let wanted = request::receive(caller, channel, limit, || busy(full)).await?;
     let need = match &*wanted {
         // Its stream has a slot.

@@ -14,7 +14,7 @@ use tracing::{debug, info, warn};
 
 use crate::journal::{Lines, Request};
 use crate::limits::slots::{Slot, Use};
-use crate::policy::{Policy, Purpose};
+use crate::policy::{Policy, Purpose, settings::Settings};
 use crate::registry::publishers::PublisherId;
 use crate::{ledger::Page, metrics::Account, origin::Origin, shared::Shared};
 
@@ -140,7 +140,11 @@ impl Caller {
     pub fn rest(&self) -> Result<(), Status> {
         self.is_under_way.store(false, Ordering::Relaxed);
         self.slot.rest();
-        if self.shared.limits.slots.is_over(&self.name(), self.shared.life.policy().max_per_client)
+        if self
+            .shared
+            .limits
+            .slots
+            .is_over(&self.name(), self.shared.life.policy().max_per_client())
         {
             return Err(Status::new(Code::Expired, "this client is over --max-per-client"));
         }
@@ -195,7 +199,8 @@ impl Caller {
     }
 
     pub fn relay<'a>(&self, meter: &'a (dyn Fn(usize, u64) + Sync)) -> Relay<'a> {
-        let Policy { half_close_timeout, dead_peer_timeout, .. } = *self.shared.life.policy();
+        let Settings { half_close_timeout, dead_peer_timeout, .. } =
+            self.shared.life.policy().settings;
         Relay { half_close_timeout, dead_peer_timeout, meter: Some(meter) }
     }
 

@@ -195,7 +195,7 @@ impl Warden for Keeper {
     fn admit_flow(&self) -> Option<Permit> {
         let (shared, account) = (Arc::clone(&self.shared), Arc::clone(&self.account));
         let slot = shared.limits.slots.claim();
-        if slot.take(&account.name, Need::Flow, shared.life.policy().max_per_client).is_err() {
+        if slot.take(&account.name, Need::Flow, shared.life.policy().max_per_client()).is_err() {
             shared.limits.note_refused_flow(&account.name);
             return None;
         }
@@ -206,7 +206,7 @@ impl Warden for Keeper {
     }
 
     fn idle_timeout(&self) -> Duration {
-        self.shared.life.policy().udp_timeout
+        self.shared.life.policy().settings.udp_timeout
     }
 
     fn unreachable(&self, error: Option<&io::Error>) {

@@ -25,11 +25,12 @@ pub async fn hear(
         }
         Some(status)
     };
-    let token = match timeout(shared.life.policy().handshake_timeout, channel.receive()).await {
-        Ok(Ok(ControlBody::Join(join))) => Zeroizing::new(join.token),
-        Ok(Err(error)) => return Err(error.status()),
-        _ => return Err(refuse(Status::new(Code::Invalid, "expected an invitation's token"))),
-    };
+    let token =
+        match timeout(shared.life.policy().settings.handshake_timeout, channel.receive()).await {
+            Ok(Ok(ControlBody::Join(join))) => Zeroizing::new(join.token),
+            Ok(Err(error)) => return Err(error.status()),
+            _ => return Err(refuse(Status::new(Code::Invalid, "expected an invitation's token"))),
+        };
     proof.check_current(&shared.life.policy()).map_err(refuse)?;
     let enrolled = shared.host.enrol(&token, key).await.unwrap_or_else(|error| {
         if let Some(suppressed) = shared.journal.roster_warnings.allow() {

@@ -22,7 +22,8 @@ pub async fn origin(shared: &Shared, stream: &mut Stream) -> Option<Origin> {
 /// Meanwhile the connection counts as one of the proxy's unfinished handshakes.
 async fn hear(shared: &Shared, stream: &mut Stream, proxy: Origin) -> Option<Origin> {
     let mut ticket = shared.limits.handshakes.enter(proxy.source);
-    let (_open, limit) = (shared.metrics.open_handshake(), shared.life.policy().handshake_timeout);
+    let (_open, limit) =
+        (shared.metrics.open_handshake(), shared.life.policy().settings.handshake_timeout);
     let header = tokio::select! {
         biased;
         header = timeout(limit, proxy_header::read(stream)) => header,

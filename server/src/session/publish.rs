@@ -67,7 +67,7 @@ async fn park(
     caller.log(Request { sparingly: true, ..request }, Code::Ok, None);
     // Release 1 would not notice sooner that a short outage had cost it its channels.
     let patience = if publisher.number == 0 { PARKED_SILENCE } else { PARKED_DEAD_PEER };
-    channel.set_patience(patience.min(caller.shared.life.policy().dead_peer_timeout));
+    channel.set_patience(patience.min(caller.shared.life.policy().settings.dead_peer_timeout));
 
     let (purpose, wait) =
         (Purpose::Publish(service.clone()), wait_for_claim(channel, place, resume));

@@ -18,7 +18,7 @@ pub struct Keys {
 impl Keyholder for Keys {
     fn start(&self, flight: &[u8]) -> Result<Step<'static>, HandshakeError> {
         let policy = self.shared.life.policy();
-        renewal::answer(&policy.suite, policy.set, flight)
+        renewal::answer(&policy.suite, policy.settings.params, flight)
     }
 
     fn report(&self, outcome: &Renewed) {

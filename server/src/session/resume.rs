@@ -14,7 +14,7 @@ use crate::journal::{Lines, Request};
 
 /// The wait that a client gets for the one that he asked.
 pub fn grant(caller: &Caller, asked: Duration) -> Duration {
-    asked.min(caller.shared.life.policy().max_resume)
+    asked.min(caller.shared.life.policy().settings.max_resume)
 }
 
 /// Lets the caller's next stream be resumed, if `wait` is long enough to be sent.
@@ -30,7 +30,7 @@ pub fn allow(caller: &Caller, service: &Name, wait: Duration) -> Option<Box<Resu
         Box::pin(async move {
             let (_waiting, mut reloads) = (shared.metrics.waiting_stream(), shared.life.reloads());
             let cause = loop {
-                let max_resume = reloads.borrow_and_update().max_resume;
+                let max_resume = reloads.borrow_and_update().settings.max_resume;
                 tokio::select! {
                     _ = reloads.changed() => {}
                     // Nobody can connect any more.

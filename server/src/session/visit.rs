@@ -124,7 +124,7 @@ impl Search<'_> {
 
     /// Whether there was a channel to make it on, or `None` if there is no hope of one.
     fn make_offer(&mut self) -> Option<bool> {
-        let (source, per_client) = (self.from.source, self.shared.life.policy().max_per_client);
+        let (source, per_client) = (self.from.source, self.shared.life.policy().max_per_client());
         let slots = &self.shared.limits.slots;
         let must_yield = |client: &Name| {
             slots.is_full_for(client, per_client)

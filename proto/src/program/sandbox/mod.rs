@@ -9,13 +9,15 @@ mod calls;
 #[cfg(target_os = "linux")]
 mod rights;
 
+use serde::{Deserialize, Serialize};
 use tracing::warn;
 
 pub use self::allowance::Allowance;
 use super::{process, systemd};
 
 /// What `--sandbox` takes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Mode {
     /// Use what the kernel offers, and warn of what is missing
     On,
@@ -26,7 +28,7 @@ pub enum Mode {
 }
 
 /// What is in force.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize)]
 pub struct Report {
     pub mode: Mode,
     pub landlock: bool,

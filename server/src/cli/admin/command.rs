@@ -4,25 +4,25 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use super::show;
-use super::socket::{self, PATIENCE};
+use super::socket::{self, AdminRequest, PATIENCE};
 use crate::cli::options::{Invite, Options, Request};
 
 pub fn run(request: &Request, flags: &Options) -> Result<()> {
     let path = socket::find(flags)?;
-    let report = |command: &str, json: bool, show: fn(&Value) -> String| {
-        let report = socket::call(&path, &json!({ "command": command }), PATIENCE)?;
+    let report = |request, json: bool, show: fn(&Value) -> String| {
+        let report = socket::call(&path, &request, PATIENCE)?;
         anyhow::Ok(if json { format!("{report}\n") } else { show(&report) })
     };
     let output = match request {
-        Request::Status { json } => report("status", *json, show::status)?,
-        Request::Clients { json } => report("clients", *json, show::clients)?,
+        Request::Status { json } => report(AdminRequest::Status, *json, show::status)?,
+        Request::Clients { json } => report(AdminRequest::Clients, *json, show::clients)?,
         Request::Invite(invite) => return self::invite(&path, invite),
         Request::Reload => {
-            let reloaded = socket::call(&path, &json!({ "command": "reload" }), 3 * PATIENCE)?;
-            tell_predecessors(&path, "reload", "the daemon has reloaded")?;
+            let reloaded = socket::call(&path, &AdminRequest::Reload, 3 * PATIENCE)?;
+            tell_predecessors(&path, &AdminRequest::Reload, "the daemon has reloaded")?;
             let left = show::needing_restart(&reloaded);
             ensure!(
                 left.is_empty(),
@@ -31,11 +31,11 @@ pub fn run(request: &Request, flags: &Options) -> Result<()> {
             "reloaded\n".into()
         }
         Request::Revoke { name } => {
-            let request = json!({ "command": "revoke", "name": name.as_str() });
+            let request = AdminRequest::Revoke { name: name.clone() };
             let revoked = socket::call(&path, &request, 3 * PATIENCE);
             // Even after a failure, since an earlier try may have stopped here.
-            let told =
-                tell_predecessors(&path, "read-joined", &format!("the daemon has revoked {name}"));
+            let done = format!("the daemon has revoked {name}");
+            let told = tell_predecessors(&path, &AdminRequest::ReadJoined, &done);
             let was_client = revoked?.get("was_client").is_some_and(|it| it == true);
             told?;
             if was_client {
@@ -55,13 +55,12 @@ fn invite(path: &Path, invite: &Invite) -> Result<()> {
     let services =
         invite.services.as_ref().map(|lists| format!("services={}", lists.concat().join(",")));
     let (publish, keys) = (invite.publish.concat().join(","), &invite.keys);
-    let request = json!({
-        "command": "invite",
-        "name": invite.name.as_str(),
-        "address": invite.address,
-        "options": format!("{} publish={publish} keys={keys}", services.unwrap_or_default()),
-        "lifetime_ms": invite.expires.as_millis() as u64,
-    });
+    let request = AdminRequest::Invite {
+        name: invite.name.clone(),
+        address: invite.address.clone(),
+        options: format!("{} publish={publish} keys={keys}", services.unwrap_or_default()),
+        lifetime_ms: invite.expires.as_millis() as u64,
+    };
     let answer = socket::call(path, &request, 3 * PATIENCE)?;
     let invitation =
         answer.get("invitation").and_then(Value::as_str).context("no invitation came")?;
@@ -71,10 +70,10 @@ fn invite(path: &Path, invite: &Invite) -> Result<()> {
     Ok(())
 }
 
-fn tell_predecessors(path: &Path, command: &str, done: &str) -> Result<()> {
+fn tell_predecessors(path: &Path, request: &AdminRequest, done: &str) -> Result<()> {
     for draining in socket::predecessors(path) {
         // One that has exited meanwhile serves nobody.
-        if let Err(error) = socket::call(&draining, &json!({ "command": command }), 3 * PATIENCE)
+        if let Err(error) = socket::call(&draining, request, 3 * PATIENCE)
             && !socket::is_leaving(path, &draining)
         {
             bail!("{done}, but not its predecessor, who is still draining: {error}");

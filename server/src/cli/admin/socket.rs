@@ -4,12 +4,14 @@ use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::{SocketAddr, UnixStream};
 use std::path::{Path, PathBuf, absolute};
-use std::{collections::HashSet, env, fs, time::Duration};
+use std::{collections::HashSet, fs, time::Duration};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use tercet_proto::Name;
 use tercet_proto::internal::net::{Endpoint, Listener};
-use tercet_proto::internal::{settings::resolve_path, staged::folder_of};
+use tercet_proto::internal::{settings::path_from_variable, staged::folder_of};
 
 use crate::cli::{config, options::Options};
 
@@ -20,13 +22,37 @@ const PACKAGE_CONFIG: &str = "/etc/tercet/tercetd.toml";
 const ASIDE: &str = ".before-";
 pub const PATIENCE: Duration = Duration::from_secs(10);
 
+/// What comes over the admin socket. The two ends may be of different releases, so no name may change.
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "kebab-case")]
+pub enum AdminRequest {
+    State,
+    Status,
+    Reload,
+    Clients,
+    Invite {
+        name: Name,
+        address: String,
+        options: String,
+        lifetime_ms: u64,
+    },
+    Revoke {
+        name: Name,
+    },
+    /// Has a draining daemon take up its successor's list of joined clients.
+    ReadJoined,
+    #[serde(other)]
+    Unknown,
+}
+
 /// The sockets that a daemon with these options has.
 pub fn paths(options: &Options) -> Result<Vec<PathBuf>> {
     let configured = named(options.admin_socket.clone(), options.state_dir.clone());
     // It also keeps a second daemon out of the folder, who would not hear of a revocation.
     let in_state = named(None, options.state_dir.clone())
         .filter(|path| SocketAddr::from_pathname(path).is_ok());
-    let mut paths: Vec<_> = configured.into_iter().chain(in_state).chain(from_variable()).collect();
+    let mut paths: Vec<_> =
+        configured.into_iter().chain(in_state).chain(path_from_variable(VARIABLE)).collect();
     let mut seen = HashSet::new();
     paths.retain(|path| seen.insert(absolute(path).ok()));
     for path in &paths {
@@ -43,10 +69,10 @@ pub fn find(flags: &Options) -> Result<PathBuf> {
         return Ok(path);
     }
     let Some(config) = &flags.config else {
-        return Ok(from_variable().unwrap_or(PACKAGE_SOCKET.into()));
+        return Ok(path_from_variable(VARIABLE).unwrap_or(PACKAGE_SOCKET.into()));
     };
     let is_the_packages = absolute(config).is_ok_and(|path| path == Path::new(PACKAGE_CONFIG));
-    let fallback = from_variable().or(is_the_packages.then(|| PACKAGE_SOCKET.into()));
+    let fallback = path_from_variable(VARIABLE).or(is_the_packages.then(|| PACKAGE_SOCKET.into()));
     match config::places(config).map(|[socket, state]| named(socket, state)) {
         Ok(path) => path.or(fallback).with_context(|| {
             let config = config.display();
@@ -65,7 +91,7 @@ pub fn bind(options: &Options) -> Result<Listener> {
             Err(error) if error.kind() == ErrorKind::AddrInUse => {}
             bound => return Ok(bound?),
         }
-        if let Ok(holder) = call(&path, &json!({ "command": "state" }), PATIENCE / 5) {
+        if let Ok(holder) = call(&path, &AdminRequest::State, PATIENCE / 5) {
             ensure!(holder == "draining", "another tercetd is running at {}", path.display());
             // Ours is a number that no other daemon has.
             let _ = fs::rename(&path, format!("{}{ASIDE}{}", path.display(), std::process::id()));
@@ -103,7 +129,7 @@ pub fn is_leaving(path: &Path, predecessor: &Path) -> bool {
 }
 
 /// What the daemon answers to a request.
-pub fn call(path: &Path, request: &Value, patience: Duration) -> Result<Value> {
+pub fn call(path: &Path, request: &AdminRequest, patience: Duration) -> Result<Value> {
     let shown = path.display();
     let mut stream = UnixStream::connect(path).map_err(|error| match error.kind() {
         ErrorKind::NotFound | ErrorKind::ConnectionRefused => anyhow!(
@@ -115,7 +141,7 @@ pub fn call(path: &Path, request: &Value, patience: Duration) -> Result<Value> {
     let mut exchange = || {
         stream.set_read_timeout(Some(patience))?;
         // A daemon that refuses us has closed already, and its answer says why.
-        let _ = stream.write_all(format!("{request}\n").as_bytes());
+        let _ = stream.write_all(format!("{}\n", json!(request)).as_bytes());
         let mut line = String::new();
         BufReader::new(&stream).read_line(&mut line).map(|_| line)
     };
@@ -135,10 +161,4 @@ pub fn call(path: &Path, request: &Value, patience: Duration) -> Result<Value> {
 
 fn named(socket: Option<PathBuf>, state: Option<PathBuf>) -> Option<PathBuf> {
     socket.or(state.map(|folder| folder.join("admin.sock")))
-}
-
-fn from_variable() -> Option<PathBuf> {
-    env::var_os(VARIABLE)
-        .filter(|path| !path.is_empty())
-        .map(|path| resolve_path("".as_ref(), path.as_ref()))
 }

@@ -2,118 +2,161 @@
 
 use std::{collections::BTreeSet, time::SystemTime};
 
-use clap::ValueEnum;
-use serde_json::{Value, json};
+use serde::Serialize;
 use tercet_proto::Name;
-use tercet_proto::internal::{lock::lock, wire::MAX_PARKED_PER_CLIENT};
+use tercet_proto::internal::{lock::lock, net::Endpoint, sandbox, wire::MAX_PARKED_PER_CLIENT};
 
 use crate::cli::running::Running;
-use crate::{policy::Policy, shared::Shared};
+use crate::{limits::slots::Holding, policy::Policy, shared::Shared};
+
+#[derive(Serialize)]
+pub struct Report {
+    version: &'static str,
+    state: &'static str,
+    pid: u32,
+    started: String,
+    monitor_pid: i32,
+    sandbox: sandbox::Report,
+    fingerprints: Vec<String>,
+    listeners: Vec<Listener>,
+    last_reload: Option<Reload>,
+    limits: Limits,
+    publishers: Vec<Publisher>,
+    clients: Vec<Client>,
+}
+
+#[derive(Serialize)]
+struct Listener {
+    r#for: &'static str,
+    address: Endpoint,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    service: Option<Name>,
+}
+
+#[derive(Serialize)]
+struct Reload {
+    time: String,
+    ok: bool,
+    error: Option<String>,
+    needs_restart: Vec<String>,
+}
+
+/// A limit on each client, service or source shows the one that uses most of it.
+#[derive(Serialize)]
+struct Limits {
+    connections: Usage,
+    handshakes: Usage,
+    channels_per_client: Usage,
+    parked_per_client: Usage,
+    waiting_per_service: Usage,
+    failures_per_source: Usage<u64>,
+    keys_being_stored: Usage,
+}
+
+#[derive(Serialize)]
+struct Usage<T = usize> {
+    used: T,
+    max: Option<T>,
+}
+
+#[derive(Serialize, PartialEq, Eq, PartialOrd, Ord)]
+struct Publisher {
+    service: Name,
+    client: Name,
+    from: String,
+    parked: usize,
+}
+
+#[derive(Serialize)]
+struct Client {
+    name: Name,
+    channels: usize,
+    tunnels: usize,
+    bytes_to_client: u64,
+    bytes_from_client: u64,
+}
 
 pub fn state(running: &Running) -> &'static str {
     if running.is_serving() { "serving" } else { "draining" }
 }
 
-pub async fn report(running: &Running) -> Value {
+pub async fn report(running: &Running, keys_being_stored: (usize, usize)) -> Report {
     let listeners = listeners(running).await;
     let (shared, policy) = (&*running.server.0, running.server.0.life.policy());
-    let last_reload = lock(&running.last_reload).clone().map(|(at, outcome)| {
-        json!({
-            "time": time(at),
-            "ok": outcome.is_ok(),
-            "error": outcome.as_ref().err(),
-            "needs_restart": outcome.clone().unwrap_or_default(),
-        })
-    });
-    json!({
-        "version": env!("CARGO_PKG_VERSION"),
-        "state": state(running),
-        "pid": std::process::id(),
-        "started": time(running.started),
-        "monitor_pid": running.birth.monitor,
-        "sandbox": sandbox(running),
-        "fingerprints": policy.fingerprints(),
-        "listeners": listeners,
-        "last_reload": last_reload,
-        "limits": limits(shared, &policy),
-        "publishers": publishers(shared, &policy),
-        "clients": clients(shared, &policy),
-    })
-}
-
-fn sandbox(running: &Running) -> Value {
-    let mode = running.sandbox.mode.to_possible_value().map(|mode| mode.get_name().to_owned());
-    let parts = running.sandbox.parts().map(|(name, is_on)| (name, is_on.into()));
-    [("mode", Value::from(mode))].into_iter().chain(parts).collect()
-}
-
-async fn listeners(running: &Running) -> Vec<Value> {
-    let mut listeners = Vec::new();
-    for port in &running.ports.lock().await.open {
-        listeners.extend(port.listener.endpoints().iter().map(|at| match &port.service {
-            None => json!({ "for": "clients", "address": at.to_string() }),
-            Some(service) => {
-                json!({ "for": "visitors", "address": at.to_string(), "service": service.as_str() })
-            }
-        }));
+    Report {
+        version: env!("CARGO_PKG_VERSION"),
+        state: state(running),
+        pid: std::process::id(),
+        started: time(running.started),
+        monitor_pid: running.birth.monitor,
+        sandbox: running.sandbox,
+        fingerprints: policy.fingerprints(),
+        listeners,
+        last_reload: lock(&running.last_reload).clone().map(|(at, outcome)| Reload {
+            time: time(at),
+            ok: outcome.is_ok(),
+            error: outcome.clone().err(),
+            needs_restart: outcome.unwrap_or_default(),
+        }),
+        limits: limits(shared, &policy, keys_being_stored),
+        publishers: publishers(shared, &policy),
+        clients: clients(shared, &policy),
     }
-    let metrics = running.metrics_addresses.get().into_iter().flatten();
-    listeners.extend(metrics.map(|at| json!({ "for": "metrics", "address": at.to_string() })));
-    listeners
 }
 
-/// A limit on each client, service or source shows the one that uses most of it.
-fn limits(shared: &Shared, policy: &Policy) -> Value {
-    let usage = |(used, max): (usize, usize)| json!({ "used": used, "max": max });
+async fn listeners(running: &Running) -> Vec<Listener> {
+    let mut all = Vec::new();
+    for port in &running.ports.lock().await.open {
+        let r#for = if port.service.is_some() { "visitors" } else { "clients" };
+        let describe = |address| Listener { r#for, address, service: port.service.clone() };
+        all.extend(port.listener.endpoints().into_iter().map(describe));
+    }
+    let metrics = running.metrics_addresses.get().into_iter().flatten().cloned();
+    all.extend(metrics.map(|address| Listener { r#for: "metrics", address, service: None }));
+    all
+}
+
+fn limits(shared: &Shared, policy: &Policy, keys_being_stored: (usize, usize)) -> Limits {
+    let usage = |(used, max)| Usage { used, max: Some(max) };
     let (holdings, max_connections) = shared.limits.slots.usage();
     let channels = holdings.values().map(|holding| holding.channels);
+    let most_channels = channels.clone().max().unwrap_or(0);
     let waiting = policy.published.keys().map(|name| shared.registry.desk(name).waiting_room.len());
     let seats = shared.limits.seats(policy.published.len());
-    let (failures, burst) = shared.limits.failures.usage(policy.failure_rate);
-    json!({
-        "connections": usage((channels.clone().sum(), max_connections)),
-        "handshakes": usage(shared.limits.handshakes.usage()),
-        "channels_per_client": {
-            "used": channels.max().unwrap_or(0),
-            "max": (policy.max_per_client != usize::MAX).then_some(policy.max_per_client),
-        },
-        "parked_per_client": usage((shared.registry.most_parked(), MAX_PARKED_PER_CLIENT)),
-        "waiting_per_service": usage((waiting.max().unwrap_or(0), seats)),
-        "failures_per_source": { "used": failures, "max": (burst > 0).then_some(burst) },
-    })
+    let (failures, burst) = shared.limits.failures.usage(policy.settings.max_failure_rate);
+    Limits {
+        connections: usage((channels.sum(), max_connections)),
+        handshakes: usage(shared.limits.handshakes.usage()),
+        channels_per_client: Usage { used: most_channels, max: policy.settings.max_per_client },
+        parked_per_client: usage((shared.registry.most_parked(), MAX_PARKED_PER_CLIENT)),
+        waiting_per_service: usage((waiting.max().unwrap_or(0), seats)),
+        failures_per_source: Usage { used: failures, max: (burst > 0).then_some(burst) },
+        keys_being_stored: usage(keys_being_stored),
+    }
 }
 
-fn publishers(shared: &Shared, policy: &Policy) -> Vec<Value> {
+fn publishers(shared: &Shared, policy: &Policy) -> Vec<Publisher> {
     let mut all = Vec::new();
     for service in policy.published.keys() {
+        let mut add = |client: &Name, from, parked| {
+            all.push(Publisher { service: service.clone(), client: client.clone(), from, parked })
+        };
         let desk = shared.registry.desk(service);
-        all.extend(lock(&desk.publishers).present().map(|(client, from, parked)| {
-            (service.as_str(), client.to_string(), from.to_string(), parked)
-        }));
-        let lanes = lock(&desk.lanes);
-        all.extend(
-            lanes
-                .channels()
-                .map(|(_, client, _)| (service.as_str(), client.to_string(), "udp".into(), 1)),
-        );
+        for (client, from, parked) in lock(&desk.publishers).present() {
+            add(client, from.to_string(), parked);
+        }
+        lock(&desk.lanes).channels().for_each(|(_, client, _)| add(client, "udp".into(), 1));
     }
     all.sort();
-    let describe = |(service, client, from, parked)| json!({ "service": service, "client": client, "from": from, "parked": parked });
-    all.into_iter().map(describe).collect()
+    all
 }
 
-fn clients(shared: &Shared, policy: &Policy) -> Vec<Value> {
+fn clients(shared: &Shared, policy: &Policy) -> Vec<Client> {
     let (holdings, _) = shared.limits.slots.usage();
     let describe = |name: &Name| {
-        let holding = holdings.get(name).copied().unwrap_or_default();
-        let [to, from] = shared.metrics.client_bytes(name);
-        json!({
-            "name": name.as_str(),
-            "channels": holding.channels,
-            "tunnels": holding.tunnels,
-            "bytes_to_client": to,
-            "bytes_from_client": from,
-        })
+        let Holding { channels, tunnels } = holdings.get(name).copied().unwrap_or_default();
+        let [bytes_to_client, bytes_from_client] = shared.metrics.client_bytes(name);
+        Client { name: name.clone(), channels, tunnels, bytes_to_client, bytes_from_client }
     };
     policy.client_names().collect::<BTreeSet<_>>().into_iter().map(describe).collect()
 }

@@ -2,37 +2,71 @@
 
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
+use serde::Serialize;
 use serde_json::{Value, json};
-use tercet_proto::Name;
 use tercet_proto::internal::{lock::lock, net::Endpoint, wire::DEFAULT_PORT};
+use tercet_proto::{Fingerprint, Name};
 use tokio::task::spawn_blocking;
 use tracing::info;
 
 use super::state::State;
 use crate::cli::admin::status::time;
 use crate::keystore::folder;
-use crate::policy::authorized::{AuthorizedKeys, Entry};
+use crate::policy::authorized::Entry;
 
-pub fn list(state: &State) -> Value {
-    let (policy, book) = (state.local.life.policy(), state.local.roster.book());
-    let describe = |source: &str, keys: &AuthorizedKeys| {
-        let mut lines = Vec::from_iter(keys.iter());
-        lines.sort_by_key(|(_, entry)| entry.line);
-        let describe = |(key, entry)| {
-            with_rights(entry, json!({ "fingerprint": format!("{key}"), "source": source }))
-        };
-        lines.into_iter().map(describe).collect::<Vec<_>>()
-    };
-    let invitations = book.open_invitations();
-    let invitations =
-        invitations.map(|it| with_rights(&it.entry, json!({ "expires": it.expires.map(time) })));
-    let clients =
-        [describe("authorized-keys", &policy.authorized), describe("joined", &policy.joined)];
-    json!({ "clients": clients.concat(), "invitations": Vec::from_iter(invitations) })
+/// The answer to `clients`. Programs read it, so fields may be added, and never changed.
+#[derive(Serialize)]
+pub struct List {
+    clients: Vec<Row>,
+    invitations: Vec<Row>,
 }
 
-pub async fn invite(state: &State, request: &Value) -> Result<Value> {
+#[derive(Serialize)]
+struct Row {
+    name: Name,
+    /// `None` is every service.
+    services: Option<Vec<Name>>,
+    publish: Vec<Name>,
+    keys: bool,
+    #[serde(flatten)]
+    standing: Standing,
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Standing {
+    Listed { fingerprint: Fingerprint, source: &'static str },
+    Invited { expires: Option<String> },
+}
+
+pub fn list(state: &State) -> List {
+    let (policy, book) = (state.local.life.policy(), state.local.roster.book());
+    let row = |entry: &Entry, standing| {
+        let Entry { name, services, publish, .. } = entry.clone();
+        Row { name, services, publish, keys: entry.may_export_keys(), standing }
+    };
+    let mut clients = Vec::new();
+    for (source, keys) in [("authorized-keys", &policy.authorized), ("joined", &policy.joined)] {
+        let mut lines = Vec::from_iter(keys.iter());
+        lines.sort_by_key(|(_, entry)| entry.line);
+        for (&fingerprint, entry) in lines {
+            clients.push(row(entry, Standing::Listed { fingerprint, source }));
+        }
+    }
+    let invited = book.open_invitations();
+    let invited =
+        invited.map(|it| row(&it.entry, Standing::Invited { expires: it.expires.map(time) }));
+    List { clients, invitations: invited.collect() }
+}
+
+pub async fn invite(
+    state: &State,
+    name: Name,
+    address: &str,
+    options: &str,
+    lifetime_ms: u64,
+) -> Result<Value> {
     let local = &state.local;
     ensure!(
         !local.life.policy().is_paper_only(),
@@ -42,12 +76,8 @@ pub async fn invite(state: &State, request: &Value) -> Result<Value> {
         state.options.state_dir.is_some(),
         "the daemon has nowhere to keep a client; start it with --state-dir"
     );
-    let name: Name = word(request, "name")?.parse()?;
-    let address = with_port(word(request, "address")?, state);
-    let lifetime = request.get("lifetime_ms").and_then(Value::as_u64).context("no lifetime")?;
-    let lifetime = Duration::from_millis(lifetime);
-    let (invitation, replaces) =
-        local.roster.invite(&name, &address, word(request, "options")?, lifetime).await?;
+    let (address, lifetime) = (with_port(address, state), Duration::from_millis(lifetime_ms));
+    let (invitation, replaces) = local.roster.invite(&name, &address, options, lifetime).await?;
     let expires = SystemTime::now().checked_add(lifetime).map(time);
     info!(client = %name, %address, expires, "invited");
 
@@ -75,8 +105,7 @@ pub async fn invite(state: &State, request: &Value) -> Result<Value> {
     }))
 }
 
-pub async fn revoke(state: &State, request: &Value) -> Result<Value> {
-    let name: Name = word(request, "name")?.parse()?;
+pub async fn revoke(state: &State, name: Name) -> Result<Value> {
     let was_client = state.local.roster.revoke(&name).await?;
     info!(client = %name, "revoked");
     Ok(json!({ "was_client": was_client }))
@@ -99,25 +128,4 @@ fn with_port(address: &str, state: &State) -> String {
     } else {
         Vec::from_iter(address.split(',').map(complete)).join(",")
     }
-}
-
-fn with_rights(entry: &Entry, more: Value) -> Value {
-    let names = |names: &Vec<Name>| Vec::from_iter(names.iter().map(Name::to_string));
-    let mut fields = json!({
-        "name": entry.name.as_str(),
-        "services": entry.services.as_ref().map(names),
-        "publish": names(&entry.publish),
-        "keys": entry.may_export_keys(),
-    });
-    if let (Some(fields), Value::Object(more)) = (fields.as_object_mut(), more) {
-        fields.extend(more);
-    }
-    fields
-}
-
-fn word<'a>(request: &'a Value, field: &str) -> Result<&'a str> {
-    request
-        .get(field)
-        .and_then(Value::as_str)
-        .with_context(|| format!("the request has no {field}"))
 }

@@ -9,7 +9,8 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::{sync::Semaphore, time::timeout};
 
 use super::{clients, state::State};
-use crate::cli::{admin::socket::PATIENCE, messages::Told};
+use crate::cli::admin::socket::{AdminRequest, PATIENCE};
+use crate::cli::messages::ToNetwork;
 use crate::{limits::handshakes::Handshakes, origin::Source};
 
 /// More wait in the kernel.
@@ -50,42 +51,30 @@ impl Desk {
             bail!("only the daemon's user and root may use the admin socket");
         }
         let (request, state) = (self.hear(stream).await.context("no request came")?, &self.state);
-        match request.get("command").and_then(Value::as_str).unwrap_or_default() {
-            command @ ("state" | "reload") => state.tell(Told::Command(command.into())).await,
-            "status" => {
-                let (mut report, (used, max)) = (
-                    state.tell(Told::Command("status".into())).await?,
-                    state.local.keystore.turns.usage(),
-                );
-                let limits = report.get_mut("limits").and_then(Value::as_object_mut);
-                limits.map(|limits| {
-                    limits.insert("keys_being_stored".into(), json!({ "used": used, "max": max }))
-                });
-                Ok(report)
+        let outcome = match request {
+            AdminRequest::State => return state.tell(ToNetwork::State).await,
+            AdminRequest::Reload => return state.tell(ToNetwork::Reload).await,
+            AdminRequest::Status => {
+                let keys_being_stored = state.local.keystore.turns.usage();
+                return state.tell(ToNetwork::Status { keys_being_stored }).await;
             }
-            "clients" => Ok(clients::list(state)),
-            command @ ("invite" | "revoke" | "read-joined") => {
-                let outcome = match command {
-                    "invite" => clients::invite(state, &request).await,
-                    "revoke" => clients::revoke(state, &request).await,
-                    _ => state
-                        .local
-                        .roster
-                        .read_again()
-                        .await
-                        .map(|()| Value::Null)
-                        .map_err(Into::into),
-                };
-                // Even one that fails may have removed a client.
-                state.tell_joined().await.and(outcome)
+            AdminRequest::Clients => return Ok(serde_json::to_value(clients::list(state))?),
+            AdminRequest::Invite { name, address, options, lifetime_ms } => {
+                clients::invite(state, name, &address, &options, lifetime_ms).await
             }
-            _ => bail!(
+            AdminRequest::Revoke { name } => clients::revoke(state, name).await,
+            AdminRequest::ReadJoined => {
+                state.local.roster.read_again().await.map(|()| Value::Null).map_err(Into::into)
+            }
+            AdminRequest::Unknown => bail!(
                 "the running daemon does not know that command; it may be older than this program"
             ),
-        }
+        };
+        // Even a change that fails may have removed a client.
+        state.tell_joined().await.and(outcome)
     }
 
-    async fn hear(&self, stream: &mut Stream) -> Option<Value> {
+    async fn hear(&self, stream: &mut Stream) -> Option<AdminRequest> {
         let (mut ticket, mut line) = (self.silent.enter(Source::Unknown), Vec::new());
         let mut reader = BufReader::new(stream.take(MAX_REQUEST));
         tokio::select! {

@@ -27,7 +27,7 @@ use self::signals::Signals;
 use self::state::{State, once_free};
 use super::line::{Line, Ring};
 use super::load::{self, Occasion};
-use super::messages::{Reply, Settings, Told};
+use super::messages::{Configuration, Reply, ToNetwork};
 use super::{admin, config, options::Options};
 use crate::host::{Deposit, Host, Local};
 use crate::keystore::{Undelivered, folder};
@@ -86,9 +86,7 @@ async fn serve(
             .await?;
     log::start_here(options.style());
     *log = Some(log::detach());
-    network
-        .send(&Reply { settings: Some(Settings::new(&options, None)?), ..Reply::default() }, None)
-        .await?;
+    network.send(&Reply::Options(options.clone().into()), None).await?;
 
     // The first request can only be for the settings.
     let first = called.recv().await.context("no request came")?;
@@ -100,7 +98,7 @@ async fn serve(
         reporting(&first, Monitor::start(&first, network, arguments, options, files, passed))
             .await?,
     );
-    first.send(&Reply::default(), None).await?;
+    first.send(&Reply::Done, None).await?;
     drop(first);
     tokio::spawn(signals.pass_on(Arc::clone(&monitor.state.local.life)));
     while let Some(line) = called.recv().await {
@@ -132,7 +130,7 @@ impl Monitor {
         files: Files,
         passed: Passed,
     ) -> Result<Self> {
-        let (inherited, mode) = (Ports::inherited(passed)?, options.socket_mode);
+        let (inherited, mode) = (Ports::inherited(passed)?, options.socket_mode.0);
         let (own, reader, known) = (options.clone(), files.clone(), inherited.known());
         let read = move || {
             anyhow::Ok((
@@ -159,12 +157,11 @@ impl Monitor {
             metrics_port.map(|port| Box::pin(port.announced()) as BoxFuture<'_, _>).into();
 
         let policy = local.life.policy();
-        state::offer(line, &options, &policy, &ports.open).await?;
+        state::offer(line, Configuration::new(&options, &options, &policy)?, &ports.open).await?;
         let told = Arc::clone(&policy.joined).into();
         let state = Arc::new(State {
             network,
             local,
-            drain_timeout: options.drain_timeout.into(),
             options,
             ports: ports.into(),
             arguments,
@@ -180,21 +177,21 @@ impl Monitor {
         let ((request, _), state) =
             (timeout(HANDSHAKE, line.receive_bytes(MAX_REQUEST)).await??, &self.state);
         let reply = match requests::check(&request, &state.local.life.policy()) {
-            Err(status) => Reply::refusing(status),
-            Ok(Allowed::Settings) => {
-                reporting(line, state.reload(line)).await.map(|()| Reply::default())?
+            Err(status) => Reply::Refused(status, None),
+            Ok(Allowed::Configuration) => {
+                reporting(line, state.reload(line)).await.map(|()| Reply::Done)?
             }
             Ok(Allowed::MetricsPort) => return self.give_metrics_port(line).await,
             Ok(Allowed::Drain) => {
                 state.begin_drain();
-                Reply::default()
+                Reply::Done
             }
             Ok(Allowed::Store(deposit)) => store(line, &state.local, deposit).await?,
             Ok(Allowed::Enrol(token, key)) => match state.local.enrol(&token, key).await {
                 Ok(Ok(())) => {
-                    state.tell_joined().await.map_or_else(Reply::failing, |()| Reply::default())
+                    state.tell_joined().await.map_or_else(Reply::failing, |()| Reply::Done)
                 }
-                Ok(Err(status)) => Reply::refusing(status),
+                Ok(Err(status)) => Reply::Refused(status, None),
                 Err(error) => Reply::failing(error),
             },
             Ok(Allowed::Reach(endpoint)) => {
@@ -212,12 +209,8 @@ impl Monitor {
         let listener =
             { lock(&self.metrics_port).take() }.context("it has been given already")?.await;
         let _files = Vec::from_iter(listener.detach()?.into_iter().map(|socket| socket.file));
-        state::send_with_ports(
-            line,
-            Reply::default(),
-            &[Port { role: None, asked: None, listener }],
-        )
-        .await?;
+        let port = Port { role: None, asked: None, listener };
+        state::send_with_ports(line, Reply::Done, &[port]).await?;
         std::future::pending().await
     }
 }
@@ -230,15 +223,15 @@ async fn store(line: &Line, local: &Local, deposit: Deposit) -> Result<Reply> {
     };
     let storing = match local.stage(deposit, Box::pin(gone)).await {
         Ok(storing) => storing,
-        Err(status) => return Ok(Reply::refusing(status)),
+        Err(status) => return Ok(Reply::Refused(status, None)),
     };
-    line.send(&Reply::default(), None).await?;
+    line.send(&Reply::Done, None).await?;
     timeout(HANDSHAKE, line.receive::<()>(0)).await??;
     Ok(tokio::select! {
         biased;
         stored = storing => match stored {
-            Ok(()) => Reply::default(),
-            Err(Undelivered { status, private_cause }) => Reply { fault: private_cause, ..Reply::refusing(status) },
+            Ok(()) => Reply::Done,
+            Err(Undelivered { status, private_cause }) => Reply::Refused(status, private_cause),
         },
         () = line.closed() => Reply::failing("withdrawn"),
     })
@@ -254,23 +247,13 @@ async fn reach(line: &Line, endpoint: &Endpoint) -> Result<()> {
             },
         })
     };
-    let (reply, stream) = match find.await {
-        Ok((found, stream)) => (
-            Reply {
-                addresses: found.iter().map(ToString::to_string).collect(),
-                ..Reply::default()
-            },
-            stream,
-        ),
-        Err(error) => (Reply::failing(error), None),
+    let (addresses, stream) = match find.await {
+        Ok((found, stream)) => (Ok(found.iter().map(ToString::to_string).collect()), stream),
+        Err(error) => (Err(error.to_string()), None),
     };
+    let reply = Reply::Reached { endpoint: endpoint.to_string(), addresses };
     let socket = stream.as_ref().map(net::Stream::raw);
-    Ok(line
-        .send(
-            &Reply { text: endpoint.to_string(), ..reply },
-            socket.as_ref().map(|socket| socket.as_fd()),
-        )
-        .await?)
+    Ok(line.send(&reply, socket.as_ref().map(|socket| socket.as_fd())).await?)
 }
 
 async fn look_after_keys(state: Arc<State>) {
@@ -281,7 +264,7 @@ async fn look_after_keys(state: Arc<State>) {
         loop {
             let count = *expired.borrow_and_update();
             if count > 0 {
-                let _ = state.tell(Told::KeysExpired(count)).await;
+                let _ = state.tell(ToNetwork::KeysExpired(count)).await;
             }
             let _ = expired.changed().await;
         }

@@ -85,7 +85,7 @@ impl Known {
             }
         };
         let clients = listen.iter().map(|at| (None, at, listen.as_slice()));
-        let published = options.publish.iter();
+        let published = options.tables.publish.iter();
         let visitors = published.map(|(name, at)| (Some(name.clone()), at, slice::from_ref(at)));
         let mut plans = Vec::new();
         for (role, at, siblings) in clients.chain(visitors) {

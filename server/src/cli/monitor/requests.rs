@@ -2,13 +2,12 @@
 
 use std::time::Duration;
 
-use prost::Message;
 use tercet_proto::internal::wire::{Code, Status};
 use tercet_proto::internal::{handshake::AliceSuite, key::KeyRequest, net::Endpoint};
 use tercet_proto::{Fingerprint, Name};
 use zeroize::Zeroizing;
 
-use crate::cli::messages::{Asked, Request};
+use crate::cli::messages::ToMonitor;
 use crate::policy::{Policy, Purpose, destinations::Service};
 use crate::{cli::config, cli::load, host::Deposit, keystore::folder};
 
@@ -17,7 +16,7 @@ pub const MAX_REQUEST: usize = 2048;
 
 /// A request that the monitor's own copy of the settings allows.
 pub enum Allowed {
-    Settings,
+    Configuration,
     MetricsPort,
     Drain,
     Store(Deposit),
@@ -27,45 +26,29 @@ pub enum Allowed {
 }
 
 pub fn check(request: &[u8], policy: &Policy) -> Result<Allowed, Status> {
-    Ok(
-        match Request::decode(request)
-            .map_err(invalid)?
-            .asked
-            .ok_or_else(|| invalid("it asks nothing"))?
-        {
-            Asked::Settings(()) => Allowed::Settings,
-            Asked::MetricsPort(()) => Allowed::MetricsPort,
-            Asked::Drain(()) => Allowed::Drain,
-            Asked::Store(store) => {
-                let (peer, lifetime) =
-                    (peer(&store.peer)?, store.lifetime_ms.map(Duration::from_millis));
-                policy.authorize(peer.as_ref(), &Purpose::ExportKey)?;
-                let request = KeyRequest::new(&store.label, store.key.len())
-                    .and_then(|it| it.expiring(lifetime))
-                    .map_err(invalid)?;
-                let key = request.with_bytes(store.key.clone().into());
-                Allowed::Store(Deposit {
-                    peer,
-                    key,
-                    lifetime: request.lifetime,
-                    handshake: store.handshake,
-                })
-            }
-            Asked::Enrol(enrol) => {
-                Allowed::Enrol(enrol.token.clone().into(), enrol.peer.parse().map_err(invalid)?)
-            }
-            Asked::Reach(reach) => {
-                let name: Name = reach.service.parse().map_err(invalid)?;
-                let purpose =
-                    if policy.udp.contains(&name) { Purpose::ConnectUdp } else { Purpose::Connect };
-                policy.authorize(peer(&reach.peer)?.as_ref(), &purpose(name.clone()))?;
-                let Some(Service::Target { endpoint, .. }) = policy.services.get(&name) else {
-                    return Err(invalid("it has no address"));
-                };
-                Allowed::Reach(endpoint.clone())
-            }
-        },
-    )
+    Ok(match postcard::from_bytes(request).map_err(invalid)? {
+        ToMonitor::Configuration => Allowed::Configuration,
+        ToMonitor::MetricsPort => Allowed::MetricsPort,
+        ToMonitor::Drain => Allowed::Drain,
+        ToMonitor::Store { peer, label, key, lifetime_ms, handshake } => {
+            policy.authorize(peer.as_ref(), &Purpose::ExportKey)?;
+            let request = KeyRequest::new(label.as_ref().map_or("", Name::as_str), key.len())
+                .and_then(|it| it.expiring(lifetime_ms.map(Duration::from_millis)))
+                .map_err(invalid)?;
+            let key = request.with_bytes(key);
+            Allowed::Store(Deposit { peer, key, lifetime: request.lifetime, handshake })
+        }
+        ToMonitor::Enrol { peer, token } => Allowed::Enrol(token, peer),
+        ToMonitor::Reach { peer, service } => {
+            let is_udp = policy.udp.contains(&service);
+            let purpose = if is_udp { Purpose::ConnectUdp } else { Purpose::Connect };
+            policy.authorize(peer.as_ref(), &purpose(service.clone()))?;
+            let Some(Service::Target { endpoint, .. }) = policy.services.get(&service) else {
+                return Err(invalid("it has no address"));
+            };
+            Allowed::Reach(endpoint.clone())
+        }
+    })
 }
 
 /// For the fuzzer: the file that a request would write or the address that it would reach, at a daemon with
@@ -90,10 +73,6 @@ pub fn judge(request: &[u8], flags: &[&str], authorized: &str) -> Option<String>
         Allowed::Reach(endpoint) => Some(endpoint.to_string()),
         _ => None,
     }
-}
-
-fn peer(text: &str) -> Result<Option<Fingerprint>, Status> {
-    (!text.is_empty()).then(|| text.parse()).transpose().map_err(invalid)
 }
 
 fn invalid(cause: impl std::fmt::Display) -> Status {

@@ -14,7 +14,7 @@ use tracing::warn;
 use super::ports::{Port, Ports};
 use crate::cli::line::Line;
 use crate::cli::load::{self, Occasion};
-use crate::cli::messages::{Joined, Order, PortNote, Reply, Settings, Told};
+use crate::cli::messages::{Configuration, Joined, PortNote, Reply, ToNetwork};
 use crate::cli::{config, options::Options};
 use crate::host::Local;
 use crate::policy::Policy;
@@ -35,7 +35,6 @@ pub struct State {
     pub files: Files,
     /// The joined clients that the network process was last told of.
     pub told: tokio::sync::Mutex<Arc<AuthorizedKeys>>,
-    pub drain_timeout: Mutex<Duration>,
 }
 
 impl State {
@@ -57,13 +56,13 @@ impl State {
         let roster = self.local.roster.read_for(&mut policy).await?;
         let is_serving = || self.local.life.drain.phase() == Phase::Serving;
         let ports = if is_serving() {
-            lock(&self.ports).successor(&plans, self.options.socket_mode)?
+            lock(&self.ports).successor(&plans, self.options.socket_mode.0)?
         } else {
             Ports::default()
         };
+        let configuration = Configuration::new(&options, &self.options, &policy)?;
         // Revocations wait meanwhile, so the network process must not be able to make this last.
-        timeout(ANSWER, offer(line, &options, &policy, &ports.open)).await??;
-        *lock(&self.drain_timeout) = options.drain_timeout;
+        timeout(ANSWER, offer(line, configuration, &ports.open)).await??;
         let before = self.local.life.policy();
         roster.commit(policy);
         warn_of_uncovered(&before, &self.local.life.policy());
@@ -79,7 +78,7 @@ impl State {
         systemd::keep(
             &ports.filter(|port| port.asked.is_some()).map(|port| port.listener).collect(),
         );
-        systemd::notify_stopping(*lock(&self.drain_timeout));
+        systemd::notify_stopping(self.local.life.policy().settings.drain_timeout);
     }
 
     /// Returns once the network process has cut whoever has been removed.
@@ -87,17 +86,18 @@ impl State {
         let mut told = self.told.lock().await;
         let policy = self.local.life.policy();
         if !Arc::ptr_eq(&told, &policy.joined) {
-            self.tell(Told::Joined(Joined::of(&policy))).await?;
+            self.tell(ToNetwork::Joined(Joined::of(&policy))).await?;
             *told = Arc::clone(&policy.joined);
         }
         Ok(())
     }
 
-    pub async fn tell(&self, told: Told) -> Result<Value> {
+    pub async fn tell(&self, request: ToNetwork) -> Result<Value> {
         log::flush().await;
-        let line = self.network.call(&Order { told: Some(told) }).await?;
-        let (reply, _): (Reply, _) = line.receive(MAX_ANSWER).await?;
-        Ok(serde_json::from_str(&reply.checked()?.text)?)
+        match self.network.call(&request).await?.receive(MAX_ANSWER).await?.0 {
+            Reply::Json(answer) => Ok(serde_json::from_str(&answer)?),
+            other => Ok(other.done().map(|()| Value::Null)?),
+        }
     }
 
     fn read(&self) -> Result<(Options, Policy)> {
@@ -128,28 +128,22 @@ fn warn_of_uncovered(before: &Policy, now: &Policy) {
 }
 
 /// Sends settings and ports, and waits for the network process to say that it can use them.
-pub async fn offer(
-    line: &Line,
-    options: &Options,
-    policy: &Policy,
-    ports: &[Port],
-) -> io::Result<()> {
-    let reply = Reply { settings: Some(Settings::new(options, Some(policy))?), ..Reply::default() };
-    send_with_ports(line, reply, ports).await?;
+pub async fn offer(line: &Line, configuration: Configuration, ports: &[Port]) -> io::Result<()> {
+    send_with_ports(line, Reply::Configuration(configuration.into()), ports).await?;
     line.receive::<()>(0).await.map(drop)
 }
 
-pub async fn send_with_ports(line: &Line, mut reply: Reply, ports: &[Port]) -> io::Result<()> {
-    let mut all = Vec::new();
+pub async fn send_with_ports(line: &Line, reply: Reply, ports: &[Port]) -> io::Result<()> {
+    let (mut notes, mut all) = (Vec::new(), Vec::new());
     for Port { role, asked, listener } in ports {
         let sockets = Listener::detach(listener)?;
         let is_chosen = asked.iter().any(Endpoint::has_free_port);
-        let service = role.as_ref().map(ToString::to_string);
-        reply.ports.push(PortNote { service, is_chosen, sockets: sockets.len() as u32 });
+        notes.push(PortNote { service: role.clone(), is_chosen, sockets: sockets.len() });
         all.extend(sockets);
     }
     log::flush().await;
     line.send(&reply, None).await?;
+    line.send(&notes, None).await?;
     for socket in all {
         line.send(&(), Some(socket.socket.as_fd())).await?;
     }
