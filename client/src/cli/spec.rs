@@ -167,18 +167,17 @@ impl Job {
     }
 
     pub fn tunnel(&self) -> Option<&TunnelArguments> {
-        let (Self::Forward(ForwardArguments { tunnel, .. })
-        | Self::Publish(PublishArguments { tunnel, .. })) = self
-        else {
-            return None;
-        };
-        Some(tunnel)
+        match self {
+            Self::Forward(forward) => Some(&forward.tunnel),
+            Self::Publish(publish) => Some(&publish.tunnel),
+            Self::Key(_) => None,
+        }
     }
 
     pub fn lasting(&self) -> Option<&LastingArguments> {
         match self {
-            Self::Forward(ForwardArguments { lasting, .. })
-            | Self::Publish(PublishArguments { lasting, .. }) => Some(lasting),
+            Self::Forward(forward) => Some(&forward.lasting),
+            Self::Publish(publish) => Some(&publish.lasting),
             Self::Key(_) => None,
         }
     }

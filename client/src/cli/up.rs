@@ -27,10 +27,8 @@ pub struct File {
 
 impl File {
     pub fn read(flags: &UpArguments, files: &Files) -> Result<Self> {
-        let path = flags
-            .config
-            .clone()
-            .map_or_else(|| anyhow::Ok(places::config_folder()?.join("tercet.toml")), Ok)?;
+        let default = || places::config_folder().map(|folder| folder.join("tercet.toml"));
+        let path = flags.config.clone().map_or_else(default, Ok)?;
         let load = |is_secret| {
             files.load(&path, config::MAX_FILE, is_secret, |text| parse(text, folder_of(&path)))
         };

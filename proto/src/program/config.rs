@@ -56,7 +56,7 @@ const FORMS: [(TypeId, Form); 10] = [
 /// A file that is TOML.
 pub struct Document<'a> {
     /// Where relative paths start.
-    pub folder: &'a Path,
+    folder: &'a Path,
     line_ends: Vec<usize>,
     pub root: Table<'a>,
     /// A program adds the types that are its own.

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::{env, fmt::Display, str::FromStr, time::Duration};
 
-use clap::builder::{PathBufValueParser, TypedValueParser};
+use clap::builder::{PathBufValueParser, RangedI64ValueParser, TypedValueParser};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::io::net::Endpoint;
@@ -31,6 +31,11 @@ pub fn parse_nonzero_duration(text: &str) -> Result<Duration, String> {
         Duration::ZERO => Err("it must be longer than zero".into()),
         _ => Ok(duration),
     })
+}
+
+/// For a limit, which is at least 1.
+pub fn count_parser() -> RangedI64ValueParser<usize> {
+    (1..=i64::from(u32::MAX)).into()
 }
 
 /// For a flag that takes a path. A shell leaves the `~` in `--flag=~/file` or in a unit's line alone.

@@ -3,7 +3,7 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use clap::{Args, Parser, Subcommand, value_parser};
+use clap::{Args, Parser, Subcommand};
 use serde::{Deserialize, Serialize, Serializer};
 use tercet_proto::internal::settings::{SocketMode, parse_nonzero_duration, path_parser};
 use tercet_proto::internal::{log, net::Endpoint, sandbox};
@@ -106,13 +106,8 @@ pub struct Options {
     #[command(flatten)]
     pub settings: Settings,
 
-    /// Channels open at once; lowered to fit the descriptor limit
-    #[arg(long, value_name = "N", default_value_t = Caps::default().connections as u32, value_parser = value_parser!(u32).range(1..))]
-    pub max_connections: u32,
-
-    /// Unfinished handshakes at once; at the cap the busiest source loses its oldest
-    #[arg(long, value_name = "N", default_value_t = Caps::default().handshakes as u32, value_parser = value_parser!(u32).range(1..))]
-    pub max_handshakes: u32,
+    #[command(flatten)]
+    pub caps: Caps,
 
     /// The permissions of unix sockets that the daemon listens on, in octal
     #[arg(long, value_name = "MODE", default_value = "600")]
@@ -254,8 +249,8 @@ impl Options {
             ("state-dir", self.state_dir != running.state_dir),
             ("admin-socket", self.admin_socket != running.admin_socket),
             ("metrics", self.metrics != running.metrics),
-            ("max-connections", self.max_connections != running.max_connections),
-            ("max-handshakes", self.max_handshakes != running.max_handshakes),
+            ("max-connections", self.caps.connections != running.caps.connections),
+            ("max-handshakes", self.caps.handshakes != running.caps.handshakes),
             ("socket-mode", self.socket_mode != running.socket_mode),
             ("sandbox", self.sandbox != running.sandbox),
             ("log-format", self.log_format != running.log_format),

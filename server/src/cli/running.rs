@@ -72,9 +72,8 @@ impl Running {
         loaded.commit().await?;
         let Loaded { options, policy, ports, .. } = loaded;
         describe(&policy);
-        let caps =
-            wanted_caps(&options).fitted_to(birth.descriptors, !options.tables.publish.is_empty());
-        describe_caps(wanted_caps(&options), caps, birth.descriptors);
+        let caps = options.caps.fitted_to(birth.descriptors, !options.tables.publish.is_empty());
+        describe_caps(options.caps, caps, birth.descriptors);
         let (server, mut accepting) =
             (Server::on(monitor, Lifecycle::new(policy).into(), caps), Accepting::default());
         systemd::give_first_notice();
@@ -114,9 +113,7 @@ impl Running {
         describe(&policy);
         shared.metrics.introduce(policy.service_names());
         let has_visitors = !options.tables.publish.is_empty();
-        shared
-            .limits
-            .refit(wanted_caps(&self.options).fitted_to(self.birth.descriptors, has_visitors));
+        shared.limits.refit(self.options.caps.fitted_to(self.birth.descriptors, has_visitors));
         let in_force = shared.life.reload(policy);
         ports.serve(bound, &self.server);
         drop(ports);
@@ -146,14 +143,6 @@ fn describe(policy: &Policy) {
     }
     if let [_, .., newest] = policy.fingerprints().as_slice() {
         info!("joined clients move to {newest}, the last identity");
-    }
-}
-
-fn wanted_caps(options: &Options) -> Caps {
-    Caps {
-        connections: options.max_connections as usize,
-        handshakes: options.max_handshakes as usize,
-        ..Caps::default()
     }
 }
 

@@ -7,6 +7,9 @@ pub mod slots;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{collections::HashMap, sync::Mutex, time::Duration};
 
+use smart_default::SmartDefault;
+#[cfg(feature = "cli")]
+use tercet_proto::internal::settings::count_parser;
 use tercet_proto::{Name, internal::lock::lock};
 use tokio::time::Instant;
 
@@ -16,11 +19,21 @@ const MAX_WAITING_VISITORS: usize = 1024;
 /// Long enough for each of a client's channels to look at its flows.
 const SHORTAGE: Duration = Duration::from_secs(1);
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+// Each field with a flag is also a key of the configuration file, and its doc comment is its help.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, SmartDefault)]
+#[cfg_attr(feature = "cli", derive(clap::Args, serde::Serialize, serde::Deserialize))]
 pub struct Caps {
+    /// Channels open at once; lowered to fit the descriptor limit
+    #[default(16_384)]
+    #[cfg_attr(feature = "cli", arg(long = "max-connections", value_name = "N", default_value_t = Caps::default().connections, value_parser = count_parser()))]
     pub connections: usize,
+    /// Unfinished handshakes at once; at the cap the busiest source loses its oldest
+    #[default(1024)]
+    #[cfg_attr(feature = "cli", arg(long = "max-handshakes", value_name = "N", default_value_t = Caps::default().handshakes, value_parser = count_parser()))]
     pub handshakes: usize,
     /// Visitors who are waiting for a channel.
+    #[default(MAX_WAITING_VISITORS)]
+    #[cfg_attr(feature = "cli", arg(skip = MAX_WAITING_VISITORS))]
     pub waiting: usize,
 }
 
@@ -30,12 +43,6 @@ pub struct Limits {
     pub slots: Slots,
     waiting_visitors: AtomicUsize,
     flow_refused_at: Mutex<HashMap<Name, Instant>>,
-}
-
-impl Default for Caps {
-    fn default() -> Self {
-        Self { connections: 16_384, handshakes: 1024, waiting: MAX_WAITING_VISITORS }
-    }
 }
 
 impl Caps {

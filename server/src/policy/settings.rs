@@ -6,7 +6,9 @@ use std::time::Duration;
 use smart_default::SmartDefault;
 use tercet_core::ParamSet;
 #[cfg(feature = "cli")]
-use tercet_proto::internal::settings::{as_text, parse_duration, parse_nonzero_duration, shown};
+use tercet_proto::internal::settings::{
+    as_text, count_parser, parse_duration, parse_nonzero_duration, shown,
+};
 use tercet_proto::internal::timers;
 
 #[derive(Debug, Clone, Copy, SmartDefault)]
@@ -53,7 +55,7 @@ pub struct Settings {
     pub drain_timeout: Duration,
 
     /// Channels that one client may have open [default: all, until other clients need them]
-    #[cfg_attr(feature = "cli", arg(long, value_name = "N", value_parser = clap::builder::RangedI64ValueParser::<usize>::from(1..=i64::from(u32::MAX))))]
+    #[cfg_attr(feature = "cli", arg(long, value_name = "N", value_parser = count_parser()))]
     pub max_per_client: Option<usize>,
 
     /// Failed handshakes a second that one source may cause, after a burst of ten times that; 0 is no limit

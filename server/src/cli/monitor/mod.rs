@@ -91,9 +91,7 @@ async fn serve(
     // The first request can only be for the settings.
     let first = called.recv().await.context("no request came")?;
     first.receive_bytes(MAX_REQUEST).await?;
-    let room = Arc::new(Semaphore::new(
-        options.max_connections as usize + options.max_handshakes as usize + 64,
-    ));
+    let room = Arc::new(Semaphore::new(options.caps.connections + options.caps.handshakes + 64));
     let monitor = Arc::new(
         reporting(&first, Monitor::start(&first, network, arguments, options, files, passed))
             .await?,
