@@ -190,3 +190,47 @@ fn servers_in(document: &Document<'_>) -> Result<HashMap<Name, Layer>, FileError
     let tables = document.root.get("server").and_then(|value| value.get_ref().as_table());
     tables.into_iter().flatten().map(read).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ENTRY: &str = "[[forward]]\nserver = 'a'\nservice = 'echo'\nlisten = 'unix:socket'\n";
+
+    fn forward(text: &str) -> Result<ForwardArguments, FileError> {
+        match parse(text, Path::new("/etc"))?.1.pop() {
+            Some((Job::Forward(forward), _)) => Ok(forward),
+            other => panic!("{other:?}"),
+        }
+    }
+
+    #[test]
+    fn an_entry_outranks_its_server_which_outranks_the_top_of_the_file() {
+        let text = format!(
+            "identity = 'top'\npsk = 'top'\nserver-key = 'top'\nrenew-every = '5s'\n\
+             insecure-paper-only = true\nlisten = ['a:1', 'a:2']\n\
+             [server.a]\nidentity = 'server'\nserver-key = 'server'\ninsecure-paper-only = false\n\
+             address = ['b:1,c:1', 'unix:d']\n{ENTRY}identity = 'entry'"
+        );
+        let ForwardArguments { tunnel, listen, .. } = forward(&text).unwrap();
+        let DaemonArguments { identity, server_key, psk, addresses, .. } = tunnel.daemon;
+        let expected = ["/etc/entry", "/etc/server", "/etc/top"].map(|path| Some(path.into()));
+        assert_eq!([identity, server_key, psk], expected);
+        assert_eq!(tunnel.upkeep.renew_every.as_secs(), 5);
+        let all = Vec::from_iter(addresses.iter().chain(&listen).map(ToString::to_string));
+        assert_eq!(all, ["b:1", "c:1", "unix:/etc/d", "unix:/etc/socket"]);
+    }
+
+    #[test]
+    fn settings_that_exclude_each_other_do_so_from_any_two_tables() {
+        for other in ["server-key = 'a.pub'", "identity = 'b'", "psk = 'c'", "resume = '1m'"] {
+            let error =
+                forward(&format!("insecure-paper-only = true\n{ENTRY}{other}")).unwrap_err();
+            let error = error.to_string();
+            assert!(
+                error.starts_with("line 2") && error.contains("cannot be used with"),
+                "{error}"
+            );
+        }
+    }
+}

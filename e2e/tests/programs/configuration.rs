@@ -38,6 +38,19 @@ fn paths_start_from_the_files_folder_and_flags_win() {
 }
 
 #[test]
+fn a_variable_yields_to_the_file_which_yields_to_a_flag() {
+    let site = Site::default();
+    let check = |file: &str, flags: &str| {
+        site.write("etc/tercetd.toml", format!("{KEYS}{file}"));
+        let mut command = site.tercetd(&format!("--config etc/tercetd.toml --check {flags}"));
+        command.env("TERCET_STATE_DIR", "alice/variable").run()
+    };
+    check("", "").fails(1, &["alice/variable"]);
+    check("state-dir = '../alice/file'", "").fails(1, &["alice/file"]);
+    check("state-dir = '../alice/file'", "--state-dir alice/flag").fails(1, &["alice/flag"]);
+}
+
+#[test]
 fn a_mistake_is_named_with_its_line() {
     let site = Site::default();
     let cases: [(&[u8], &str); 17] = [

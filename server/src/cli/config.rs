@@ -65,3 +65,52 @@ pub fn parse(text: &str, folder: &Path) -> Result<Layer, FileError> {
     document.forms.push((TypeId::of::<(Name, Networks)>(), Form::NetworksTable));
     document.layer(&config::settings_of::<Options>(), &document.root)
 }
+
+#[cfg(test)]
+mod tests {
+    use std::{fs, os::unix::ffi::OsStringExt, time::Duration};
+
+    use tercet_proto::internal::net::Endpoint;
+
+    use super::*;
+
+    fn resolved(file: &str, flags: &[OsString]) -> Options {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("tercetd.toml");
+        fs::write(&path, format!("state-dir = '/state'\n{file}")).unwrap();
+        let start = ["tercetd".into(), "--config".into(), path.into()];
+        resolve(&[&start, flags].concat(), &Files::default()).unwrap()
+    }
+
+    #[test]
+    fn a_flag_replaces_a_whole_list_but_only_one_name_of_a_table() {
+        let file = "listen = ['a:1', 'a:2']\nkeepalive = '1s'\nudp-timeout = '2s'\n\
+            service = { kept = 'a:3', moved = 'a:4' }\npublish = { web = 'a:5' }\n\
+            allow-visitors = { web = ['10.0.0.0/8', '11.0.0.0/8'] }";
+        let flags = "--listen=b:1 --keepalive=3s --publish=moved=b:2 --allow-visitors=web=::1";
+        let Options { listen, settings, tables, .. } =
+            resolved(file, &Vec::from_iter(flags.split(' ').map(Into::into)));
+        let shown = |table: &[(Name, Endpoint)]| {
+            Vec::from_iter(table.iter().map(|(name, at)| format!("{name}={at}")))
+        };
+        assert_eq!(Endpoint::list(&listen), "b:1");
+        assert_eq!([settings.keepalive, settings.udp_timeout], [3, 2].map(Duration::from_secs));
+        assert_eq!(shown(&tables.service), ["kept=a:3"]);
+        assert_eq!(shown(&tables.publish), ["web=a:5", "moved=b:2"]);
+        let [(_, visitors)] = &tables.allow_visitors[..] else { panic!("the lists were joined") };
+        assert!(visitors.contains("::1".parse().ok()));
+    }
+
+    #[test]
+    fn the_network_process_gets_the_settings_but_no_command_and_no_files_path() {
+        let file = "key-exec = 'hunter2'\npsk = 'hunter2'\nparams = 'd400'\nmax-handshakes = 7";
+        let not_utf8 = OsString::from_vec(b"--key-dir=hunter2\xff".into());
+        let mut buffer = [0; 1024];
+        let message = postcard::to_slice(&resolved(file, &[not_utf8]), &mut buffer).unwrap();
+        assert!(!String::from_utf8_lossy(message).contains("hunter2"));
+        let options: Options = postcard::from_bytes(message).unwrap();
+        assert!(options.key_exec.is_some() && options.key_dir.is_some());
+        assert_eq!(options.settings.params.to_string(), "d400");
+        assert_eq!(options.caps.handshakes, 7);
+    }
+}
