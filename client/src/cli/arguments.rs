@@ -126,7 +126,7 @@ pub struct DaemonArguments {
     pub psk: Option<PathBuf>,
     /// Go through http://HOST:PORT or socks5://HOST:PORT, or `none`; a password goes in the variable [env: TERCET_PROXY]
     #[arg(long, value_name = "URL", value_parser = parse_proxy)]
-    pub proxy: Option<Way>,
+    pub proxy: Option<ProxyChoice>,
     /// Use only the paper's broken scheme, with no secrecy and no authentication
     #[arg(long, conflicts_with_all = ["server_key", "identity", "psk"])]
     pub insecure_paper_only: bool,
@@ -149,7 +149,7 @@ pub struct JoinArguments {
     pub psk: Option<PathBuf>,
     /// Go through http://HOST:PORT or socks5://HOST:PORT, or `none`; a password goes in the variable [env: TERCET_PROXY]
     #[arg(long, value_name = "URL", value_parser = parse_proxy)]
-    pub proxy: Option<Way>,
+    pub proxy: Option<ProxyChoice>,
     /// The time allowed for dialling, and then for the handshake
     #[arg(long, value_name = "DURATION", default_value = shown(Timeouts::default().handshake_timeout), value_parser = parse_nonzero_duration)]
     pub handshake_timeout: Duration,
@@ -265,9 +265,9 @@ pub struct KeyArguments {
 }
 
 /// Through a proxy, or straight to the daemon.
-pub type Way = Option<Proxy>;
+pub type ProxyChoice = Option<Proxy>;
 
-pub fn parse_proxy(text: &str) -> Result<Way, InvalidProxy> {
+pub fn parse_proxy(text: &str) -> Result<ProxyChoice, InvalidProxy> {
     (text != "none").then(|| text.parse()).transpose()
 }
 

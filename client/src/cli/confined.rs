@@ -12,7 +12,7 @@ use tercet_proto::internal::{init, process, signals, staged::folder_of, text::Fi
 use tokio::runtime::Builder;
 
 use super::spec::{Entry, Job, Loaded, unix_path};
-use super::{arguments::TunnelArguments, calling::Calling, monitor::Monitor};
+use super::{arguments::TunnelArguments, connection_config::ConnectionConfig, monitor::Monitor};
 use super::{monitor_client, serve, servers, sockets::Sockets};
 use crate::tunnel::pipe::{self, Ending};
 use crate::tunnel::stdio::Surroundings;
@@ -32,7 +32,7 @@ pub fn run_job(job: Job, mode: Mode) -> ExitCode {
     run(Style::Text, mode, monitor, prepare, move |(loaded, sockets, may_dial_unix)| {
         let load = move || {
             let loaded = load()?;
-            let needs_unix = loaded.entries.iter().any(|entry| dials_unix(&entry.spec.calling));
+            let needs_unix = loaded.entries.iter().any(|entry| dials_unix(&entry.spec.config));
             ensure!(
                 may_dial_unix || !needs_unix,
                 "the sandbox allows no unix socket, so this address needs a restart"
@@ -48,11 +48,11 @@ pub fn run_pipe(tunnel: TunnelArguments, mode: Mode) -> ExitCode {
         (Monitor { daemon: tunnel.daemon.clone(), reloads: false }, tunnel.clone());
     let prepare = move || {
         signals::ignored_at_start();
-        let calling = Calling::for_tunnel(&arguments)?;
-        let dials_unix = dials_unix(&calling);
+        let config = ConnectionConfig::for_tunnel(&arguments)?;
+        let dials_unix = dials_unix(&config);
         let allowance =
             Allowance { dials_unix, reaches_other_users: dials_unix, removes: Vec::new() };
-        Ok(((calling.client(&Files::default())?, Surroundings::new()?), allowance))
+        Ok(((config.client(&Files::default())?, Surroundings::new()?), allowance))
     };
     run(Style::Brief, mode, monitor, prepare, move |(client, surroundings)| {
         let runtime = Builder::new_current_thread().enable_all().build()?;
@@ -122,20 +122,20 @@ fn run<T: Send + 'static>(
 }
 
 fn allowance_for_entry(entry: &Entry) -> Allowance {
-    let (job, calling) = (&entry.spec.job, &entry.spec.calling);
+    let (job, config) = (&entry.spec.job, &entry.spec.config);
     let has_unix_target = matches!(job, Job::Publish(it) if unix_path(&it.target).is_some());
-    let dials_unix = has_unix_target || dials_unix(calling);
+    let dials_unix = has_unix_target || dials_unix(config);
     let removes = Vec::from_iter(entry.socket_files().map(|path| folder_of(path).to_owned()));
     // A reload looks at these itself, though its monitor opens them.
-    let (files, joined) = calling.files_in_use();
+    let (files, joined) = config.files_in_use();
     let mut paths =
         files.into_iter().chain(joined.and(servers::folder().ok())).chain(removes.clone());
     let reaches_other_users = dials_unix || paths.any(|path| leads_through_anothers(&path));
     Allowance { removes, dials_unix, reaches_other_users }
 }
 
-fn dials_unix(calling: &Calling) -> bool {
-    calling.addresses.iter().any(|at| unix_path(at).is_some())
+fn dials_unix(config: &ConnectionConfig) -> bool {
+    config.addresses.iter().any(|at| unix_path(at).is_some())
 }
 
 fn leads_through_anothers(path: &Path) -> bool {

@@ -8,13 +8,13 @@ use tercet_proto::internal::staged::{create_private_folder, folder_of};
 use tercet_proto::internal::{keyfile, keygen};
 use tercet_proto::{Name, PublicIdentity};
 
-use super::places;
+use super::paths;
 
 pub fn keygen(file: Option<PathBuf>, name: Option<Name>) -> Result<()> {
     let path = match file {
         Some(path) => path,
         None => {
-            let path = places::default_identity()?;
+            let path = paths::default_identity()?;
             create_private_folder(folder_of(&path))
                 .with_context(|| format!("cannot make {}", path.display()))?;
             path
@@ -33,5 +33,5 @@ pub fn keygen(file: Option<PathBuf>, name: Option<Name>) -> Result<()> {
 }
 
 pub fn public(file: Option<PathBuf>) -> Result<PublicIdentity> {
-    Ok(keyfile::load_either(&places::identity(file)?)?)
+    Ok(keyfile::load_either(&paths::identity(file)?)?)
 }

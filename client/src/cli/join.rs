@@ -12,7 +12,7 @@ use tracing::warn;
 use zeroize::Zeroizing;
 
 use super::servers::{self, Draft};
-use super::{arguments::JoinArguments, calling, places, status};
+use super::{arguments::JoinArguments, connection_config, paths, status};
 use crate::{client::Client, error::ErrorKind, join::Rights};
 
 const MAX_INPUT: usize = 64 << 10;
@@ -26,9 +26,9 @@ pub async fn run(arguments: &JoinArguments) -> Result<()> {
     let addresses = Endpoint::servers(address).context("the invitation's address")?;
     let host =
         addresses.first().and_then(Endpoint::host_and_port).map_or("local", |(host, _)| host);
-    let (name, way) = (
+    let (name, proxy) = (
         arguments.name.clone().unwrap_or_else(|| name::sanitized(host)),
-        calling::way(&arguments.proxy)?,
+        connection_config::choose_proxy(&arguments.proxy)?,
     );
     let receipt = receipt(&invitation);
     let receipts = servers::receipts(&name);
@@ -50,7 +50,7 @@ pub async fn run(arguments: &JoinArguments) -> Result<()> {
     let psk_path = arguments.psk.clone().or(earlier_psk);
     let psk = psk_path.as_ref().map(|path| Files::default().secret(path)).transpose()?;
     let identity_path =
-        arguments.identity.clone().or(earlier).map_or_else(places::default_identity, Ok)?;
+        arguments.identity.clone().or(earlier).map_or_else(paths::default_identity, Ok)?;
     let identity = load_or_make(&identity_path)?;
     let receipts = [receipts, vec![receipt]].concat();
     let draft = match Draft::new(&name, &invitation, &identity_path, psk_path.as_deref(), &receipts)
@@ -60,7 +60,7 @@ pub async fn run(arguments: &JoinArguments) -> Result<()> {
     };
 
     let client = Client::invited(&invitation, identity, psk)?
-        .through(way)
+        .through(proxy)
         .handshake_timeout(arguments.handshake_timeout);
     let joined = match client.redeem(&invitation).await {
         Err(error) if may_be_repeat && error.kind() == ErrorKind::Connection => {

@@ -9,15 +9,15 @@ use tercet_proto::Name;
 use tercet_proto::internal::{deliver::Destination, hook::Hook, key::KeyRequest, staged};
 use tercet_proto::internal::{signals::StopSignals, systemd, text::Files};
 
-use super::{arguments::KeyArguments, calling::Calling};
+use super::{arguments::KeyArguments, connection_config::ConnectionConfig};
 use crate::tunnel::keeping;
 
 pub async fn run_once(arguments: &KeyArguments) -> Result<()> {
     arguments.check()?;
-    let calling = Calling::find(&arguments.daemon)?;
-    let (client, destination) = (calling.client(&Files::default())?, arguments.destination());
+    let config = ConnectionConfig::find(&arguments.daemon)?;
+    let (client, destination) = (config.client(&Files::default())?, arguments.destination());
     arguments.check_out(|out| {
-        calling.files_in_use().0.iter().any(|file| staged::is_same_file(file, out))
+        config.files_in_use().0.iter().any(|file| staged::is_same_file(file, out))
     })?;
     let mut signals = StopSignals::new()?;
     let agree = async {

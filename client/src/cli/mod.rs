@@ -1,9 +1,9 @@
 //! The `tercet` program.
 
 mod arguments;
-mod calling;
 mod clashes;
 mod confined;
+mod connection_config;
 mod identity;
 mod join;
 mod key;
@@ -11,7 +11,7 @@ mod monitor;
 mod monitor_client;
 mod notes;
 mod paper;
-mod places;
+mod paths;
 mod rotations;
 mod running;
 mod serve;

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 use tercet_proto::internal::{init, ipc, outside, process, systemd};
 
 use super::monitor_client::{OPEN, OPEN_WITHOUT_WAITING, RESOLVE, SAVE_KEY};
-use super::{arguments::DaemonArguments, calling::Calling, servers};
+use super::{arguments::DaemonArguments, connection_config::ConnectionConfig, servers};
 
 /// A path, or a public key.
 const MAX_REQUEST: u64 = 8 << 10;
@@ -75,7 +75,7 @@ impl Monitor {
             SAVE_KEY => {
                 let (old, new) =
                     str::from_utf8(request)?.split_once(' ').context("there is no key")?;
-                let path = Calling::find(&self.daemon)?
+                let path = ConnectionConfig::find(&self.daemon)?
                     .files_in_use()
                     .1
                     .context("it is no joined server's")?;
@@ -89,7 +89,7 @@ impl Monitor {
     /// A joined server's file may have been edited, so it is read anew.
     fn may_read(&self, path: &Path) -> bool {
         let joined = self.daemon.server.parse().ok().and_then(|name| servers::path_of(&name).ok());
-        let key_files = Calling::find(&self.daemon).map(|calling| calling.files_in_use().0);
+        let key_files = ConnectionConfig::find(&self.daemon).map(|config| config.files_in_use().0);
         self.reloads
             && joined.into_iter().chain(key_files.unwrap_or_default()).any(|file| file == path)
     }

@@ -9,7 +9,7 @@ use sha2::{Digest, Sha256};
 use tercet_proto::internal::expiry::{ExpiringKey, Terms};
 use tercet_proto::internal::{net::Endpoint, staged};
 
-use super::{arguments::KeyArguments, calling::Calling, places};
+use super::{arguments::KeyArguments, connection_config::ConnectionConfig, paths};
 use crate::tunnel::expiry::{Expiry, check_note};
 
 /// The folders of notes, each listed once however many keys there are.
@@ -20,8 +20,8 @@ pub struct Notes {
 }
 
 /// A note's name is its label and a hash of whose key it is, so editing `--out` or `--exec` keeps it.
-pub fn name_of(key: &KeyArguments, calling: &Calling) -> String {
-    let identity = calling.identity().and_then(|path| absolute(path).ok()).unwrap_or_default();
+pub fn name_of(key: &KeyArguments, config: &ConnectionConfig) -> String {
+    let identity = config.identity().and_then(|path| absolute(path).ok()).unwrap_or_default();
     hashed(key, &[key.daemon.server.as_bytes(), identity.as_os_str().as_encoded_bytes()])
 }
 
@@ -35,7 +35,7 @@ pub fn unless_disk_is_full(outcome: Result<()>) -> Result<()> {
 
 impl Notes {
     pub fn list() -> Self {
-        let folders = [places::state_folder(), places::config_folder()].into_iter().flatten();
+        let folders = [paths::state_folder(), paths::config_folder()].into_iter().flatten();
         let folders = Vec::from_iter(folders.map(|folder| folder.join("expiring")));
         let mut newest_by_label = HashMap::new();
         for entry in folders.iter().flat_map(fs::read_dir).flatten().flatten() {
@@ -50,15 +50,19 @@ impl Notes {
     }
 
     /// The key's lease, as an earlier run left it. It writes nothing that lasts.
-    pub fn recall(&self, arguments: &KeyArguments, calling: &Calling) -> Result<Arc<Expiry>> {
-        let (name, to) = (name_of(arguments, calling), arguments.destination());
+    pub fn recall(
+        &self,
+        arguments: &KeyArguments,
+        config: &ConnectionConfig,
+    ) -> Result<Arc<Expiry>> {
+        let (name, to) = (name_of(arguments, config), arguments.destination());
         let paths = Vec::from_iter(self.folders.iter().map(|folder| folder.join(&name)));
         let usable = paths.iter().map(|path| unless_disk_is_full(check_note(path)).map(|()| path));
         let note = first_that_works(usable)
             .context("there is no home folder to keep notes in; set XDG_STATE_HOME")??;
 
         let label = arguments.label.clone().context("--expire-after needs --label")?;
-        let peer = calling.addresses.first().map(Endpoint::to_string).unwrap_or_default();
+        let peer = config.addresses.first().map(Endpoint::to_string).unwrap_or_default();
         let terms =
             Terms { length: arguments.length.into(), lifetime: arguments.expire_after, peer };
         let key = ExpiringKey::new(label.clone(), terms.clone());

@@ -13,7 +13,7 @@ use tracing::warn;
 
 use super::notes::{self, Notes};
 use super::spec::{Entry, Job, Loaded, placed};
-use super::{arguments::KeyArguments, calling::Calling};
+use super::{arguments::KeyArguments, connection_config::ConnectionConfig};
 use crate::client::Client;
 use crate::tunnel::rotate::{KEYS_AT_ONCE, Rotation};
 use crate::tunnel::{expiry::Expiry, keeping};
@@ -22,7 +22,7 @@ use crate::tunnel::{expiry::Expiry, keeping};
 pub struct Rotations {
     /// By the name of its note, each key that expires, and the task that replaces it.
     expiring: HashMap<String, (Arc<Expiry>, AbortOnDropHandle<()>)>,
-    turns: HashMap<Calling, Arc<Semaphore>>,
+    turns: HashMap<ConnectionConfig, Arc<Semaphore>>,
 }
 
 /// What `check` has found out about the keys that are to expire, by the names of their notes.
@@ -38,12 +38,12 @@ impl Rotations {
                 let Job::Key(key) = &spec.job else { continue };
                 let mut check = || {
                     let writable = keeping::check(&key.destination());
-                    let Some(name) = note_of(key, &spec.calling) else { return writable };
+                    let Some(name) = note_of(key, &spec.config) else { return writable };
                     notes::unless_disk_is_full(writable)?;
                     if !known.contains(&name) {
                         recalled.insert(
                             name,
-                            notes.get_or_insert_with(Notes::list).recall(key, &spec.calling)?,
+                            notes.get_or_insert_with(Notes::list).recall(key, &spec.config)?,
                         );
                     }
                     Ok(())
@@ -65,7 +65,7 @@ impl Rotations {
         let mut wanted = HashSet::new();
         for Entry { spec, .. } in &loaded.entries {
             if let Job::Key(key) = &spec.job {
-                wanted.extend(note_of(key, &spec.calling));
+                wanted.extend(note_of(key, &spec.config));
             }
         }
         for (_, (expiry, _)) in self.expiring.extract_if(|name, _| !wanted.contains(name)) {
@@ -76,7 +76,7 @@ impl Rotations {
             let task = tokio::spawn(async move { own.key.enforce(&*own).await });
             self.expiring.insert(name, (expiry, AbortOnDropHandle::new(task)));
         }
-        self.turns.retain(|calling, _| loaded.calls(calling));
+        self.turns.retain(|config, _| loaded.uses(config));
     }
 
     /// A rotation that is ready to run, after `update`.
@@ -86,16 +86,14 @@ impl Rotations {
         key: &KeyArguments,
         client: Client,
     ) -> Option<Rotation> {
-        let calling = &entry.spec.calling;
+        let config = &entry.spec.config;
         let expiry =
-            note_of(key, calling).and_then(|name| Some(Arc::clone(&self.expiring.get(&name)?.0)));
+            note_of(key, config).and_then(|name| Some(Arc::clone(&self.expiring.get(&name)?.0)));
         if let Some(expiry) = &expiry {
             *lock(&expiry.destination) = key.destination();
         }
-        let turns = self
-            .turns
-            .entry(calling.clone())
-            .or_insert_with(|| Semaphore::new(KEYS_AT_ONCE).into());
+        let turns =
+            self.turns.entry(config.clone()).or_insert_with(|| Semaphore::new(KEYS_AT_ONCE).into());
         Some(Rotation {
             client: watch::Sender::new(client),
             turns: Arc::clone(turns),
@@ -111,8 +109,8 @@ impl Rotations {
     }
 }
 
-fn note_of(key: &KeyArguments, calling: &Calling) -> Option<String> {
-    key.expire_after.map(|_| notes::name_of(key, calling))
+fn note_of(key: &KeyArguments, config: &ConnectionConfig) -> Option<String> {
+    key.expire_after.map(|_| notes::name_of(key, config))
 }
 
 /// Removes what a crash left staged beside `out`, now and once the rest is old enough. This blocks.

@@ -31,7 +31,7 @@ impl Running {
 
     /// Takes up the keys that a reload has read. A forward's are its pool's.
     pub fn reload(&mut self, loaded: &Loaded) {
-        let keys = || loaded.keys(&self.spec.calling);
+        let keys = || loaded.keys(&self.spec.config);
         let reload = |pool: &Pool| pool.reload(pool.client().with_keys(keys()));
         match &self.work {
             Work::Forward(_) => {}

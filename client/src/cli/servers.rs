@@ -11,7 +11,7 @@ use tercet_proto::internal::{net::Endpoint, text::Files};
 use tercet_proto::{FileError, Fingerprint, Invitation, Name, PublicIdentity};
 use tracing::{info, warn};
 
-use super::{monitor_client, places};
+use super::{monitor_client, paths};
 use crate::keyring::Follower;
 
 /// Starts a line that shows a join to have been made. It is a comment, since release 2 takes no other key.
@@ -157,7 +157,7 @@ impl Draft {
             (folder()?, invitation.fingerprint(), invitation.address());
         // So that the whole of the client's folder can be moved.
         let is_own = staged::real_place(identity)
-            == staged::real_place(&places::config_folder()?.join("identity"));
+            == staged::real_place(&paths::config_folder()?.join("identity"));
         let identity = if is_own { "../identity".into() } else { absolute(identity)? };
         let here = absolute(".")?;
         let address = Endpoint::list(&Vec::from_iter(
@@ -207,5 +207,5 @@ fn write_key(path: &Path, key: &PublicIdentity) -> io::Result<()> {
 }
 
 pub fn folder() -> Result<PathBuf> {
-    Ok(places::config_folder()?.join("servers"))
+    Ok(paths::config_folder()?.join("servers"))
 }

@@ -13,8 +13,8 @@ use super::arguments::{
     DaemonArguments, ForwardArguments, KeyArguments, LastingArguments, PublishArguments,
     TunnelArguments,
 };
-use super::calling::Calling;
 use super::clashes::{Claims, real_file};
+use super::connection_config::ConnectionConfig;
 use crate::keyring::Keys;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -28,7 +28,7 @@ pub enum Job {
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Spec {
     pub job: Job,
-    pub calling: Calling,
+    pub config: ConnectionConfig,
 }
 
 #[derive(Clone)]
@@ -43,7 +43,7 @@ pub struct Entry {
 #[derive(Default)]
 pub struct Loaded {
     pub entries: Vec<Entry>,
-    keys: HashMap<Calling, Option<Keys>>,
+    keys: HashMap<ConnectionConfig, Option<Keys>>,
     pub metrics: Option<Endpoint>,
     pub log_format: Option<log::Format>,
 }
@@ -57,7 +57,7 @@ impl Loaded {
                 .add(job, place.clone(), files, &mut claims)
                 .map_err(|error| placed(error, &place))?;
         }
-        let key_files = loaded.keys.keys().flat_map(|calling| calling.files_in_use().0);
+        let key_files = loaded.keys.keys().flat_map(|config| config.files_in_use().0);
         let key_files: HashSet<_> = key_files.map(|file| real_file(&file)).collect();
         for entry in &loaded.entries {
             let Job::Key(key) = &entry.spec.job else { continue };
@@ -67,12 +67,12 @@ impl Loaded {
         Ok(loaded)
     }
 
-    pub fn keys(&self, calling: &Calling) -> Option<Keys> {
-        self.keys.get(calling)?.clone()
+    pub fn keys(&self, config: &ConnectionConfig) -> Option<Keys> {
+        self.keys.get(config)?.clone()
     }
 
-    pub fn calls(&self, calling: &Calling) -> bool {
-        self.keys.contains_key(calling)
+    pub fn uses(&self, config: &ConnectionConfig) -> bool {
+        self.keys.contains_key(config)
     }
 
     fn add(
@@ -83,10 +83,11 @@ impl Loaded {
         claims: &mut Claims,
     ) -> Result<()> {
         job.check()?;
-        let calling =
-            job.tunnel().map_or_else(|| Calling::find(job.daemon()), Calling::for_tunnel)?;
-        if !self.calls(&calling) {
-            self.keys.insert(calling.clone(), calling.keys(files)?);
+        let config = job
+            .tunnel()
+            .map_or_else(|| ConnectionConfig::find(job.daemon()), ConnectionConfig::for_tunnel)?;
+        if !self.uses(&config) {
+            self.keys.insert(config.clone(), config.keys(files)?);
         }
         let (mut plans, line) = (Vec::new(), place.as_deref().unwrap_or_default());
         match &job {
@@ -97,10 +98,10 @@ impl Loaded {
                     .collect::<Result<_, _>>()?;
                 claims.listeners(&plans, line)
             }
-            Job::Publish(publish) => claims.publication(publish, &calling.addresses, line),
-            Job::Key(key) => claims.key(key, &calling.addresses, line),
+            Job::Publish(publish) => claims.publication(publish, &config.addresses, line),
+            Job::Key(key) => claims.key(key, &config.addresses, line),
         }?;
-        self.entries.push(Entry { spec: Spec { job, calling }, place, plans });
+        self.entries.push(Entry { spec: Spec { job, config }, place, plans });
         Ok(())
     }
 }

@@ -7,7 +7,7 @@ use serde::Serialize;
 use tercet_proto::internal::{log::presentable, net::Endpoint, text::Files, wire::FEATURES};
 use tercet_proto::{Fingerprint, Name};
 
-use super::{arguments::DaemonArguments, calling::Calling};
+use super::{arguments::DaemonArguments, connection_config::ConnectionConfig};
 use crate::error::{Error, ErrorKind, Step};
 use crate::join::{Report, Rights};
 
@@ -34,8 +34,9 @@ struct Failure<'a> {
 }
 
 pub async fn run(arguments: &DaemonArguments, json: bool) -> Result<()> {
-    let ask =
-        async { anyhow::Ok(Calling::find(arguments)?.client(&Files::default())?.report().await?) };
+    let ask = async {
+        anyhow::Ok(ConnectionConfig::find(arguments)?.client(&Files::default())?.report().await?)
+    };
     match ask.await {
         Ok(report) if json => print_json(&success(&report)),
         Ok(report) => Ok(io::stdout().write_all(show(&report).as_bytes())?),

@@ -14,7 +14,7 @@ use tracing::{info, warn};
 
 use super::running::{Running, Work};
 use super::spec::{Entry, Job, Loaded, Spec, placed};
-use super::{calling::Calling, rotations::Rotations, sockets::Sockets};
+use super::{connection_config::ConnectionConfig, rotations::Rotations, sockets::Sockets};
 use crate::client::Client;
 use crate::tunnel::publish::{self, Target};
 use crate::tunnel::{context::Tunnels, forward, pool::Pool};
@@ -22,9 +22,9 @@ use crate::tunnel::{context::Tunnels, forward, pool::Pool};
 pub struct Supervisor {
     pub running: Arc<Mutex<Vec<Running>>>,
     /// The forwards' pools. Those with `--warm 0` have one apart.
-    pools: HashMap<(Calling, bool), Arc<Pool>>,
+    pools: HashMap<(ConnectionConfig, bool), Arc<Pool>>,
     /// For each server, the client that new entries start from, so that they share its bound on handshakes.
-    clients: HashMap<Calling, Client>,
+    clients: HashMap<ConnectionConfig, Client>,
     rotations: Rotations,
     /// A lone forward's listener, which no reload changes, and whether a socket unit holds it.
     lone: Option<(Listener, bool)>,
@@ -95,7 +95,7 @@ impl Supervisor {
             if is_key { drop(earlier.spawn(drain)) } else { drop(tokio::spawn(drain)) }
         }
         earlier.close();
-        self.clients.retain(|calling, _| loaded.calls(calling));
+        self.clients.retain(|config, _| loaded.uses(config));
         self.refresh_pools(loaded);
         self.rotations.update(loaded, recalled);
 
@@ -154,12 +154,12 @@ impl Supervisor {
         // If only its server has changed, it keeps even a port that the system chose.
         let mut own: HashMap<_, _> =
             freed.iter().map(|old| (old.spec.job.without_addresses(), &old.listener)).collect();
-        let mut prepare = |Entry { spec: Spec { job, calling }, plans, .. }: &Entry| {
-            let client = match self.clients.get(calling) {
-                Some(client) => client.apart(loaded.keys(calling)),
-                None => calling.client_with(loaded.keys(calling))?,
+        let mut prepare = |Entry { spec: Spec { job, config }, plans, .. }: &Entry| {
+            let client = match self.clients.get(config) {
+                Some(client) => client.apart(loaded.keys(config)),
+                None => config.client_with(loaded.keys(config))?,
             };
-            self.clients.entry(calling.clone()).or_insert_with(|| client.clone());
+            self.clients.entry(config.clone()).or_insert_with(|| client.clone());
             let (listener, is_activated) = match (job, &self.lone) {
                 (Job::Forward(_), Some(lone)) => lone.clone(),
                 (Job::Forward(forward), None) => match own.remove(&job.without_addresses()) {
@@ -180,9 +180,9 @@ impl Supervisor {
     /// Each pool keeps as many channels as the greediest of its forwards wants.
     fn refresh_pools(&mut self, loaded: &Loaded) {
         let mut wanted = HashMap::new();
-        for Spec { job, calling } in loaded.entries.iter().map(|entry| &entry.spec) {
+        for Spec { job, config } in loaded.entries.iter().map(|entry| &entry.spec) {
             let Job::Forward(forward) = job else { continue };
-            let warm = wanted.entry((calling.clone(), forward.warm == 0)).or_default();
+            let warm = wanted.entry((config.clone(), forward.warm == 0)).or_default();
             *warm = usize::max(*warm, forward.warm.into());
         }
         let mut old = std::mem::take(&mut self.pools);
@@ -229,7 +229,7 @@ impl Supervisor {
         };
         let work = match &spec.job {
             Job::Forward(forward) => {
-                let pool = self.pools.get(&(spec.calling.clone(), forward.warm == 0))?;
+                let pool = self.pools.get(&(spec.config.clone(), forward.warm == 0))?;
                 let tunnels = tunnels(Arc::clone(pool))?;
                 // A lone forward's mode cannot change, and its sandbox would refuse the call.
                 if self.lone.is_none()
@@ -256,7 +256,7 @@ impl Supervisor {
                 let (service, endpoint) = (&publish.tunnel.service, publish.target.clone());
                 info!(
                     "publishing {endpoint} as {service} on {}",
-                    Endpoint::list(&spec.calling.addresses)
+                    Endpoint::list(&spec.config.addresses)
                 );
                 let warm = if endpoint.is_udp() { 1 } else { publish.warm.into() };
                 let tunnels =

@@ -13,7 +13,7 @@ use super::arguments::{
     DaemonArguments, ForwardArguments, KeyArguments, PublishArguments, UpArguments,
 };
 use super::spec::{Entry, Job, Loaded, placed};
-use super::{places, servers, servers::Addresses};
+use super::{paths, servers, servers::Addresses};
 
 const KINDS: [&str; 3] = ["forward", "publish", "key"];
 
@@ -27,7 +27,7 @@ pub struct File {
 
 impl File {
     pub fn read(flags: &UpArguments, files: &Files) -> Result<Self> {
-        let default = || places::config_folder().map(|folder| folder.join("tercet.toml"));
+        let default = || paths::config_folder().map(|folder| folder.join("tercet.toml"));
         let path = flags.config.clone().map_or_else(default, Ok)?;
         let load = |is_secret| {
             files.load(&path, config::MAX_FILE, is_secret, |text| parse(text, folder_of(&path)))

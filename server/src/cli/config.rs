@@ -43,19 +43,19 @@ pub fn resolve(arguments: &[OsString], files: &Files) -> anyhow::Result<Options>
 }
 
 /// The admin socket and the state folder that a file names. The rest of it is the daemon's to judge.
-pub fn places(path: &Path) -> Result<[Option<PathBuf>; 2], FileError> {
+pub fn admin_paths(path: &Path) -> Result<[Option<PathBuf>; 2], FileError> {
     Files::default().load(path, MAX_FILE, false, |text| {
         let (table, errors) = Table::parse_recoverable(text);
-        let places = ["admin-socket", "state-dir"].map(|key| {
+        let paths = ["admin-socket", "state-dir"].map(|key| {
             Some(resolve_path(
                 folder_of(path),
                 table.get_ref().get(key)?.get_ref().as_str()?.as_ref(),
             ))
         });
-        if places == [None, None] && !errors.is_empty() {
+        if paths == [None, None] && !errors.is_empty() {
             parse(text, folder_of(path))?;
         }
-        Ok(places)
+        Ok(paths)
     })
 }
 

@@ -12,20 +12,22 @@ use tercet_proto::internal::{signals::StopSignals, systemd, systemd::Notice, tim
 use tokio::{sync::mpsc, sync::watch, time::timeout};
 use tracing::{error, info};
 
-use super::line::{self, ANY_SIZE, Line, Ring};
+use super::ipc::{self, ANY_SIZE, Event, IpcSocket};
 use super::messages::{Joined, Reply, ToMonitor, ToNetwork};
-pub use super::running::Birth;
+pub use super::running::Startup;
 use super::running::{Loaded, Running};
-use super::{admin::status, asking::Asker, asking::receive_ports, options::Options};
+use super::{
+    admin::status, monitor_client::MonitorClient, monitor_client::receive_ports, options::Options,
+};
 
 /// For the monitor to kill its hooks, and finish a rename that is due.
 const FAREWELL: Duration = Duration::from_secs(6);
 
-pub fn main(socket: UnixStream, birth: Birth, keep_trim: fn()) -> ExitCode {
+pub fn main(socket: UnixStream, startup: Startup, keep_trim: fn()) -> ExitCode {
     let notices = systemd::relay();
     let hear_options = move || {
         process::seed_random_numbers();
-        match line::receive_blocking(&socket).context("the monitor has died")? {
+        match ipc::receive_blocking(&socket).context("the monitor has died")? {
             Reply::Options(options) => anyhow::Ok((options, socket)),
             other => Err(other.into_error().into()),
         }
@@ -45,7 +47,7 @@ pub fn main(socket: UnixStream, birth: Birth, keep_trim: fn()) -> ExitCode {
         log::warn_of_mistakes();
         let outcome = sandbox.map_err(|missing| anyhow!(missing)).and_then(|sandbox| {
             sandbox.warn_of_gaps();
-            process::run(process::multi_threaded(), run(socket, birth, sandbox, notices))?
+            process::run(process::multi_threaded(), run(socket, startup, sandbox, notices))?
         });
         process::finish(log, style == log::Style::Json, "tercetd", outcome)
     })
@@ -53,11 +55,11 @@ pub fn main(socket: UnixStream, birth: Birth, keep_trim: fn()) -> ExitCode {
 
 async fn run(
     socket: UnixStream,
-    birth: Birth,
+    startup: Startup,
     sandbox: sandbox::Report,
     mut notices: mpsc::UnboundedReceiver<Notice>,
 ) -> Result<()> {
-    let (monitor, reloads) = (Arc::new(Asker(Line::new(socket)?)), Reloads::new()?);
+    let (monitor, reloads) = (Arc::new(MonitorClient(IpcSocket::new(socket)?)), Reloads::new()?);
     let own = Arc::clone(&monitor);
     tokio::spawn(async move {
         while let Some(notice) = notices.recv().await {
@@ -67,7 +69,7 @@ async fn run(
     let (started, running) = watch::channel(None);
     let mut orders = pin!(obey(&monitor, running, reloads.reloader()));
     let outcome = tokio::select! {
-        outcome = serve(&monitor, birth, sandbox, reloads, started) => outcome,
+        outcome = serve(&monitor, startup, sandbox, reloads, started) => outcome,
         () = &mut orders => {
             error!("the monitor has died, so the daemon stops");
             log::flush().await;
@@ -77,20 +79,20 @@ async fn run(
     };
     monitor.0.say_goodbye().await;
     if timeout(FAREWELL, orders).await.is_ok() {
-        let _ = waitpid(Pid::from_raw(birth.monitor), WaitOptions::empty());
+        let _ = waitpid(Pid::from_raw(startup.monitor), WaitOptions::empty());
     }
     outcome
 }
 
 async fn serve(
-    monitor: &Arc<Asker>,
-    birth: Birth,
+    monitor: &Arc<MonitorClient>,
+    startup: Startup,
     sandbox: sandbox::Report,
     reloads: Reloads,
     started: watch::Sender<Option<Arc<Running>>>,
 ) -> Result<()> {
     let mut stop = StopSignals::new()?;
-    let mut starting = pin!(Running::start(Arc::clone(monitor), birth, sandbox));
+    let mut starting = pin!(Running::start(Arc::clone(monitor), startup, sandbox));
     let running = tokio::select! {
         running = &mut starting => Arc::new(running?),
         () = stop.next() => {
@@ -122,11 +124,11 @@ async fn serve(
 }
 
 /// The port may come late, if a predecessor holds it.
-async fn serve_metrics(monitor: Arc<Asker>, running: Arc<Running>) {
+async fn serve_metrics(monitor: Arc<MonitorClient>, running: Arc<Running>) {
     let ask = async {
-        let (line, reply, _) = monitor.ask(ToMonitor::MetricsPort).await?;
+        let (ipc, reply, _) = monitor.ask(ToMonitor::MetricsPort).await?;
         reply.done()?;
-        receive_ports(&line).await
+        receive_ports(&ipc).await
     };
     match ask.await {
         Ok(ports) => {
@@ -139,18 +141,22 @@ async fn serve_metrics(monitor: Arc<Asker>, running: Arc<Running>) {
 }
 
 /// Answers the monitor, for as long as it lives.
-async fn obey(monitor: &Asker, running: watch::Receiver<Option<Arc<Running>>>, reloader: Reloader) {
-    while let Ring::Call(line) = monitor.0.ring().await {
+async fn obey(
+    monitor: &MonitorClient,
+    running: watch::Receiver<Option<Arc<Running>>>,
+    reloader: Reloader,
+) {
+    while let Event::Call(ipc) = monitor.0.next_event().await {
         let (mut running, reloader) = (running.clone(), reloader.clone());
         tokio::spawn(async move {
-            let (line, running) = (line?, running.wait_for(Option::is_some).await.ok()?.clone()?);
+            let (ipc, running) = (ipc?, running.wait_for(Option::is_some).await.ok()?.clone()?);
             // A reload or a revocation may cut a drain's last tunnel, and its caller is owed an answer.
             let _under_way = running.server.0.life.drain.waiting.token();
-            let (request, _) = line.receive(ANY_SIZE).await.ok()?;
+            let (request, _) = ipc.receive(ANY_SIZE).await.ok()?;
             let reply = carry_out(request, &running, &reloader).await;
-            line.send(&reply.unwrap_or_else(Reply::failing), None).await.ok()?;
+            ipc.send(&reply.unwrap_or_else(Reply::failing), None).await.ok()?;
             // The monitor hangs up as it passes the answer on.
-            timeout(LAST_WORDS, line.closed()).await.ok()
+            timeout(LAST_WORDS, ipc.closed()).await.ok()
         });
     }
 }

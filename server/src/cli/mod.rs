@@ -3,14 +3,14 @@
 
 mod accepting;
 mod admin;
-mod asking;
 mod check;
 pub mod config;
 mod daemon;
-mod line;
+mod ipc;
 mod load;
 mod messages;
 pub mod monitor;
+mod monitor_client;
 mod options;
 mod running;
 
@@ -46,10 +46,12 @@ fn run(keep_trim: fn()) -> ExitCode {
         command().error(ErrorKind::InvalidValue, cause).exit();
     }
     let flags = config::flags(&arguments).unwrap_or_else(|usage| process::exit_with_usage(&usage));
-    if let (Err(mistake), None, None) = (flags.check_together(), &flags.config, &flags.request) {
+    if let (Err(mistake), None, None) =
+        (flags.check_together(), &flags.config, &flags.admin_command)
+    {
         command().error(ErrorKind::ArgumentConflict, mistake).exit();
     }
-    if flags.request.is_some() || flags.check {
+    if flags.admin_command.is_some() || flags.check {
         return init::supervise(
             "tercetd",
             || {},
@@ -61,8 +63,8 @@ fn run(keep_trim: fn()) -> ExitCode {
 }
 
 fn run_briefly(arguments: &[OsString], flags: &Options) -> ExitCode {
-    if let Some(request) = &flags.request {
-        return process::finish((), false, "tercetd", admin::command::run(request, flags));
+    if let Some(command) = &flags.admin_command {
+        return process::finish((), false, "tercetd", admin::command::run(command, flags));
     }
     match config::resolve(arguments, &Files::default()) {
         Ok(options) => {
@@ -87,7 +89,7 @@ fn split(arguments: Vec<OsString>, keep_trim: fn()) -> Result<ExitCode> {
             // Whatever else the daemon was started with, such as a secret's pipe, is the monitor's alone.
             process::close_inherited(|it| ![socket.as_raw_fd(), alive].contains(&it));
             let _ = File::open("/dev/null").map(rustix::stdio::dup2_stdin);
-            Ok(daemon::main(socket, daemon::Birth { monitor, descriptors }, keep_trim))
+            Ok(daemon::main(socket, daemon::Startup { monitor, descriptors }, keep_trim))
         }
     }
 }

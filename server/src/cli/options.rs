@@ -132,7 +132,7 @@ pub struct Options {
 
     #[command(subcommand)]
     #[serde(skip)]
-    pub request: Option<Request>,
+    pub admin_command: Option<AdminCommand>,
 }
 
 // The settings that are tables in the file, where a flag replaces only the entry of its name.
@@ -153,7 +153,7 @@ pub struct Tables {
 
 /// What an operator can ask of a running daemon.
 #[derive(Debug, Clone, Subcommand)]
-pub enum Request {
+pub enum AdminCommand {
     /// Show the running daemon's listeners, limits, publishers and clients
     Status {
         /// Print one JSON object

@@ -9,14 +9,14 @@ use tercet_proto::internal::{process::off_thread, reload::Outcome, sandbox, syst
 use tracing::{info, warn};
 
 use super::accepting::{Accepting, Port};
-use super::asking::{Asker, receive_ports};
 use super::messages::{Reply, ToMonitor};
-use super::{line::ANY_SIZE, line::Line, options::Options};
+use super::monitor_client::{MonitorClient, receive_ports};
+use super::{ipc::ANY_SIZE, ipc::IpcSocket, options::Options};
 use crate::{lifecycle::Lifecycle, limits::Caps, policy::Policy, server::Server};
 
 /// What the process learned before it was confined.
 #[derive(Clone, Copy)]
-pub struct Birth {
+pub struct Startup {
     /// Its process id.
     pub monitor: i32,
     pub descriptors: u64,
@@ -27,7 +27,7 @@ pub struct Running {
     /// As they were at the start.
     pub options: Options,
     pub started: SystemTime,
-    pub birth: Birth,
+    pub startup: Startup,
     pub sandbox: sandbox::Report,
     pub ports: tokio::sync::Mutex<Accepting>,
     pub metrics_addresses: OnceLock<Vec<Endpoint>>,
@@ -36,7 +36,7 @@ pub struct Running {
 
 /// Settings that the monitor has read and checked. Neither process has put them in force yet.
 pub struct Loaded {
-    line: Line,
+    ipc: IpcSocket,
     options: Options,
     needs_restart: Vec<String>,
     policy: Policy,
@@ -44,36 +44,36 @@ pub struct Loaded {
 }
 
 impl Loaded {
-    pub async fn ask(monitor: &Asker) -> Result<Self> {
-        let (line, new) = match monitor.ask(ToMonitor::Configuration).await? {
-            (line, Reply::Configuration(new), _) => (line, new),
+    pub async fn ask(monitor: &MonitorClient) -> Result<Self> {
+        let (ipc, new) = match monitor.ask(ToMonitor::Configuration).await? {
+            (ipc, Reply::Configuration(new), _) => (ipc, new),
             (_, other, _) => return Err(other.into_error().into()),
         };
-        let ports = receive_ports(&line).await?;
+        let ports = receive_ports(&ipc).await?;
         let (policy, new) = off_thread(move || (new.policy(), new)).await?;
         let (options, needs_restart) = (new.options, new.needs_restart);
-        Ok(Self { line, options, needs_restart, policy: policy?, ports })
+        Ok(Self { ipc, options, needs_restart, policy: policy?, ports })
     }
 
     /// Has the monitor take them up. Nothing that we do after this can fail.
     async fn commit(&self) -> Result<()> {
-        self.line.send(&(), None).await?;
-        Ok(self.line.receive::<Reply>(ANY_SIZE).await?.0.done()?)
+        self.ipc.send(&(), None).await?;
+        Ok(self.ipc.receive::<Reply>(ANY_SIZE).await?.0.done()?)
     }
 }
 
 impl Running {
     pub async fn start(
-        monitor: Arc<Asker>,
-        birth: Birth,
+        monitor: Arc<MonitorClient>,
+        startup: Startup,
         sandbox: sandbox::Report,
     ) -> Result<Self> {
         let loaded = Loaded::ask(&monitor).await?;
         loaded.commit().await?;
         let Loaded { options, policy, ports, .. } = loaded;
         describe(&policy);
-        let caps = options.caps.fitted_to(birth.descriptors, !options.tables.publish.is_empty());
-        describe_caps(options.caps, caps, birth.descriptors);
+        let caps = options.caps.fitted_to(startup.descriptors, !options.tables.publish.is_empty());
+        describe_caps(options.caps, caps, startup.descriptors);
         let (server, mut accepting) =
             (Server::on(monitor, Lifecycle::new(policy).into(), caps), Accepting::default());
         systemd::give_first_notice();
@@ -81,7 +81,7 @@ impl Running {
         Ok(Self {
             server,
             started: SystemTime::now(),
-            birth,
+            startup,
             sandbox,
             ports: accepting.into(),
             metrics_addresses: OnceLock::new(),
@@ -113,7 +113,7 @@ impl Running {
         describe(&policy);
         shared.metrics.introduce(policy.service_names());
         let has_visitors = !options.tables.publish.is_empty();
-        shared.limits.refit(self.options.caps.fitted_to(self.birth.descriptors, has_visitors));
+        shared.limits.refit(self.options.caps.fitted_to(self.startup.descriptors, has_visitors));
         let in_force = shared.life.reload(policy);
         ports.serve(bound, &self.server);
         drop(ports);

@@ -8,19 +8,19 @@ use serde_json::Value;
 
 use super::show;
 use super::socket::{self, AdminRequest, PATIENCE};
-use crate::cli::options::{Invite, Options, Request};
+use crate::cli::options::{AdminCommand, Invite, Options};
 
-pub fn run(request: &Request, flags: &Options) -> Result<()> {
+pub fn run(command: &AdminCommand, flags: &Options) -> Result<()> {
     let path = socket::find(flags)?;
     let report = |request, json: bool, show: fn(&Value) -> String| {
         let report = socket::call(&path, &request, PATIENCE)?;
         anyhow::Ok(if json { format!("{report}\n") } else { show(&report) })
     };
-    let output = match request {
-        Request::Status { json } => report(AdminRequest::Status, *json, show::status)?,
-        Request::Clients { json } => report(AdminRequest::Clients, *json, show::clients)?,
-        Request::Invite(invite) => return self::invite(&path, invite),
-        Request::Reload => {
+    let output = match command {
+        AdminCommand::Status { json } => report(AdminRequest::Status, *json, show::status)?,
+        AdminCommand::Clients { json } => report(AdminRequest::Clients, *json, show::clients)?,
+        AdminCommand::Invite(invite) => return self::invite(&path, invite),
+        AdminCommand::Reload => {
             let reloaded = socket::call(&path, &AdminRequest::Reload, 3 * PATIENCE)?;
             tell_predecessors(&path, &AdminRequest::Reload, "the daemon has reloaded")?;
             let left = show::needing_restart(&reloaded);
@@ -30,7 +30,7 @@ pub fn run(request: &Request, flags: &Options) -> Result<()> {
             );
             "reloaded\n".into()
         }
-        Request::Revoke { name } => {
+        AdminCommand::Revoke { name } => {
             let request = AdminRequest::Revoke { name: name.clone() };
             let revoked = socket::call(&path, &request, 3 * PATIENCE);
             // Even after a failure, since an earlier try may have stopped here.

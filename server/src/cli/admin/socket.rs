@@ -73,7 +73,7 @@ pub fn find(flags: &Options) -> Result<PathBuf> {
     };
     let is_the_packages = absolute(config).is_ok_and(|path| path == Path::new(PACKAGE_CONFIG));
     let fallback = path_from_variable(VARIABLE).or(is_the_packages.then(|| PACKAGE_SOCKET.into()));
-    match config::places(config).map(|[socket, state]| named(socket, state)) {
+    match config::admin_paths(config).map(|[socket, state]| named(socket, state)) {
         Ok(path) => path.or(fallback).with_context(|| {
             let config = config.display();
             format!("{config} sets neither state-dir nor admin-socket, so its daemon has no admin socket; SIGHUP reloads it")

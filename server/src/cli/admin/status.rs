@@ -88,7 +88,7 @@ pub async fn report(running: &Running, keys_being_stored: (usize, usize)) -> Rep
         state: state(running),
         pid: std::process::id(),
         started: time(running.started),
-        monitor_pid: running.birth.monitor,
+        monitor_pid: running.startup.monitor,
         sandbox: running.sandbox,
         fingerprints: policy.fingerprints(),
         listeners,

@@ -1,8 +1,8 @@
 //! The monitor: it reads files, binds ports, stores keys and joined clients, and runs hooks. It never
 //! reads from a client, and takes the network process for a stranger: see `requests`.
 
+mod admin_socket;
 mod clients;
-mod desk;
 pub mod ports;
 pub mod requests;
 mod signals;
@@ -25,7 +25,7 @@ use self::ports::{Port, Ports};
 use self::requests::{Allowed, MAX_REQUEST};
 use self::signals::Signals;
 use self::state::{State, once_free};
-use super::line::{Line, Ring};
+use super::ipc::{Event, IpcSocket};
 use super::load::{self, Occasion};
 use super::messages::{Configuration, Reply, ToNetwork};
 use super::{admin, config, options::Options};
@@ -47,15 +47,16 @@ pub fn main(socket: UnixStream, arguments: Vec<OsString>, passed: Passed) -> Exi
     let mut log = None;
     let run = async {
         let signals = Signals::new()?;
-        let (network, (calls, called)) = (Arc::new(Line::new(socket)?), mpsc::unbounded_channel());
+        let (network, (calls, called)) =
+            (Arc::new(IpcSocket::new(socket)?), mpsc::unbounded_channel());
         let listen = async {
             loop {
-                match network.ring().await {
-                    Ring::Call(line) => line.into_iter().for_each(|line| drop(calls.send(line))),
-                    Ring::Notice(notice) => systemd::give(notice),
-                    Ring::Goodbye => return anyhow::Ok(()),
+                match network.next_event().await {
+                    Event::Call(ipc) => ipc.into_iter().for_each(|ipc| drop(calls.send(ipc))),
+                    Event::Notice(notice) => systemd::give(notice),
+                    Event::Goodbye => return anyhow::Ok(()),
                     // As if we had been killed with it. Each hook's own watcher kills that.
-                    Ring::Gone => std::process::exit(1),
+                    Event::Gone => std::process::exit(1),
                 }
                 tokio::task::yield_now().await;
             }
@@ -72,8 +73,8 @@ pub fn main(socket: UnixStream, arguments: Vec<OsString>, passed: Passed) -> Exi
 }
 
 async fn serve(
-    network: Arc<Line>,
-    mut called: mpsc::UnboundedReceiver<Line>,
+    network: Arc<IpcSocket>,
+    mut called: mpsc::UnboundedReceiver<IpcSocket>,
     arguments: Vec<OsString>,
     passed: Passed,
     signals: Signals,
@@ -99,21 +100,21 @@ async fn serve(
     first.send(&Reply::Done, None).await?;
     drop(first);
     tokio::spawn(signals.pass_on(Arc::clone(&monitor.state.local.life)));
-    while let Some(line) = called.recv().await {
-        if let Ok(place) = Arc::clone(&room).try_acquire_owned() {
+    while let Some(ipc) = called.recv().await {
+        if let Ok(permit) = Arc::clone(&room).try_acquire_owned() {
             let monitor = Arc::clone(&monitor);
-            tokio::spawn(async move { (monitor.converse(&line).await, place).0 });
+            tokio::spawn(async move { (monitor.converse(&ipc).await, permit).0 });
         }
     }
     Ok(())
 }
 
 /// Tells the network process of a failure, which it reports.
-async fn reporting<T>(line: &Line, work: impl Future<Output = Result<T>>) -> Result<T> {
+async fn reporting<T>(ipc: &IpcSocket, work: impl Future<Output = Result<T>>) -> Result<T> {
     let outcome = work.await;
     if let Err(error) = &outcome {
         log::flush().await;
-        line.send(&Reply::failing(error), None).await?;
+        ipc.send(&Reply::failing(error), None).await?;
     }
     outcome
 }
@@ -121,8 +122,8 @@ async fn reporting<T>(line: &Line, work: impl Future<Output = Result<T>>) -> Res
 impl Monitor {
     /// Every socket is bound before any is served, so that a mistake leaves nothing half started.
     async fn start(
-        line: &Line,
-        network: Arc<Line>,
+        ipc: &IpcSocket,
+        network: Arc<IpcSocket>,
         arguments: Vec<OsString>,
         options: Options,
         files: Files,
@@ -155,7 +156,7 @@ impl Monitor {
             metrics_port.map(|port| Box::pin(port.announced()) as BoxFuture<'_, _>).into();
 
         let policy = local.life.policy();
-        state::offer(line, Configuration::new(&options, &options, &policy)?, &ports.open).await?;
+        state::offer(ipc, Configuration::new(&options, &options, &policy)?, &ports.open).await?;
         let told = Arc::clone(&policy.joined).into();
         let state = Arc::new(State {
             network,
@@ -166,25 +167,25 @@ impl Monitor {
             files,
             told,
         });
-        tokio::spawn(desk::serve(Arc::clone(&state), admin));
+        tokio::spawn(admin_socket::serve(Arc::clone(&state), admin));
         tokio::spawn(look_after_keys(Arc::clone(&state)));
         Ok(Self { state, metrics_port })
     }
 
-    async fn converse(&self, line: &Line) -> Result<()> {
+    async fn converse(&self, ipc: &IpcSocket) -> Result<()> {
         let ((request, _), state) =
-            (timeout(HANDSHAKE, line.receive_bytes(MAX_REQUEST)).await??, &self.state);
+            (timeout(HANDSHAKE, ipc.receive_bytes(MAX_REQUEST)).await??, &self.state);
         let reply = match requests::check(&request, &state.local.life.policy()) {
             Err(status) => Reply::Refused(status, None),
             Ok(Allowed::Configuration) => {
-                reporting(line, state.reload(line)).await.map(|()| Reply::Done)?
+                reporting(ipc, state.reload(ipc)).await.map(|()| Reply::Done)?
             }
-            Ok(Allowed::MetricsPort) => return self.give_metrics_port(line).await,
+            Ok(Allowed::MetricsPort) => return self.give_metrics_port(ipc).await,
             Ok(Allowed::Drain) => {
                 state.begin_drain();
                 Reply::Done
             }
-            Ok(Allowed::Store(deposit)) => store(line, &state.local, deposit).await?,
+            Ok(Allowed::Store(deposit)) => store(ipc, &state.local, deposit).await?,
             Ok(Allowed::Enrol(token, key)) => match state.local.enrol(&token, key).await {
                 Ok(Ok(())) => {
                     state.tell_joined().await.map_or_else(Reply::failing, |()| Reply::Done)
@@ -194,48 +195,48 @@ impl Monitor {
             },
             Ok(Allowed::Reach(endpoint)) => {
                 return tokio::select! {
-                    sent = reach(line, &endpoint) => sent,
-                    () = line.closed() => Ok(()),
+                    sent = reach(ipc, &endpoint) => sent,
+                    () = ipc.closed() => Ok(()),
                 };
             }
         };
-        Ok(line.send(&reply, None).await?)
+        Ok(ipc.send(&reply, None).await?)
     }
 
     /// We keep no copy, so that the network process alone can give the port up to a successor.
-    async fn give_metrics_port(&self, line: &Line) -> Result<()> {
+    async fn give_metrics_port(&self, ipc: &IpcSocket) -> Result<()> {
         let listener =
             { lock(&self.metrics_port).take() }.context("it has been given already")?.await;
         let _files = Vec::from_iter(listener.detach()?.into_iter().map(|socket| socket.file));
         let port = Port { role: None, asked: None, listener };
-        state::send_with_ports(line, Reply::Done, &[port]).await?;
+        state::send_with_ports(ipc, Reply::Done, &[port]).await?;
         std::future::pending().await
     }
 }
 
 /// Stages the key, says so, and on the word runs the hook. Closing the line withdraws the key, or kills the hook.
-async fn store(line: &Line, local: &Local, deposit: Deposit) -> Result<Reply> {
+async fn store(ipc: &IpcSocket, local: &Local, deposit: Deposit) -> Result<Reply> {
     let gone = async {
-        line.closed().await;
+        ipc.closed().await;
         Status::new(Code::Expired, "the client has gone")
     };
     let storing = match local.stage(deposit, Box::pin(gone)).await {
         Ok(storing) => storing,
         Err(status) => return Ok(Reply::Refused(status, None)),
     };
-    line.send(&Reply::Done, None).await?;
-    timeout(HANDSHAKE, line.receive::<()>(0)).await??;
+    ipc.send(&Reply::Done, None).await?;
+    timeout(HANDSHAKE, ipc.receive::<()>(0)).await??;
     Ok(tokio::select! {
         biased;
         stored = storing => match stored {
             Ok(()) => Reply::Done,
             Err(Undelivered { status, private_cause }) => Reply::Refused(status, private_cause),
         },
-        () = line.closed() => Reply::failing("withdrawn"),
+        () = ipc.closed() => Reply::failing("withdrawn"),
     })
 }
 
-async fn reach(line: &Line, endpoint: &Endpoint) -> Result<()> {
+async fn reach(ipc: &IpcSocket, endpoint: &Endpoint) -> Result<()> {
     let find = async {
         Ok::<_, std::io::Error>(match endpoint {
             Endpoint::Udp { .. } => (udp::find(endpoint).await?, None),
@@ -251,7 +252,7 @@ async fn reach(line: &Line, endpoint: &Endpoint) -> Result<()> {
     };
     let reply = Reply::Reached { endpoint: endpoint.to_string(), addresses };
     let socket = stream.as_ref().map(net::Stream::raw);
-    Ok(line.send(&reply, socket.as_ref().map(|socket| socket.as_fd())).await?)
+    Ok(ipc.send(&reply, socket.as_ref().map(|socket| socket.as_fd())).await?)
 }
 
 async fn look_after_keys(state: Arc<State>) {

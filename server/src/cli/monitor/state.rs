@@ -12,7 +12,7 @@ use tokio::{sync::Semaphore, time::sleep, time::timeout};
 use tracing::warn;
 
 use super::ports::{Port, Ports};
-use crate::cli::line::Line;
+use crate::cli::ipc::IpcSocket;
 use crate::cli::load::{self, Occasion};
 use crate::cli::messages::{Configuration, Joined, PortNote, Reply, ToNetwork};
 use crate::cli::{config, options::Options};
@@ -26,7 +26,7 @@ const MAX_ANSWER: usize = 256 << 20;
 static READERS: Semaphore = Semaphore::const_new(64);
 
 pub struct State {
-    pub network: Arc<Line>,
+    pub network: Arc<IpcSocket>,
     pub local: Local,
     /// As they were at the start.
     pub options: Options,
@@ -39,7 +39,7 @@ pub struct State {
 
 impl State {
     /// Reads everything again, and puts it in force here once the network process is sure to.
-    pub async fn reload(self: &Arc<Self>, line: &Line) -> Result<()> {
+    pub async fn reload(self: &Arc<Self>, ipc: &IpcSocket) -> Result<()> {
         let (state, reader) = (
             Arc::clone(self),
             READERS.try_acquire().map_err(|_| anyhow!("too many reloads are waiting for files"))?,
@@ -51,7 +51,7 @@ impl State {
         };
         let (plans, options, mut policy) = tokio::select! {
             read = off_thread(read) => read??,
-            () = line.closed() => return Ok(()),
+            () = ipc.closed() => return Ok(()),
         };
         let roster = self.local.roster.read_for(&mut policy).await?;
         let is_serving = || self.local.life.drain.phase() == Phase::Serving;
@@ -62,7 +62,7 @@ impl State {
         };
         let configuration = Configuration::new(&options, &self.options, &policy)?;
         // Revocations wait meanwhile, so the network process must not be able to make this last.
-        timeout(ANSWER, offer(line, configuration, &ports.open)).await??;
+        timeout(ANSWER, offer(ipc, configuration, &ports.open)).await??;
         let before = self.local.life.policy();
         roster.commit(policy);
         warn_of_uncovered(&before, &self.local.life.policy());
@@ -128,12 +128,16 @@ fn warn_of_uncovered(before: &Policy, now: &Policy) {
 }
 
 /// Sends settings and ports, and waits for the network process to say that it can use them.
-pub async fn offer(line: &Line, configuration: Configuration, ports: &[Port]) -> io::Result<()> {
-    send_with_ports(line, Reply::Configuration(configuration.into()), ports).await?;
-    line.receive::<()>(0).await.map(drop)
+pub async fn offer(
+    ipc: &IpcSocket,
+    configuration: Configuration,
+    ports: &[Port],
+) -> io::Result<()> {
+    send_with_ports(ipc, Reply::Configuration(configuration.into()), ports).await?;
+    ipc.receive::<()>(0).await.map(drop)
 }
 
-pub async fn send_with_ports(line: &Line, reply: Reply, ports: &[Port]) -> io::Result<()> {
+pub async fn send_with_ports(ipc: &IpcSocket, reply: Reply, ports: &[Port]) -> io::Result<()> {
     let (mut notes, mut all) = (Vec::new(), Vec::new());
     for Port { role, asked, listener } in ports {
         let sockets = Listener::detach(listener)?;
@@ -142,10 +146,10 @@ pub async fn send_with_ports(line: &Line, reply: Reply, ports: &[Port]) -> io::R
         all.extend(sockets);
     }
     log::flush().await;
-    line.send(&reply, None).await?;
-    line.send(&notes, None).await?;
+    ipc.send(&reply, None).await?;
+    ipc.send(&notes, None).await?;
     for socket in all {
-        line.send(&(), Some(socket.socket.as_fd())).await?;
+        ipc.send(&(), Some(socket.socket.as_fd())).await?;
     }
     Ok(())
 }

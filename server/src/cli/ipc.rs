@@ -19,12 +19,12 @@ const NOTICES: [(u8, Notice); 3] =
 /// For what the monitor sends, which is trusted.
 pub const ANY_SIZE: usize = u32::MAX as usize;
 
-pub struct Line(UnixStream);
+pub struct IpcSocket(UnixStream);
 
 /// What comes over the lasting socket.
-pub enum Ring {
+pub enum Event {
     /// `None` if there was no descriptor left for it, which its caller finds out.
-    Call(Option<Line>),
+    Call(Option<IpcSocket>),
     /// For the service manager.
     Notice(Notice),
     Goodbye,
@@ -32,7 +32,7 @@ pub enum Ring {
     Gone,
 }
 
-impl Line {
+impl IpcSocket {
     pub fn new(socket: impl Into<OwnedFd>) -> io::Result<Self> {
         let socket = Blocking::from(socket.into());
         socket.local_addr()?;
@@ -45,8 +45,8 @@ impl Line {
         let (ours, theirs) = UnixStream::pair()?;
         self.write(&[CALL], Some(theirs.as_fd())).await?;
         drop(theirs);
-        let line = Self(ours);
-        line.send(first, None).await.map(|()| line)
+        let ipc = Self(ours);
+        ipc.send(first, None).await.map(|()| ipc)
     }
 
     pub async fn say_goodbye(&self) {
@@ -59,15 +59,15 @@ impl Line {
         }
     }
 
-    pub async fn ring(&self) -> Ring {
+    pub async fn next_event(&self) -> Event {
         let mut kind = [0];
         match (self.read(&mut kind).await, kind) {
-            (Ok(socket), [CALL]) => Ring::Call(socket.and_then(|socket| Self::new(socket).ok())),
-            (Ok(_), [GOODBYE]) => Ring::Goodbye,
+            (Ok(socket), [CALL]) => Event::Call(socket.and_then(|socket| Self::new(socket).ok())),
+            (Ok(_), [GOODBYE]) => Event::Goodbye,
             (Ok(_), [kind]) => {
-                NOTICES.iter().find(|it| it.0 == kind).map_or(Ring::Gone, |it| Ring::Notice(it.1))
+                NOTICES.iter().find(|it| it.0 == kind).map_or(Event::Gone, |it| Event::Notice(it.1))
             }
-            (Err(_), _) => Ring::Gone,
+            (Err(_), _) => Event::Gone,
         }
     }
 

@@ -19,29 +19,29 @@ const MAX_CONNECTIONS: usize = 64;
 const MAX_SILENT: usize = 32;
 const MAX_REQUEST: u64 = 64 << 10;
 
-struct Desk {
+struct AdminSocket {
     state: Arc<State>,
     silent: Handshakes,
 }
 
 pub async fn serve(state: Arc<State>, mut listener: Listener) {
-    let desk = Arc::new(Desk { state, silent: Handshakes::new(MAX_SILENT) });
+    let socket = Arc::new(AdminSocket { state, silent: Handshakes::new(MAX_SILENT) });
     let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(place) = Arc::clone(&room).acquire_owned().await {
-        let (desk, mut stream) = (Arc::clone(&desk), listener.accept(|| {}).await);
+    while let Ok(permit) = Arc::clone(&room).acquire_owned().await {
+        let (socket, mut stream) = (Arc::clone(&socket), listener.accept(|| {}).await);
         tokio::spawn(async move {
-            let answer = match desk.answer(&mut stream).await {
+            let answer = match socket.answer(&mut stream).await {
                 Ok(result) => json!({ "ok": result }),
                 Err(cause) => json!({ "error": format!("{cause:#}") }),
             };
             let _ = timeout(PATIENCE, stream.write_all(format!("{answer}\n").as_bytes())).await;
-            drop(place);
+            drop(permit);
         });
         tokio::task::yield_now().await;
     }
 }
 
-impl Desk {
+impl AdminSocket {
     async fn answer(&self, stream: &mut Stream) -> Result<Value> {
         // The file's mode says the same, but anyone who owns it can change that.
         if !stream
@@ -50,7 +50,8 @@ impl Desk {
         {
             bail!("only the daemon's user and root may use the admin socket");
         }
-        let (request, state) = (self.hear(stream).await.context("no request came")?, &self.state);
+        let (request, state) =
+            (self.read_request(stream).await.context("no request came")?, &self.state);
         let outcome = match request {
             AdminRequest::State => return state.tell(ToNetwork::State).await,
             AdminRequest::Reload => return state.tell(ToNetwork::Reload).await,
@@ -74,7 +75,7 @@ impl Desk {
         state.tell_joined().await.and(outcome)
     }
 
-    async fn hear(&self, stream: &mut Stream) -> Option<AdminRequest> {
+    async fn read_request(&self, stream: &mut Stream) -> Option<AdminRequest> {
         let (mut ticket, mut line) = (self.silent.enter(Source::Unknown), Vec::new());
         let mut reader = BufReader::new(stream.take(MAX_REQUEST));
         tokio::select! {

@@ -9,19 +9,19 @@ use tercet_proto::internal::{timers::DIAL, wire::Status};
 use tokio::time::sleep;
 
 use super::accepting::Port;
-use super::line::{ANY_SIZE, Line};
+use super::ipc::{ANY_SIZE, IpcSocket};
 use super::messages::{PortNote, Reply, ToMonitor, lost};
 use crate::host::{Deposit, Host, Local, Storing, Wish};
 use crate::{keystore::Undelivered, policy::destinations::BoxFuture};
 
-pub struct Asker(pub Line);
+pub struct MonitorClient(pub IpcSocket);
 
-impl Asker {
+impl MonitorClient {
     /// The conversation, its first answer, and any descriptor that came with that.
-    pub async fn ask(&self, request: ToMonitor) -> io::Result<(Line, Reply, Option<OwnedFd>)> {
-        let line = self.0.call(&request).await?;
-        let (reply, attached) = line.receive(ANY_SIZE).await?;
-        Ok((line, reply, attached))
+    pub async fn ask(&self, request: ToMonitor) -> io::Result<(IpcSocket, Reply, Option<OwnedFd>)> {
+        let ipc = self.0.call(&request).await?;
+        let (reply, attached) = ipc.receive(ANY_SIZE).await?;
+        Ok((ipc, reply, attached))
     }
 
     /// The service's addresses, or a connection to its unix socket.
@@ -54,7 +54,7 @@ impl Asker {
             lifetime_ms: lifetime.map(|it| it.as_millis() as u64),
             handshake,
         };
-        let (line, staged, _) = tokio::select! {
+        let (ipc, staged, _) = tokio::select! {
             biased;
             status = gone => return Err(status),
             answer = self.ask(request) => answer.map_err(lost)?,
@@ -64,8 +64,8 @@ impl Asker {
             other => other.done().map_err(lost)?,
         }
         Ok(Box::pin(async move {
-            line.send(&(), None).await.map_err(lost)?;
-            match line.receive(ANY_SIZE).await.map_err(lost)?.0 {
+            ipc.send(&(), None).await.map_err(lost)?;
+            match ipc.receive(ANY_SIZE).await.map_err(lost)?.0 {
                 Reply::Refused(status, private_cause) => Err(Undelivered { status, private_cause }),
                 other => Ok(other.done().map_err(lost)?),
             }
@@ -74,12 +74,12 @@ impl Asker {
 }
 
 /// The ports that follow a reply.
-pub async fn receive_ports(line: &Line) -> io::Result<Vec<Port>> {
-    let ((notes, _), mut ports) = (line.receive::<Vec<_>>(ANY_SIZE).await?, Vec::new());
+pub async fn receive_ports(ipc: &IpcSocket) -> io::Result<Vec<Port>> {
+    let ((notes, _), mut ports) = (ipc.receive::<Vec<_>>(ANY_SIZE).await?, Vec::new());
     for PortNote { service, is_chosen, sockets: count } in notes {
         let mut sockets = Vec::new();
         for _ in 0..count {
-            let ((), socket) = line.receive(ANY_SIZE).await?;
+            let ((), socket) = ipc.receive(ANY_SIZE).await?;
             sockets.push(Detached::new(socket.ok_or_else(no_descriptor)?));
         }
         ports.push(Port { service, is_chosen, listener: Listener::attach(sockets)? });
@@ -87,7 +87,7 @@ pub async fn receive_ports(line: &Line) -> io::Result<Vec<Port>> {
     Ok(ports)
 }
 
-impl Host for Asker {
+impl Host for MonitorClient {
     fn stage<'a>(
         &'a self,
         deposit: Deposit,

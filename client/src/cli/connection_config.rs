@@ -8,19 +8,19 @@ use tercet_proto::internal::settings::{PAPER_ONLY_WARNING, path_from_variable};
 use tercet_proto::internal::{keyfile::FINGERPRINT_TAG, net::Endpoint, text::Files};
 use tracing::warn;
 
-use super::arguments::{DaemonArguments, TunnelArguments, Way, parse_proxy};
-use super::{places, servers};
+use super::arguments::{DaemonArguments, ProxyChoice, TunnelArguments, parse_proxy};
+use super::{paths, servers};
 use crate::client::Client;
 use crate::keyring::{Keys, ServerKey};
 use crate::settings::{Timeouts, Upkeep};
 
 /// All that calling a server takes. Those who agree on it can share channels.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Calling {
+pub struct ConnectionConfig {
     pub addresses: Vec<Endpoint>,
     /// `None` in the paper-only suite.
     files: Option<KeyFiles>,
-    pub proxy: Way,
+    pub proxy: ProxyChoice,
     timeouts: Timeouts,
     upkeep: Upkeep,
 }
@@ -34,7 +34,7 @@ struct KeyFiles {
     is_joined: bool,
 }
 
-impl Calling {
+impl ConnectionConfig {
     /// A flag comes first, then what was remembered at a join, and then the environment.
     pub fn find(arguments: &DaemonArguments) -> Result<Self> {
         let DaemonArguments { server, mut addresses, server_key, identity, psk, .. } =
@@ -74,7 +74,7 @@ impl Calling {
                 return Err(usage(ErrorKind::MissingRequiredArgument, cause).into());
             }
         };
-        let proxy = way(&arguments.proxy)?;
+        let proxy = choose_proxy(&arguments.proxy)?;
         Ok(Self { addresses, files, proxy, timeouts, upkeep: Upkeep::default() })
     }
 
@@ -92,7 +92,7 @@ impl Calling {
     }
 
     pub fn identity(&self) -> Option<PathBuf> {
-        self.files.as_ref()?.identity.clone().or_else(|| places::default_identity().ok())
+        self.files.as_ref()?.identity.clone().or_else(|| paths::default_identity().ok())
     }
 
     /// The key files, and among them a joined server's, which is replaced when its key moves.
@@ -116,7 +116,7 @@ impl Calling {
             }
             _ => ServerKey::Known(files.public(&server_key)?),
         };
-        let identity = files.secret(&places::identity(identity)?)?;
+        let identity = files.secret(&paths::identity(identity)?)?;
         let mut keys =
             Keys::new(identity, server, psk.map(|path| files.secret(&path)).transpose()?);
         *keys.follower = is_joined.then(|| servers::follower(server_key));
@@ -125,9 +125,9 @@ impl Calling {
 }
 
 /// What `--proxy` says, or else the variable.
-pub fn way(flag: &Option<Way>) -> Result<Way> {
+pub fn choose_proxy(flag: &Option<ProxyChoice>) -> Result<ProxyChoice> {
     match (flag, env::var_os("TERCET_PROXY").filter(|url| !url.is_empty())) {
-        (Some(way), _) => Ok(way.clone()),
+        (Some(proxy), _) => Ok(proxy.clone()),
         (None, Some(url)) => parse_proxy(&url.to_string_lossy()).context("TERCET_PROXY"),
         (None, None) => Ok(None),
     }
