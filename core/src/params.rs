@@ -13,6 +13,8 @@ pub struct Params {
 
 /// The paper's four parameter sets, named by d.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
+#[cfg_attr(feature = "serde", serde(rename_all = "lowercase"))]
 #[non_exhaustive]
 pub enum ParamSet {
     /// d = 205, p = 80.

@@ -61,15 +61,13 @@ impl ConnectionConfig {
                 Some(KeyFiles { server_key, identity, psk, is_joined: false })
             }
             (None, None) => {
-                let joined = servers::names().join(", ");
+                let hint = match servers::names().join(", ").as_str() {
+                    "" => "see `tercet join`".into(),
+                    joined => format!("you have joined {joined}"),
+                };
                 let cause = format!(
-                    "{server} is not a joined server{}, so --server-key FILE is required: \
-                     the daemon's .pub file or fingerprint (or set TERCET_SERVER_KEY)",
-                    if joined.is_empty() {
-                        " (see `tercet join`)".into()
-                    } else {
-                        format!(" (you have joined {joined})")
-                    }
+                    "{server} is not a joined server ({hint}), so --server-key FILE is required: \
+                     the daemon's .pub file or fingerprint (or set TERCET_SERVER_KEY)"
                 );
                 return Err(usage(ErrorKind::MissingRequiredArgument, cause).into());
             }

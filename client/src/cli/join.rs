@@ -26,10 +26,8 @@ pub async fn run(arguments: &JoinArguments) -> Result<()> {
     let addresses = Endpoint::servers(address).context("the invitation's address")?;
     let host =
         addresses.first().and_then(Endpoint::host_and_port).map_or("local", |(host, _)| host);
-    let (name, proxy) = (
-        arguments.name.clone().unwrap_or_else(|| name::sanitized(host)),
-        connection_config::choose_proxy(&arguments.proxy)?,
-    );
+    let name = arguments.name.clone().unwrap_or_else(|| name::sanitized(host));
+    let proxy = connection_config::choose_proxy(&arguments.proxy)?;
     let receipt = receipt(&invitation);
     let receipts = servers::receipts(&name);
     if receipts.contains(&receipt) && has_same_files(&name, arguments) {

@@ -77,14 +77,12 @@ fn up(arguments: &UpArguments) -> ExitCode {
     let (files, arguments) = (Files::default(), arguments.clone());
     let format = up::File::read(&arguments, &files)
         .map_or(arguments.log_format, |file| file.arguments.log_format);
-    let is_json = format == Some(log::Format::Json) && !arguments.check;
-    let log = log::start(if is_json {
-        Style::Json
-    } else if arguments.check {
-        Style::Brief
-    } else {
-        Style::Text
-    });
+    let style = match format {
+        _ if arguments.check => Style::Brief,
+        Some(log::Format::Json) => Style::Json,
+        _ => Style::Text,
+    };
+    let log = log::start(style);
     let outcome = if arguments.check {
         up::File::read(&arguments, &files).and_then(|file| file.check(&files))
     } else {
@@ -92,7 +90,7 @@ fn up(arguments: &UpArguments) -> ExitCode {
         let first = load.clone();
         serve::run(process::multi_threaded(), move || Ok((first()?, Sockets::passed()?)), load)
     };
-    process::finish(log, is_json, "tercet", outcome)
+    process::finish(log, style == Style::Json, "tercet", outcome)
 }
 
 fn run(command: Command) -> Result<()> {

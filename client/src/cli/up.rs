@@ -33,10 +33,8 @@ impl File {
             files.load(&path, config::MAX_FILE, is_secret, |text| parse(text, folder_of(&path)))
         };
         let (own, jobs) = load(false)?;
-        if jobs
-            .iter()
-            .any(|(job, _)| job.daemon().proxy.iter().flatten().any(|proxy| proxy.has_password()))
-        {
+        let mut proxies = jobs.iter().flat_map(|(job, _)| job.daemon().proxy.iter().flatten());
+        if proxies.any(|proxy| proxy.has_password()) {
             load(true)?;
         }
         let (metrics, log_format) =
@@ -54,10 +52,8 @@ impl File {
             let metrics = Plan::new(at, &[], None)?;
             let clashes = |entry: &&Entry| entry.plans.iter().any(|plan| plan.overlaps(&metrics));
             if let Some(entry) = loaded.entries.iter().find(clashes) {
-                return Err(placed(
-                    anyhow!("it listens on the same address as `metrics`"),
-                    &entry.place,
-                ));
+                let clash = anyhow!("it listens on the same address as `metrics`");
+                return Err(placed(clash, &entry.place));
             }
         }
         (loaded.metrics, loaded.log_format) = (self.arguments.metrics, self.arguments.log_format);

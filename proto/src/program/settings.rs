@@ -1,10 +1,11 @@
 //! Values that both programs take from their users.
 
 use std::path::{Path, PathBuf};
-use std::{env, fmt::Display, str::FromStr, time::Duration};
+use std::{env, str::FromStr, time::Duration};
 
 use clap::builder::{PathBufValueParser, RangedI64ValueParser, TypedValueParser};
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use serde::{Deserialize, Serialize};
+use serde_plain::{derive_deserialize_from_fromstr, derive_serialize_from_display};
 
 use crate::io::net::Endpoint;
 use crate::protocol::{identity::Fingerprint, name::Name, timers::CENTURY};
@@ -72,35 +73,10 @@ impl FromStr for SocketMode {
     }
 }
 
-/// For `#[serde(with)]`: a value travels as its text, and its parser checks it on arrival.
-pub mod as_text {
-    use super::{Deserialize, Deserializer, Display, FromStr, Serializer, de};
-
-    pub fn serialize<S: Serializer>(value: &impl Display, to: S) -> Result<S::Ok, S::Error> {
-        to.serialize_str(&value.to_string())
-    }
-
-    pub fn deserialize<'a, T: FromStr<Err: Display>, D: Deserializer<'a>>(
-        from: D,
-    ) -> Result<T, D::Error> {
-        String::deserialize(from)?.parse().map_err(de::Error::custom)
-    }
-}
-
-macro_rules! serde_as_text {
-    ($($type:ty),*) => {$(
-        impl Serialize for $type {
-            fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
-                as_text::serialize(self, to)
-            }
-        }
-
-        impl<'a> Deserialize<'a> for $type {
-            fn deserialize<D: Deserializer<'a>>(from: D) -> Result<Self, D::Error> {
-                as_text::deserialize(from)
-            }
-        }
-    )*};
-}
-
-serde_as_text!(Endpoint, Fingerprint, Name);
+// These travel as text, so that their parsers check them on arrival.
+derive_serialize_from_display!(Endpoint);
+derive_deserialize_from_fromstr!(Endpoint, "an address");
+derive_serialize_from_display!(Fingerprint);
+derive_deserialize_from_fromstr!(Fingerprint, "a fingerprint");
+derive_serialize_from_display!(Name);
+derive_deserialize_from_fromstr!(Name, "a name");

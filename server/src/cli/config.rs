@@ -46,12 +46,9 @@ pub fn resolve(arguments: &[OsString], files: &Files) -> anyhow::Result<Options>
 pub fn admin_paths(path: &Path) -> Result<[Option<PathBuf>; 2], FileError> {
     Files::default().load(path, MAX_FILE, false, |text| {
         let (table, errors) = Table::parse_recoverable(text);
-        let paths = ["admin-socket", "state-dir"].map(|key| {
-            Some(resolve_path(
-                folder_of(path),
-                table.get_ref().get(key)?.get_ref().as_str()?.as_ref(),
-            ))
-        });
+        let text_of = |key| table.get_ref().get(key)?.get_ref().as_str();
+        let paths = ["admin-socket", "state-dir"]
+            .map(|key| Some(resolve_path(folder_of(path), text_of(key)?.as_ref())));
         if paths == [None, None] && !errors.is_empty() {
             parse(text, folder_of(path))?;
         }

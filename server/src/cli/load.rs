@@ -11,7 +11,7 @@ use tercet_proto::internal::{handshake::AliceSuite, hook::Hook};
 use tercet_proto::{Identity, internal::keygen};
 use tracing::{info, warn};
 
-use super::options::Options;
+use super::options::{Options, Tables};
 use crate::policy::Policy;
 use crate::policy::authorized::AuthorizedKeys;
 use crate::policy::destinations::{KeyDelivery, KeySink, Service};
@@ -40,12 +40,8 @@ pub fn roster(options: &Options) -> Result<Stored> {
 }
 
 pub fn policy(options: &Options, files: &Files, occasion: Occasion) -> Result<Policy> {
-    let authorized = options
-        .authorized_keys
-        .as_ref()
-        .map(|path| AuthorizedKeys::read(files, path))
-        .transpose()?
-        .unwrap_or_default();
+    let authorized = options.authorized_keys.as_ref().map(|path| AuthorizedKeys::read(files, path));
+    let authorized = authorized.transpose()?.unwrap_or_default();
     let psk = options.psk.as_ref().map(|path| files.secret(path)).transpose()?;
     let state = options.state_dir.as_ref().filter(|_| occasion != Occasion::Reload);
     for (flag, folder) in [("--state-dir", state), ("--key-dir", options.key_dir.as_ref())] {
@@ -85,17 +81,15 @@ pub fn policy(options: &Options, files: &Files, occasion: Occasion) -> Result<Po
 /// The part that reads no file.
 pub fn assemble(options: &Options, suite: AliceSuite, authorized: AuthorizedKeys) -> Policy {
     let mut policy = Policy::new(suite, authorized);
-    for (name, endpoint) in &options.tables.service {
-        let proxy_header = options.proxy_protocol.contains(name);
-        policy
-            .services
-            .insert(name.clone(), Service::Target { endpoint: endpoint.clone(), proxy_header });
+    let Tables { service, publish, allow_visitors } = &options.tables;
+    for (name, endpoint) in service.iter().cloned() {
+        let proxy_header = options.proxy_protocol.contains(&name);
+        policy.services.insert(name, Service::Target { endpoint, proxy_header });
     }
-    policy.published =
-        options.tables.publish.iter().map(|(name, _)| (name.clone(), None)).collect();
-    let all = options.tables.service.iter().chain(&options.tables.publish);
-    policy.udp = all.filter(|(_, at)| at.is_udp()).map(|(name, _)| name.clone()).collect();
-    for (name, networks) in &options.tables.allow_visitors {
+    policy.published = publish.iter().map(|(name, _)| (name.clone(), None)).collect();
+    let udp = service.iter().chain(publish).filter(|(_, at)| at.is_udp());
+    policy.udp = udp.map(|(name, _)| name.clone()).collect();
+    for (name, networks) in allow_visitors {
         policy.published.entry(name.clone()).or_default().get_or_insert_default().add(networks);
     }
     options.accept_proxy_from.iter().for_each(|networks| policy.proxies.add(networks));

@@ -7,7 +7,7 @@ use smart_default::SmartDefault;
 use tercet_core::ParamSet;
 #[cfg(feature = "cli")]
 use tercet_proto::internal::settings::{
-    as_text, count_parser, parse_duration, parse_nonzero_duration, shown,
+    count_parser, parse_duration, parse_nonzero_duration, shown,
 };
 use tercet_proto::internal::timers;
 
@@ -16,7 +16,6 @@ use tercet_proto::internal::timers;
 pub struct Settings {
     /// The paper's parameter set: d205, d300, d400 or d750; it changes sizes, not security
     #[cfg_attr(feature = "cli", arg(long, value_name = "SET", default_value_t))]
-    #[cfg_attr(feature = "cli", serde(with = "as_text"))]
     pub params: ParamSet,
 
     /// The time allowed for a handshake

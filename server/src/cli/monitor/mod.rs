@@ -8,7 +8,7 @@ pub mod requests;
 mod signals;
 mod state;
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::{ffi::OsString, os::fd::AsFd, os::unix::net::UnixStream, process::ExitCode, slice};
 
 use anyhow::{Context, Result};
@@ -32,12 +32,6 @@ use super::{admin, config, options::Options};
 use crate::host::{Deposit, Host, Local};
 use crate::keystore::{Undelivered, folder};
 use crate::{lifecycle::Lifecycle, policy::destinations::BoxFuture};
-
-struct Monitor {
-    state: Arc<State>,
-    /// Until the network process has asked for it.
-    metrics_port: Mutex<Option<BoxFuture<'static, Listener>>>,
-}
 
 pub fn main(socket: UnixStream, arguments: Vec<OsString>, passed: Passed) -> ExitCode {
     #[cfg(target_os = "linux")]
@@ -93,13 +87,11 @@ async fn serve(
     let first = called.recv().await.context("no request came")?;
     first.receive_bytes(MAX_REQUEST).await?;
     let room = Arc::new(Semaphore::new(options.caps.connections + options.caps.handshakes + 64));
-    let monitor = Arc::new(
-        reporting(&first, Monitor::start(&first, network, arguments, options, files, passed))
-            .await?,
-    );
+    let start = State::start(&first, network, arguments, options, files, passed);
+    let monitor = reporting(&first, start).await?;
     first.send(&Reply::Done, None).await?;
     drop(first);
-    tokio::spawn(signals.pass_on(Arc::clone(&monitor.state.local.life)));
+    tokio::spawn(signals.pass_on(Arc::clone(&monitor.local.life)));
     while let Some(ipc) = called.recv().await {
         if let Ok(permit) = Arc::clone(&room).try_acquire_owned() {
             let monitor = Arc::clone(&monitor);
@@ -119,7 +111,7 @@ async fn reporting<T>(ipc: &IpcSocket, work: impl Future<Output = Result<T>>) ->
     outcome
 }
 
-impl Monitor {
+impl State {
     /// Every socket is bound before any is served, so that a mistake leaves nothing half started.
     async fn start(
         ipc: &IpcSocket,
@@ -128,15 +120,12 @@ impl Monitor {
         options: Options,
         files: Files,
         passed: Passed,
-    ) -> Result<Self> {
+    ) -> Result<Arc<Self>> {
         let (inherited, mode) = (Ports::inherited(passed)?, options.socket_mode.0);
         let (own, reader, known) = (options.clone(), files.clone(), inherited.known());
         let read = move || {
-            anyhow::Ok((
-                load::policy(&own, &reader, Occasion::Start)?,
-                load::roster(&own)?,
-                known.plan(&own)?,
-            ))
+            let policy = load::policy(&own, &reader, Occasion::Start)?;
+            anyhow::Ok((policy, load::roster(&own)?, known.plan(&own)?))
         };
         let (policy, roster, plans) = off_thread(read).await??;
         let ports = once_free(|| inherited.successor(&plans, mode)).await?;
@@ -144,51 +133,42 @@ impl Monitor {
         local.roster.read_again().await?;
         let mut metrics_port = None;
         if let Some(at) = &options.metrics {
-            metrics_port = Some(
-                handover::take(at.clone(), mode, Listener::bind(slice::from_ref(at), mode)).await?,
-            );
+            let bound = Listener::bind(slice::from_ref(at), mode);
+            let port = handover::take(at.clone(), mode, bound).await?;
+            metrics_port = Some(Box::pin(port.announced()) as BoxFuture<'_, _>);
         }
         // Last, since it may move a predecessor's.
         let own = options.clone();
         let admin = off_thread(move || admin::socket::bind(&own)).await??;
         process::announce("admin socket", &admin, false);
-        let metrics_port =
-            metrics_port.map(|port| Box::pin(port.announced()) as BoxFuture<'_, _>).into();
 
         let policy = local.life.policy();
         state::offer(ipc, Configuration::new(&options, &options, &policy)?, &ports.open).await?;
         let told = Arc::clone(&policy.joined).into();
-        let state = Arc::new(State {
-            network,
-            local,
-            options,
-            ports: ports.into(),
-            arguments,
-            files,
-            told,
-        });
+        let (ports, metrics_port) = (ports.into(), metrics_port.into());
+        let state = Self { network, local, options, ports, metrics_port, arguments, files, told };
+        let state = Arc::new(state);
         tokio::spawn(admin_socket::serve(Arc::clone(&state), admin));
         tokio::spawn(look_after_keys(Arc::clone(&state)));
-        Ok(Self { state, metrics_port })
+        Ok(state)
     }
 
-    async fn converse(&self, ipc: &IpcSocket) -> Result<()> {
-        let ((request, _), state) =
-            (timeout(HANDSHAKE, ipc.receive_bytes(MAX_REQUEST)).await??, &self.state);
-        let reply = match requests::check(&request, &state.local.life.policy()) {
+    async fn converse(self: &Arc<Self>, ipc: &IpcSocket) -> Result<()> {
+        let (request, _) = timeout(HANDSHAKE, ipc.receive_bytes(MAX_REQUEST)).await??;
+        let reply = match requests::check(&request, &self.local.life.policy()) {
             Err(status) => Reply::Refused(status, None),
             Ok(Allowed::Configuration) => {
-                reporting(ipc, state.reload(ipc)).await.map(|()| Reply::Done)?
+                reporting(ipc, self.reload(ipc)).await.map(|()| Reply::Done)?
             }
             Ok(Allowed::MetricsPort) => return self.give_metrics_port(ipc).await,
             Ok(Allowed::Drain) => {
-                state.begin_drain();
+                self.begin_drain();
                 Reply::Done
             }
-            Ok(Allowed::Store(deposit)) => store(ipc, &state.local, deposit).await?,
-            Ok(Allowed::Enrol(token, key)) => match state.local.enrol(&token, key).await {
+            Ok(Allowed::Store(deposit)) => store(ipc, &self.local, deposit).await?,
+            Ok(Allowed::Enrol(token, key)) => match self.local.enrol(&token, key).await {
                 Ok(Ok(())) => {
-                    state.tell_joined().await.map_or_else(Reply::failing, |()| Reply::Done)
+                    self.tell_joined().await.map_or_else(Reply::failing, |()| Reply::Done)
                 }
                 Ok(Err(status)) => Reply::Refused(status, None),
                 Err(error) => Reply::failing(error),

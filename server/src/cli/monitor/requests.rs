@@ -55,20 +55,13 @@ pub fn check(request: &[u8], policy: &Policy) -> Result<Allowed, Status> {
 /// these flags and authorized keys.
 pub fn judge(request: &[u8], flags: &[&str], authorized: &str) -> Option<String> {
     let options = config::flags(&Vec::from_iter(flags.iter().map(Into::into))).ok()?;
-    let policy = load::assemble(
-        &options,
-        AliceSuite::Hybrid { identities: Vec::new(), psk: None },
-        authorized.parse().ok()?,
-    );
+    let suite = AliceSuite::Hybrid { identities: Vec::new(), psk: None };
+    let policy = load::assemble(&options, suite, authorized.parse().ok()?);
     match check(request, &policy).ok()? {
         Allowed::Store(Deposit { peer, key, .. }) => {
             let client = policy.authorize(peer.as_ref(), &Purpose::Idle).ok()?;
-            Some(
-                folder::destination(&policy.keys, client, &folder::stem_of(&key))
-                    .file?
-                    .display()
-                    .to_string(),
-            )
+            let file = folder::destination(&policy.keys, client, &folder::stem_of(&key)).file?;
+            Some(file.display().to_string())
         }
         Allowed::Reach(endpoint) => Some(endpoint.to_string()),
         _ => None,

@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 use std::{ffi::OsString, io, os::fd::AsFd, time::Duration};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::Value;
 use tercet_proto::internal::net::{Endpoint, Listener};
 use tercet_proto::internal::{drain::Phase, lock::lock, log, process::off_thread, text::Files};
@@ -17,8 +17,8 @@ use crate::cli::load::{self, Occasion};
 use crate::cli::messages::{Configuration, Joined, PortNote, Reply, ToNetwork};
 use crate::cli::{config, options::Options};
 use crate::host::Local;
-use crate::policy::Policy;
 use crate::policy::authorized::{AuthorizedKeys, Entry};
+use crate::policy::{Policy, destinations::BoxFuture};
 
 /// A status report, with a great many clients.
 const MAX_ANSWER: usize = 256 << 20;
@@ -31,6 +31,8 @@ pub struct State {
     /// As they were at the start.
     pub options: Options,
     pub ports: Mutex<Ports>,
+    /// The monitor holds this until the network process asks for it.
+    pub metrics_port: Mutex<Option<BoxFuture<'static, Listener>>>,
     pub arguments: Vec<OsString>,
     pub files: Files,
     /// The joined clients that the network process was last told of.
@@ -40,13 +42,11 @@ pub struct State {
 impl State {
     /// Reads everything again, and puts it in force here once the network process is sure to.
     pub async fn reload(self: &Arc<Self>, ipc: &IpcSocket) -> Result<()> {
-        let (state, reader) = (
-            Arc::clone(self),
-            READERS.try_acquire().map_err(|_| anyhow!("too many reloads are waiting for files"))?,
-        );
+        let reader = READERS.try_acquire().ok().context("too many reloads are waiting for files");
+        let (state, reader) = (Arc::clone(self), reader?);
         let read = move || {
-            let (_reader, (options, policy), known) =
-                (reader, state.read()?, lock(&state.ports).known());
+            let (_reader, (options, policy)) = (reader, state.read()?);
+            let known = lock(&state.ports).known();
             anyhow::Ok((known.plan(&options)?, options, policy))
         };
         let (plans, options, mut policy) = tokio::select! {
