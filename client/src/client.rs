@@ -17,17 +17,17 @@ use crate::{backoff::Backoff, daemon::Daemon};
 const MAX_EXPIRED_RETRIES: usize = 32;
 const MAX_LOST_RETRIES: usize = 2;
 
-/// Bob: who he is, and which daemon he calls.
+/// A client's identity, and the daemon that it connects to.
 ///
 /// Each key has a handshake of its own, and a channel needs one only if no finished channel has left
 /// its connection. A client is cheap to clone, and needs a tokio runtime with time and I/O enabled.
 /// Its clones share those connections, and run only as many handshakes at once as the link can bear.
 #[derive(Debug, Clone)]
 pub struct Client {
-    /// In order of preference. They have the same keys and settings.
+    /// The daemons, in order of preference. They have the same keys and settings.
     pub(crate) daemons: Arc<[Arc<Daemon>]>,
     pub(crate) first: Arc<Daemon>,
-    /// Which of them was last asked for a labelled key.
+    /// The index of the daemon that was last asked for a labelled key.
     key_holder: Arc<AtomicUsize>,
 }
 

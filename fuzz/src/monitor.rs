@@ -1,14 +1,15 @@
 const FLAGS: [&str; 5] = [
     "tercetd",
     "--key-dir=/keys",
-    "--service=his=a:1",
+    "--service=own=a:1",
     "--service=other=unix:/b",
     "--publish=web=c:2",
 ];
 const BOB: &str = "SHA256:AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA";
 const CAROL: &str = "SHA256:BAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA";
 
-/// A request to the daemon's monitor. It may write only Bob's key files, and reach only his service.
+/// A request to the daemon's monitor. It may write only the key files of the client `bob`, and reach only
+/// that client's service.
 pub fn monitor(data: &[u8]) {
     let Some(place) = judge(data) else { return };
     let file = place.strip_prefix("/keys/bob/").and_then(|file| file.strip_suffix(".key"));
@@ -20,7 +21,7 @@ pub fn monitor(data: &[u8]) {
 }
 
 fn judge(request: &[u8]) -> Option<String> {
-    let authorized = format!("{BOB} bob services=his\n{CAROL} carol keys=no services=");
+    let authorized = format!("{BOB} bob services=own\n{CAROL} carol keys=no services=");
     tercet_server::internal::judge(request, &FLAGS, &authorized)
 }
 
@@ -33,14 +34,14 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let key = "k".repeat(32);
     vec![
         store(Some(BOB), "label", &key),
-        reach(BOB, "his"),
+        reach(BOB, "own"),
         store(Some(BOB), "../carol/label", &key),
         store(Some(BOB), "label", "short"),
         store(Some(CAROL), "label", &key),
         store(None, "label", &key),
         reach(BOB, "other"),
         reach(BOB, "web"),
-        reach(CAROL, "his"),
+        reach(CAROL, "own"),
         postcard::to_allocvec(&(4_u8, BOB, "sixteen byte one")).unwrap(),
         vec![0],
     ]

@@ -32,7 +32,7 @@ impl Server {
 }
 
 impl Builder {
-    /// Also answers clients who expect this identity, so that a key can change with no outage. The
+    /// Also answers clients that expect this identity, so that a key can change with no outage. The
     /// last one is the newest, which invitations name and joined clients move to.
     pub fn identity(mut self, identity: Identity) -> Self {
         if let AliceSuite::Hybrid { identities, .. } = &mut self.policy.suite {

@@ -20,7 +20,7 @@ pub struct Claims {
 #[derive(PartialEq, Eq, Hash)]
 enum Claim {
     Out(PathBuf),
-    /// With one of the server's addresses.
+    /// A key's label, and one of the server's addresses.
     Label(Option<Name>, Endpoint),
     /// A service, its target, and one of the server's addresses.
     Publication(Name, Endpoint, Endpoint),
@@ -78,7 +78,7 @@ impl Claims {
     }
 }
 
-/// The same for each path that leads to one file, whether or not the file is there yet.
+/// Gives the same result for each path that leads to one file, whether or not the file exists yet.
 pub fn real_file(path: &Path) -> PathBuf {
     path.canonicalize().unwrap_or_else(|_| real_place(path))
 }

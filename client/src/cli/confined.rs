@@ -67,7 +67,7 @@ pub fn run_pipe(tunnel: TunnelArguments, mode: Mode) -> ExitCode {
         runtime.shutdown_background();
         if let Ending::Signalled(signal) = outcome? {
             monitor_client::stop();
-            // As the signal would have, without a word.
+            // The process exits silently, with the status that the signal would have given it.
             std::process::exit(128 + signal.as_raw_value());
         }
         Ok(())
@@ -110,7 +110,7 @@ fn run<T: Send + 'static>(
         let outcome = confined.and_then(|(prepared, report)| {
             let _log = log::detach();
             log::warn_of_mistakes();
-            // ssh would show it at every login.
+            // `pipe` gives no warning, since ssh would show it at every login.
             if style != Style::Brief {
                 report.warn_of_gaps();
             }
@@ -126,7 +126,7 @@ fn allowance_for_entry(entry: &Entry) -> Allowance {
     let has_unix_target = matches!(job, Job::Publish(it) if unix_path(&it.target).is_some());
     let dials_unix = has_unix_target || dials_unix(config);
     let removes = Vec::from_iter(entry.socket_files().map(|path| folder_of(path).to_owned()));
-    // A reload looks at these itself, though its monitor opens them.
+    // At a reload the confined process looks at these paths itself, though its monitor opens them.
     let (files, joined) = config.files_in_use();
     let mut paths =
         files.into_iter().chain(joined.and(servers::folder().ok())).chain(removes.clone());

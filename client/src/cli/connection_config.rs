@@ -1,4 +1,4 @@
-//! From a command's flags, the joined servers and the environment, to a client.
+//! Makes a client from a command's flags, the joined servers and the environment.
 
 use std::{env, path::PathBuf};
 
@@ -14,11 +14,11 @@ use crate::client::Client;
 use crate::keyring::{Keys, ServerKey};
 use crate::settings::{Timeouts, Upkeep};
 
-/// All that calling a server takes. Those who agree on it can share channels.
+/// All that is needed to connect to a server. Entries with equal ones can share channels.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct ConnectionConfig {
     pub addresses: Vec<Endpoint>,
-    /// `None` in the paper-only suite.
+    /// The paper-only suite has no key files.
     files: Option<KeyFiles>,
     pub proxy: ProxyChoice,
     timeouts: Timeouts,
@@ -30,7 +30,7 @@ struct KeyFiles {
     server_key: PathBuf,
     identity: Option<PathBuf>,
     psk: Option<PathBuf>,
-    /// Only then is the server key ours to change.
+    /// Only a joined server's key file may be rewritten when the daemon moves to a new key.
     is_joined: bool,
 }
 
@@ -122,7 +122,7 @@ impl ConnectionConfig {
     }
 }
 
-/// What `--proxy` says, or else the variable.
+/// The proxy that `--proxy` names, or else the one in `TERCET_PROXY`.
 pub fn choose_proxy(flag: &Option<ProxyChoice>) -> Result<ProxyChoice> {
     match (flag, env::var_os("TERCET_PROXY").filter(|url| !url.is_empty())) {
         (Some(proxy), _) => Ok(proxy.clone()),

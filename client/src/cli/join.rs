@@ -75,7 +75,7 @@ pub async fn run(arguments: &JoinArguments) -> Result<()> {
         status::show_rights(rights),
         suggestion(&name, rights)
     );
-    // The join stands, whoever is reading.
+    // The join has succeeded, so a closed stdout is no failure.
     let _ = io::stdout().write_all(report.as_bytes());
     Ok(())
 }
@@ -110,7 +110,7 @@ fn already_joined(server: &Name) -> Result<()> {
     Ok(())
 }
 
-/// Stops as soon as it is whole, so that nobody need type an end.
+/// Reads stdin only until the invitation is whole, so that the user need not type an end of file.
 fn read_invitation() -> Result<Invitation> {
     let is_typed = io::stdin().is_terminal();
     if is_typed {

@@ -35,7 +35,7 @@ pub async fn run_once(arguments: &KeyArguments) -> Result<()> {
         () = signals.next() => return Err(anyhow!("interrupted")),
     };
     let _ = writeln!(io::stderr(), "key id {}", key.id());
-    // Or a unit without --every would be started again and again.
+    // Without this notice, systemd would restart a unit that lacks --every again and again.
     systemd::notify_ready();
     Ok(())
 }

@@ -120,7 +120,7 @@ fn run(command: Command) -> Result<()> {
         Command::Key(arguments) => {
             process::run(Builder::new_current_thread(), key::run_once(&arguments))??
         }
-        // `main` has run these.
+        // `run_command` runs these commands itself.
         Command::Forward(_) | Command::Publish(_) | Command::Pipe(_) | Command::Up(_) => {}
     }
     Ok(())

@@ -12,14 +12,14 @@ use tercet_proto::internal::{init, ipc, outside, process, systemd};
 use super::monitor_client::{OPEN, OPEN_WITHOUT_WAITING, RESOLVE, SAVE_KEY};
 use super::{arguments::DaemonArguments, connection_config::ConnectionConfig, servers};
 
-/// A path, or a public key.
+/// A request holds at most a path or a public key.
 const MAX_REQUEST: u64 = 8 << 10;
 /// A lookup or a pipe may block for ever, and its thread with it.
 const MAX_REQUESTS: usize = 64;
 
 pub struct Monitor {
     pub daemon: DaemonArguments,
-    /// Otherwise its parent has read all that it needs.
+    /// Whether the command can reload. If it cannot, it has read its files, and the monitor opens none.
     pub reloads: bool,
 }
 
@@ -27,11 +27,12 @@ impl Monitor {
     /// Serves until its parent has gone.
     pub fn run(self, parent: &UnixStream) -> ! {
         init::ignore_signals();
-        // Otherwise Ctrl-Z would stop it too, and a SIGCONT for its parent alone would leave it so.
+        // In its parent's process group, Ctrl-Z would stop the monitor too, and a SIGCONT for the parent
+        // alone would leave it stopped.
         let _ = rustix::process::setpgid(None, None);
         #[cfg(target_os = "linux")]
         let _ = rustix::thread::set_name(c"tercet-monitor");
-        // A copy here would keep a port or a pipe open after its parent had closed it.
+        // A descriptor left in the monitor would keep a port or a pipe open after the parent had closed it.
         process::close_inherited(|it| it < 3 + systemd::count_passed() && it != parent.as_raw_fd());
         if let Ok(null) = File::options().read(true).write(true).open("/dev/null") {
             let _ = rustix::stdio::dup2_stdout(&null);

@@ -37,7 +37,7 @@ pub fn stop() {
     }
 }
 
-/// `None` if this process has no monitor.
+/// Has the monitor save a joined server's new key. The result is `None` if there is no monitor.
 pub fn save_key(old: Fingerprint, new: &PublicIdentity) -> Option<io::Result<()>> {
     MONITOR.get().map(|_| ask(SAVE_KEY, format!("{old} {new}").as_bytes()).map(drop))
 }
@@ -56,7 +56,7 @@ fn ask(kind: u8, text: &[u8]) -> io::Result<(String, Option<OwnedFd>)> {
     let (lasting, _) = MONITOR.get().ok_or(io::ErrorKind::NotConnected)?;
     let (mut ours, theirs) = UnixStream::pair()?;
     if let Err(error) = ipc::send(lasting, &[kind], Some(theirs.as_fd())) {
-        // No name could be looked up ever again, so it is better to be restarted.
+        // With no monitor the client could never look a name up again, so it exits to be restarted.
         if error.kind() == io::ErrorKind::BrokenPipe {
             process::report("tercet", &"the monitor has died, so the client stops");
             std::process::exit(1);

@@ -9,7 +9,7 @@ pub fn config_folder() -> Result<PathBuf> {
     own_folder("XDG_CONFIG_HOME", ".config")
 }
 
-/// For what tercet writes as it runs.
+/// The folder for what tercet writes as it runs.
 pub fn state_folder() -> Result<PathBuf> {
     own_folder("XDG_STATE_HOME", ".local/state")
 }

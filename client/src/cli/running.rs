@@ -12,7 +12,7 @@ pub struct Running {
     pub spec: Spec,
     pub work: Work,
     pub listener: Listener,
-    /// A socket unit holds its sockets.
+    /// Whether a socket unit holds the entry's sockets.
     pub is_activated: bool,
     /// Tunnels from before a change of its server's address or key files, which carry on.
     pub earlier: Vec<Arc<Tunnels>>,
@@ -29,7 +29,7 @@ impl Running {
         self.work.tunnels().into_iter().chain(&self.earlier).map(|it| it.drain.open.len()).sum()
     }
 
-    /// Takes up the keys that a reload has read. A forward's are its pool's.
+    /// Takes up the keys that a reload has read. A forward's keys are in its pool, which reloads apart.
     pub fn reload(&mut self, loaded: &Loaded) {
         let keys = || loaded.keys(&self.spec.config);
         let reload = |pool: &Pool| pool.reload(pool.client().with_keys(keys()));
@@ -53,7 +53,7 @@ impl Running {
             .for_each(|pool| reload(pool));
     }
 
-    /// Has it take nothing new, and gives the tunnels that are still open.
+    /// Stops the entry from taking new work, and gives the tunnels that are still open.
     pub fn stop_taking(self) -> Vec<Arc<Tunnels>> {
         match &self.work {
             Work::Forward(tunnels) => tunnels.drain.begin(),

@@ -82,7 +82,7 @@ async fn start(supervisor: &mut Supervisor, loaded: &Loaded) -> Result<Arc<Watch
         tokio::spawn(async move { metrics::serve(watch, listener.await).await });
     }
     match &loaded.entries[..] {
-        // It is ready once it has a key.
+        // A lone key rotation tells systemd itself, once it has a key.
         [only] if only.place.is_none() && matches!(only.spec.job, Job::Key(_)) => return Ok(watch),
         [only] if only.place.is_none() => {}
         all => info!(entries = all.len(), "ready"),

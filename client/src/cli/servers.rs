@@ -37,7 +37,7 @@ pub struct Addresses {
     address: Vec<WithCommas>,
 }
 
-/// clap would take a `Vec` that is spelled out for several values, and this is one.
+/// One value that lists several addresses. Without the alias, clap would take it for several values.
 type WithCommas = Vec<Endpoint>;
 
 impl Addresses {
@@ -60,7 +60,7 @@ pub fn find(name: &Name) -> Result<Option<Server>> {
     Ok(path.symlink_metadata().is_ok().then(load).transpose()?)
 }
 
-/// Those of the joins that have succeeded under this name.
+/// The receipts of the joins that have succeeded under this name.
 pub fn receipts(name: &Name) -> Vec<String> {
     let read = |text: &str| {
         Ok(text
@@ -155,7 +155,7 @@ impl Draft {
     ) -> Result<Self> {
         let (folder, fingerprint, address) =
             (folder()?, invitation.fingerprint(), invitation.address());
-        // So that the whole of the client's folder can be moved.
+        // The default identity is saved as a relative path, so that the client's whole folder can be moved.
         let is_own = staged::real_place(identity)
             == staged::real_place(&paths::config_folder()?.join("identity"));
         let identity = if is_own { "../identity".into() } else { absolute(identity)? };

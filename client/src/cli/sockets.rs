@@ -10,9 +10,9 @@ use super::spec::{Job, Loaded};
 
 #[derive(Default)]
 pub struct Sockets {
-    /// A lone forward's, and whether a socket unit holds them.
+    /// A lone forward's sockets, and whether a socket unit holds them.
     pub lone: Option<(Vec<Detached>, bool)>,
-    /// For any entry that wants their address.
+    /// Sockets that any entry may take, if it listens on their address.
     pub spare: Vec<Detached>,
 }
 
@@ -22,7 +22,7 @@ impl Sockets {
         Ok(Self { lone: None, spare: activated.into_iter().chain(kept).collect() })
     }
 
-    /// Binds now, since a confined process may not.
+    /// Binds a lone forward's sockets now, since a confined process may not bind.
     pub fn for_lone_entry(loaded: &Loaded) -> Result<Self> {
         let Some((Job::Forward(forward), plans)) =
             loaded.entries.first().map(|it| (&it.spec.job, &it.plans))

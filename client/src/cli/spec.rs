@@ -24,7 +24,7 @@ pub enum Job {
     Key(KeyArguments),
 }
 
-/// Two that are equal do the same, so a reload leaves one of them running.
+/// What an entry does. A reload leaves an entry running if its spec has not changed.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Spec {
     pub job: Job,
@@ -34,7 +34,7 @@ pub struct Spec {
 #[derive(Clone)]
 pub struct Entry {
     pub spec: Spec,
-    /// Its file and line, if it has them.
+    /// The entry's file and line, if it came from a file.
     pub place: Option<String>,
     /// For a forward, where it is to listen.
     pub plans: Vec<Plan>,
@@ -121,7 +121,7 @@ pub fn unix_path(endpoint: &Endpoint) -> Option<&Path> {
 }
 
 impl Entry {
-    /// Those of the unix sockets that it listens on.
+    /// The files of the unix sockets that the entry listens on.
     pub fn socket_files(&self) -> impl Iterator<Item = &Path> {
         self.plans.iter().filter_map(|plan| unix_path(&plan.endpoint))
     }
@@ -136,7 +136,7 @@ impl Job {
         }
     }
 
-    /// Its service or label.
+    /// The job's service or label.
     pub fn name(&self) -> &str {
         match self {
             Self::Forward(ForwardArguments { tunnel, .. })

@@ -37,9 +37,9 @@ pub struct Supervisor {
 
 /// An entry for which all that can fail has been done.
 enum Prepared {
-    /// With its place among those that are running.
+    /// The entry is running already, at this index.
     Unchanged(usize),
-    /// With its client, its listener, and whether a socket unit holds that.
+    /// The entry is new. It has its client, its listener, and whether a socket unit holds that.
     New(Client, Listener, bool),
 }
 
@@ -60,7 +60,7 @@ impl Supervisor {
         })
     }
 
-    /// It changes nothing unless it can do all.
+    /// Starts and stops entries to match `loaded`. If any part would fail, nothing changes.
     pub async fn apply(&mut self, loaded: &Loaded) -> Result<()> {
         let prepared = self.prepare(loaded)?;
         let entries = || loaded.entries.iter().zip(&prepared);
@@ -110,7 +110,7 @@ impl Supervisor {
         }
         *lock(&self.running) = running;
         self.inherited = Listener::default();
-        // So that the entries which were removed have closed their ports by the time that we say so.
+        // Yielding lets the removed entries close their ports before the reload is reported as done.
         tokio::task::yield_now().await;
         Ok(())
     }
@@ -151,7 +151,7 @@ impl Supervisor {
         let freed = Vec::from_iter(unmatched.values().flatten().filter_map(|at| running.get(*at)));
         let spare: Listener =
             freed.iter().map(|old| &old.listener).chain([&self.inherited]).cloned().collect();
-        // If only its server has changed, it keeps even a port that the system chose.
+        // An entry of which only the server has changed keeps even a port that the system chose.
         let mut own: HashMap<_, _> =
             freed.iter().map(|old| (old.spec.job.without_addresses(), &old.listener)).collect();
         let mut prepare = |Entry { spec: Spec { job, config }, plans, .. }: &Entry| {

@@ -18,9 +18,9 @@ use super::{paths, servers, servers::Addresses};
 const KINDS: [&str; 3] = ["forward", "publish", "key"];
 
 pub struct File {
-    /// Its flags win over the file's.
+    /// The settings of `up` itself, in which a flag outranks the file.
     pub arguments: UpArguments,
-    /// Each with its line.
+    /// Each job, with the line where it starts.
     jobs: Vec<(Job, usize)>,
     path: PathBuf,
 }
@@ -60,7 +60,7 @@ impl File {
         Ok(loaded)
     }
 
-    /// `--check`.
+    /// Does `--check`: loads all that a start would, and binds and writes nothing.
     pub fn check(self, files: &Files) -> Result<()> {
         let loaded = self.load(files)?;
         for entry in &loaded.entries {
@@ -133,7 +133,7 @@ fn inherit(entry: Layer, servers: &HashMap<Name, Layer>, defaults: &Layer) -> La
     let mut layer = defaults.clone();
     let may_have_joined = server.filter(|_| !given.contains_key("server-key"));
     if let Some(Ok(Some(joined))) = may_have_joined.map(|name| servers::find(&name)) {
-        // The joined server's file is read again at each load, and supplies these.
+        // `ConnectionConfig` takes these from the joined server's file, if no default hides them.
         layer.remove("server-key");
         joined.identity.and_then(|_| layer.remove("identity"));
         joined.psk.and_then(|_| layer.remove("psk"));

@@ -59,7 +59,7 @@ pub struct Document<'a> {
     folder: &'a Path,
     line_ends: Vec<usize>,
     pub root: Table<'a>,
-    /// A program adds the types that are its own.
+    /// The form of each type, to which a program adds the types that are its own.
     pub forms: Vec<(TypeId, Form)>,
 }
 
@@ -67,7 +67,7 @@ impl<'a> Document<'a> {
     pub fn parse(text: &'a str, folder: &'a Path) -> Result<Self, FileError> {
         let line_ends = text.match_indices('\n').map(|(offset, _)| offset).collect();
         let mut document = Self { folder, line_ends, root: Table::new(), forms: FORMS.into() };
-        // Only the message, since the parser's own display would quote the line.
+        // Only the parser's message is shown, since its full error would quote a line that may be secret.
         let root = Table::parse(text).map_err(|error| {
             let offset = error.span().map_or(0, |span| span.start);
             let line = text.lines().nth(document.line_of(offset) - 1).unwrap_or_default();
@@ -180,7 +180,7 @@ pub fn build<T: Args>(layer: &Layer, command_line: &[OsString]) -> Result<T, cla
         Some(values) => arg.required(false).env(None).default_values(values),
         None => arg,
     });
-    // clap holds only a command line to these rules.
+    // The layer's values stand in for the defaults, which clap does not check for conflicts.
     let is_set = |arg: &&Arg| layer.get(key_of(arg)).is_some_and(|values| !values.is_empty());
     for arg in command.get_arguments().filter(is_set) {
         if let Some(other) = command.get_arg_conflicts_with(arg).into_iter().find(is_set) {
@@ -198,7 +198,7 @@ fn key_of(setting: &Arg) -> &str {
 fn find<'a>(settings: &'a [Arg], key: &str) -> Result<&'a Arg, String> {
     let found = settings.iter().find(|setting| key_of(setting) == key);
     found.ok_or_else(|| match most_like(key, settings.iter().map(key_of)) {
-        // Anything longer may be a key file, given here by mistake.
+        // A longer word is not echoed, since it may be from a key file that was given here by mistake.
         Some((name, _)) if key.len() <= 32 => {
             format!("unknown key `{}`; did you mean `{name}`?", Escaped(key))
         }

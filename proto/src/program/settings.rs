@@ -34,12 +34,13 @@ pub fn parse_nonzero_duration(text: &str) -> Result<Duration, String> {
     })
 }
 
-/// For a limit, which is at least 1.
+/// Parses a limit, which is at least 1.
 pub fn count_parser() -> RangedI64ValueParser<usize> {
     (1..=i64::from(u32::MAX)).into()
 }
 
-/// For a flag that takes a path. A shell leaves the `~` in `--flag=~/file` or in a unit's line alone.
+/// Parses a path and expands its `~`, which a shell leaves alone in `--flag=~/file`, as systemd does in a
+/// unit.
 pub fn path_parser() -> impl TypedValueParser<Value = PathBuf> {
     PathBufValueParser::new().map(|path| resolve_path(Path::new(""), &path))
 }
@@ -73,7 +74,7 @@ impl FromStr for SocketMode {
     }
 }
 
-// These travel as text, so that their parsers check them on arrival.
+// These types travel as text, so that their parsers check them on arrival.
 derive_serialize_from_display!(Endpoint);
 derive_deserialize_from_fromstr!(Endpoint, "an address");
 derive_serialize_from_display!(Fingerprint);

@@ -9,9 +9,9 @@ use crate::server::Server;
 
 #[derive(Clone)]
 pub struct Port {
-    /// What it publishes, unless it is for clients.
+    /// The name that the port publishes, or `None` if it is for clients.
     pub service: Option<Name>,
-    /// The system chose its number.
+    /// Whether the system chose the port's number.
     pub is_chosen: bool,
     pub listener: Listener,
 }
@@ -23,7 +23,7 @@ pub struct Accepting {
 }
 
 impl Accepting {
-    /// Connections wait in the kernel until `serve`.
+    /// Stops accepting. New connections wait in the kernel until the next `serve`.
     pub async fn pause(&mut self) {
         self.tasks.shutdown().await;
     }
@@ -40,7 +40,7 @@ impl Accepting {
             if !port.is_among(&self.open) {
                 announce(&port.role(), &port.listener, port.is_chosen);
             }
-            // Its UDP flows know it by the descriptor that it had.
+            // A port keeps its old descriptor, since its UDP flows know it by that.
             if let Some(old) = self.open.iter().find(|old| old.listener.is_same(&port.listener)) {
                 port.listener = old.listener.clone();
             }

@@ -18,7 +18,7 @@ pub fn flags(arguments: &[OsString]) -> Result<Options, clap::Error> {
     let mut flags = Options::from_arg_matches(&matches)?;
     let on_command_line = |id: &str| matches.value_source(id) == Some(ValueSource::CommandLine);
     let Some(request) = matches.subcommand_name() else { return Ok(flags) };
-    // The variable must not outrank what the file says.
+    // `TERCET_STATE_DIR` must not outrank what the file says.
     flags.state_dir.take_if(|_| flags.config.is_some() && !on_command_line("state_dir"));
     let command = Options::command();
     let own = command.get_arguments().filter(|arg| !arg.is_global_set());

@@ -20,7 +20,7 @@ use super::{
     admin::status, monitor_client::MonitorClient, monitor_client::receive_ports, options::Options,
 };
 
-/// For the monitor to kill its hooks, and finish a rename that is due.
+/// The time that the monitor has at an exit to kill its hooks, and to finish a rename that is due.
 const FAREWELL: Duration = Duration::from_secs(6);
 
 pub fn main(socket: UnixStream, startup: Startup, keep_trim: fn()) -> ExitCode {
@@ -73,7 +73,7 @@ async fn run(
         () = &mut orders => {
             error!("the monitor has died, so the daemon stops");
             log::flush().await;
-            // With no drain and no last words, so that applications see what they would after a crash.
+            // The process exits with no drain, so that applications see what they would after a crash.
             std::process::exit(1);
         }
     };
@@ -96,7 +96,8 @@ async fn serve(
     let running = tokio::select! {
         running = &mut starting => Arc::new(running?),
         () = stop.next() => {
-            // Time for a new identity to get its public half. A file may also block for ever.
+            // A new identity needs time to get its .pub file, but a file that blocks must not hold up the
+            // exit.
             let _ = timeout(LAST_WORDS, starting).await;
             return Ok(());
         }
@@ -111,7 +112,8 @@ async fn serve(
     let serve = async {
         stop.next().await;
         let limit = running.server.0.life.policy().settings.drain_timeout;
-        // In this order, so that a successor who finds the ports free is told that we are draining.
+        // The drain begins before the ports close, so that a successor that finds them free is told that we
+        // are draining.
         running.server.0.life.drain.begin();
         running.ports.lock().await.close().await;
         let _ = timeout(LAST_WORDS, monitor.ask(ToMonitor::Drain)).await;
@@ -123,7 +125,7 @@ async fn serve(
     }
 }
 
-/// The port may come late, if a predecessor holds it.
+/// Serves the metrics once their port is free, which is late if a predecessor holds it.
 async fn serve_metrics(monitor: Arc<MonitorClient>, running: Arc<Running>) {
     let ask = async {
         let (ipc, reply, _) = monitor.ask(ToMonitor::MetricsPort).await?;

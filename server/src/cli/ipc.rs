@@ -13,19 +13,20 @@ use zeroize::Zeroizing;
 
 const CALL: u8 = b'c';
 const GOODBYE: u8 = b'q';
-/// These need no conversation, so a lack of descriptors cannot starve the watchdog.
+/// A notice needs no conversation, so a lack of descriptors cannot starve systemd's watchdog.
 const NOTICES: [(u8, Notice); 3] =
     [(b'r', Notice::Ready), (b'l', Notice::Reloading), (b'w', Notice::Alive)];
-/// For what the monitor sends, which is trusted.
+/// The monitor is trusted, so its messages have no limit on their size.
 pub const ANY_SIZE: usize = u32::MAX as usize;
 
 pub struct IpcSocket(UnixStream);
 
 /// What comes over the lasting socket.
 pub enum Event {
-    /// `None` if there was no descriptor left for it, which its caller finds out.
+    /// A new conversation. It is `None` if no descriptor was left for it, which the other process finds
+    /// out.
     Call(Option<IpcSocket>),
-    /// For the service manager.
+    /// A notice to pass on to the service manager.
     Notice(Notice),
     Goodbye,
     /// The other process has died.

@@ -20,9 +20,9 @@ use crate::roster::{Stored, folder};
 #[derive(Clone, Copy, PartialEq)]
 pub enum Occasion {
     Start,
-    /// Makes no identity: a key file that has gone missing is a mistake.
+    /// A reload makes no identity, since a key file that has gone missing is a mistake.
     Reload,
-    /// Writes nothing.
+    /// `--check` writes nothing.
     Check,
 }
 
@@ -78,7 +78,7 @@ pub fn policy(options: &Options, files: &Files, occasion: Occasion) -> Result<Po
     Ok(policy)
 }
 
-/// The part that reads no file.
+/// Makes a policy from options and keys that have been read, so the confined process can do it too.
 pub fn assemble(options: &Options, suite: AliceSuite, authorized: AuthorizedKeys) -> Policy {
     let mut policy = Policy::new(suite, authorized);
     let Tables { service, publish, allow_visitors } = &options.tables;
@@ -117,7 +117,7 @@ fn identity_paths(options: &Options) -> Result<Vec<PathBuf>> {
     if options.identity.is_empty() {
         ensure!(
             own.exists() || folder::read(state)?.joined.len() == 0,
-            "{} is missing, and the clients who have joined would refuse a new one; restore it, or give --identity",
+            "{} is missing, and the clients that have joined would refuse a new one; restore it, or give --identity",
             own.display()
         );
         return Ok(vec![own]);

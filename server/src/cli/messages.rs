@@ -64,9 +64,9 @@ pub enum Reply {
     Refused(#[serde(with = "StatusFields")] Status, Option<String>),
     /// What went wrong on this machine, which is not a client's business.
     Failed(String),
-    /// The monitor's first message, which says how to log and whether to enter the sandbox.
+    /// The monitor's first message. The network process needs it to start its log and its sandbox.
     Options(Box<Options>),
-    /// The ports follow it.
+    /// The settings of a start or a reload. Their ports follow in further messages.
     Configuration(Box<Configuration>),
     /// A service's address in the monitor's settings, and the IP addresses that it stands for.
     Reached {

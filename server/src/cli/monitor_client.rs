@@ -17,7 +17,8 @@ use crate::{keystore::Undelivered, policy::destinations::BoxFuture};
 pub struct MonitorClient(pub IpcSocket);
 
 impl MonitorClient {
-    /// The conversation, its first answer, and any descriptor that came with that.
+    /// Starts a conversation, and gives its socket, the first reply, and any descriptor that came with
+    /// that.
     pub async fn ask(&self, request: ToMonitor) -> io::Result<(IpcSocket, Reply, Option<OwnedFd>)> {
         let ipc = self.0.call(&request).await?;
         let (reply, attached) = ipc.receive(ANY_SIZE).await?;
@@ -140,7 +141,7 @@ impl Host for MonitorClient {
     }
 }
 
-/// Such an address needs nothing of the monitor.
+/// The network process can dial a numeric address without the monitor's help.
 fn is_numeric(endpoint: &Endpoint) -> bool {
     endpoint.host_and_port().is_some_and(|(host, _)| host.parse::<IpAddr>().is_ok())
 }

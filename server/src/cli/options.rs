@@ -60,7 +60,7 @@ pub struct Options {
     #[arg(long)]
     pub create_identity: bool,
 
-    /// The clients to let in besides those who have joined, one public key a line
+    /// The clients to let in besides those that have joined, one public key a line
     #[arg(long, value_name = "FILE", value_parser = path_parser())]
     #[serde(skip)]
     pub authorized_keys: Option<PathBuf>,

@@ -17,14 +17,14 @@ use crate::{lifecycle::Lifecycle, limits::Caps, policy::Policy, server::Server};
 /// What the process learned before it was confined.
 #[derive(Clone, Copy)]
 pub struct Startup {
-    /// Its process id.
+    /// The monitor's process id.
     pub monitor: i32,
     pub descriptors: u64,
 }
 
 pub struct Running {
     pub server: Server,
-    /// As they were at the start.
+    /// The options as they were at the start.
     pub options: Options,
     pub started: SystemTime,
     pub startup: Startup,
@@ -55,7 +55,8 @@ impl Loaded {
         Ok(Self { ipc, options, needs_restart, policy: policy?, ports })
     }
 
-    /// Has the monitor take them up. Nothing that we do after this can fail.
+    /// Has the monitor put the settings in force. Nothing that the network process does after this can
+    /// fail.
     async fn commit(&self) -> Result<()> {
         self.ipc.send(&(), None).await?;
         Ok(self.ipc.receive::<Reply>(ANY_SIZE).await?.0.done()?)
@@ -90,7 +91,7 @@ impl Running {
         })
     }
 
-    /// Gives the changed settings that only a restart can apply.
+    /// Puts a reload in force, and gives the changed settings that only a restart can apply.
     pub async fn apply(&self, loaded: Result<Loaded, String>) -> Outcome {
         let outcome = async { self.put_in_force(loaded?).await }.await;
         self.server.0.metrics.reload(outcome.is_ok());

@@ -22,12 +22,12 @@ pub(crate) struct Policy {
     pub suite: AliceSuite,
     pub settings: Settings,
     pub authorized: Arc<AuthorizedKeys>,
-    /// The roster sets these. A key's line in `authorized` comes first.
+    /// The joined clients, which the roster sets. A key's line in `authorized` outranks its line here.
     pub joined: Arc<AuthorizedKeys>,
-    /// Grows with each list, so that one which was overtaken on its way cannot replace a later one.
+    /// This grows with each list of joined clients, so that a delayed list cannot replace a later one.
     pub joined_version: u64,
     pub services: HashMap<Name, Service>,
-    /// With who may visit, unless everyone may.
+    /// Each published name, with the networks that may visit it, unless all may.
     pub published: HashMap<Name, Option<Networks>>,
     /// The services and published names that carry datagrams.
     pub udp: HashSet<Name>,
@@ -75,7 +75,7 @@ impl Policy {
         matches!(self.suite, AliceSuite::InsecurePaperOnly)
     }
 
-    /// Those of the daemon's own identities.
+    /// The fingerprints of the daemon's own identities.
     pub fn fingerprints(&self) -> Vec<String> {
         self.suite.identities().map(|identity| identity.fingerprint().to_string()).collect()
     }
@@ -98,13 +98,13 @@ impl Policy {
     }
 
     pub fn admits_visitor(&self, service: &Name, Whence(ip, proxy): Whence) -> bool {
-        // A proxy's word counts only while he is trusted.
+        // The address in a PROXY header counts only while the proxy that sent it is trusted.
         let ip = if proxy.is_none() || self.proxies.contains(proxy) { ip } else { proxy };
         let allowed = self.published.get(service);
         allowed.is_some_and(|list| list.as_ref().is_none_or(|list| list.contains(ip)))
     }
 
-    /// The name of the client who proved `peer`, or the status that refuses him.
+    /// The name of the client that proved `peer`, or the status that refuses it.
     pub fn authorize(
         &self,
         peer: Option<&Fingerprint>,
@@ -116,7 +116,8 @@ impl Policy {
         };
         let entry =
             entry.ok_or_else(|| Status::new(Code::Unauthorized, "this key is not on the list"))?;
-        // One answer for "not yours" and "not there", so that a client cannot list the services.
+        // A forbidden service and an absent one get the same answer, so that a client cannot list the
+        // services.
         let refusal = match purpose {
             Purpose::Connect(service) | Purpose::ConnectUdp(service)
                 if !(entry.may_use(service) && self.services.contains_key(service)) =>
@@ -142,7 +143,7 @@ impl Policy {
                 );
                 return Err(Status::new(Code::Invalid, cause));
             }
-            // Not FORBIDDEN, which the publisher would take to be about himself.
+            // The code is not FORBIDDEN, which the publisher would take to be about itself.
             Purpose::Visit(service, from) if !self.admits_visitor(service, *from) => {
                 return Err(Status::new(Code::Failed, "the visitor is no longer allowed"));
             }
@@ -158,7 +159,7 @@ impl Policy {
         Err(Status::new(Code::Forbidden, refusal))
     }
 
-    /// Adds to a refusal of a name what he may have meant, from among those that he may use.
+    /// Adds to a refusal the name that the client may have meant, from among those that it may use.
     pub fn advise(&self, peer: Option<&Fingerprint>, purpose: &Purpose, refusal: &mut Status) {
         let Some(Ok(rights)) = (refusal.code() == Code::Forbidden).then(|| self.describe(peer))
         else {
@@ -174,7 +175,7 @@ impl Policy {
         *refusal = Status::new(Code::Forbidden, format!("{}; {advice}", refusal.detail));
     }
 
-    /// All that `authorize` would allow him.
+    /// All that `authorize` would allow this client.
     pub fn describe(&self, peer: Option<&Fingerprint>) -> Result<Description, Status> {
         let allowed = |purposes: &[fn(Name) -> Purpose]| {
             let allows = |name: &&Name| {

@@ -1,4 +1,4 @@
-//! Eve. She is given the bytes that crossed the wire, and nothing else.
+//! The eavesdropper. It is given the bytes that crossed the wire, and nothing else.
 
 use std::time::{Duration, Instant};
 
@@ -7,7 +7,7 @@ use tercet_proto::internal::frame;
 use tercet_proto::internal::record::{Opener, PAYLOAD_START, Record};
 use tercet_proto::internal::{error::Stage, schedule::Schedule, wire::FrameBody};
 
-/// Everything that the two ends sent, in order: the three flights, then Bob's records.
+/// Everything that the two ends sent, in order: the three flights, then the client's records.
 #[derive(Default)]
 pub struct Capture {
     pub handshake: Vec<u8>,
@@ -17,7 +17,7 @@ pub struct Capture {
 pub struct Findings {
     /// The time to get from P to the private key.
     pub key_recovery: Duration,
-    /// Whether she has x, checked by seeing that c + P·x is an error that the chain can make.
+    /// Whether the eavesdropper has x, checked by seeing that c + P·x is an error that the chain can make.
     pub has_secret: bool,
     pub message: Option<Vec<u8>>,
 }
@@ -45,7 +45,8 @@ pub fn eavesdrop(capture: &Capture) -> Option<Findings> {
     let key_recovery = started.elapsed();
     let secret = private.decapsulate(&ciphertext).ok()?;
 
-    // In the paper-only suite, x is all that the key schedule is fed. In the hybrid suite it is all that she has.
+    // In the paper-only suite, x is all that the key schedule is fed. In the hybrid suite it is all that
+    // the eavesdropper has.
     schedule.mix(&[secret.as_bytes()]);
     let opener = Opener::new(schedule.finish().bob_traffic).ok()?;
     Some(Findings {

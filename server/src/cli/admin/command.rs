@@ -33,7 +33,8 @@ pub fn run(command: &AdminCommand, flags: &Options) -> Result<()> {
         AdminCommand::Revoke { name } => {
             let request = AdminRequest::Revoke { name: name.clone() };
             let revoked = socket::call(&path, &request, 3 * PATIENCE);
-            // Even after a failure, since an earlier try may have stopped here.
+            // Predecessors are told even after a failure, since an earlier try may have stopped at this
+            // point.
             let done = format!("the daemon has revoked {name}");
             let told = tell_predecessors(&path, &AdminRequest::ReadJoined, &done);
             let was_client = revoked?.get("was_client").is_some_and(|it| it == true);
@@ -72,11 +73,11 @@ fn invite(path: &Path, invite: &Invite) -> Result<()> {
 
 fn tell_predecessors(path: &Path, request: &AdminRequest, done: &str) -> Result<()> {
     for draining in socket::predecessors(path) {
-        // One that has exited meanwhile serves nobody.
+        // A predecessor that has exited meanwhile serves nobody, so its silence is no failure.
         if let Err(error) = socket::call(&draining, request, 3 * PATIENCE)
             && !socket::is_leaving(path, &draining)
         {
-            bail!("{done}, but not its predecessor, who is still draining: {error}");
+            bail!("{done}, but not its predecessor, which is still draining: {error}");
         }
     }
     Ok(())

@@ -15,7 +15,7 @@ use tercet_proto::internal::{settings::path_from_variable, staged::folder_of};
 
 use crate::cli::{config, options::Options};
 
-/// It names one more socket, so that a unit can have one whatever the configuration says.
+/// This variable names one more admin socket, so that a unit can have one whatever the configuration says.
 const VARIABLE: &str = "TERCET_ADMIN_SOCKET";
 const PACKAGE_SOCKET: &str = "/run/tercetd/admin.sock";
 const PACKAGE_CONFIG: &str = "/etc/tercet/tercetd.toml";
@@ -48,7 +48,7 @@ pub enum AdminRequest {
 /// The sockets that a daemon with these options has.
 pub fn paths(options: &Options) -> Result<Vec<PathBuf>> {
     let configured = named(options.admin_socket.clone(), options.state_dir.clone());
-    // It also keeps a second daemon out of the folder, who would not hear of a revocation.
+    // The socket in the state folder also keeps out a second daemon, which would not hear of a revocation.
     let in_state = named(None, options.state_dir.clone())
         .filter(|path| SocketAddr::from_pathname(path).is_ok());
     let mut paths: Vec<_> =
@@ -93,7 +93,7 @@ pub fn bind(options: &Options) -> Result<Listener> {
         }
         if let Ok(holder) = call(&path, &AdminRequest::State, PATIENCE / 5) {
             ensure!(holder == "draining", "another tercetd is running at {}", path.display());
-            // Ours is a number that no other daemon has.
+            // Our process id makes a name that no other daemon uses.
             let _ = fs::rename(&path, format!("{}{ASIDE}{}", path.display(), std::process::id()));
         }
         Ok(listen()?)

@@ -13,9 +13,10 @@ use crate::cli::admin::socket::{AdminRequest, PATIENCE};
 use crate::cli::messages::ToNetwork;
 use crate::{limits::handshakes::Handshakes, origin::Source};
 
-/// More wait in the kernel.
+/// Connections beyond this number wait in the kernel.
 const MAX_CONNECTIONS: usize = 64;
-/// Among those who have not asked yet, the oldest makes way, so that they cannot shut anyone out.
+/// Beyond this number of connections that have sent no request, the oldest is evicted, so that they cannot
+/// shut anyone out.
 const MAX_SILENT: usize = 32;
 const MAX_REQUEST: u64 = 64 << 10;
 
@@ -43,7 +44,7 @@ pub async fn serve(state: Arc<State>, mut listener: Listener) {
 
 impl AdminSocket {
     async fn answer(&self, stream: &mut Stream) -> Result<Value> {
-        // The file's mode says the same, but anyone who owns it can change that.
+        // The peer's user is checked as well as the socket file's mode, which its owner can change.
         if !stream
             .user()
             .is_some_and(|user| [0, rustix::process::geteuid().as_raw()].contains(&user))

@@ -25,7 +25,7 @@ pub struct List {
 #[derive(Serialize)]
 struct Row {
     name: Name,
-    /// `None` is every service.
+    /// The services that may be used, where `None` means all of them.
     services: Option<Vec<Name>>,
     publish: Vec<Name>,
     keys: bool,

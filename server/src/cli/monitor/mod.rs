@@ -49,7 +49,8 @@ pub fn main(socket: UnixStream, arguments: Vec<OsString>, passed: Passed) -> Exi
                     Event::Call(ipc) => ipc.into_iter().for_each(|ipc| drop(calls.send(ipc))),
                     Event::Notice(notice) => systemd::give(notice),
                     Event::Goodbye => return anyhow::Ok(()),
-                    // As if we had been killed with it. Each hook's own watcher kills that.
+                    // The monitor exits as if it had been killed with the network process. Each hook is
+                    // killed by its own watcher.
                     Event::Gone => std::process::exit(1),
                 }
                 tokio::task::yield_now().await;
@@ -137,7 +138,7 @@ impl State {
             let port = handover::take(at.clone(), mode, bound).await?;
             metrics_port = Some(Box::pin(port.announced()) as BoxFuture<'_, _>);
         }
-        // Last, since it may move a predecessor's.
+        // The admin socket is bound last, since that may move a predecessor's socket aside.
         let own = options.clone();
         let admin = off_thread(move || admin::socket::bind(&own)).await??;
         process::announce("admin socket", &admin, false);
@@ -183,7 +184,8 @@ impl State {
         Ok(ipc.send(&reply, None).await?)
     }
 
-    /// We keep no copy, so that the network process alone can give the port up to a successor.
+    /// The monitor keeps no copy of the metrics port, so that the network process alone can give it up to a
+    /// successor.
     async fn give_metrics_port(&self, ipc: &IpcSocket) -> Result<()> {
         let listener =
             { lock(&self.metrics_port).take() }.context("it has been given already")?.await;
@@ -194,7 +196,8 @@ impl State {
     }
 }
 
-/// Stages the key, says so, and on the word runs the hook. Closing the line withdraws the key, or kills the hook.
+/// Stages the key, replies, and runs the hook once the network process confirms. If that closes the
+/// conversation, the key is withdrawn or the hook is killed.
 async fn store(ipc: &IpcSocket, local: &Local, deposit: Deposit) -> Result<Reply> {
     let gone = async {
         ipc.closed().await;

@@ -17,12 +17,12 @@ pub type Role = Option<Name>;
 #[derive(Clone)]
 pub struct Port {
     pub role: Role,
-    /// `None` for the sockets of a socket unit.
+    /// The address in the settings, or `None` for the sockets of a socket unit.
     pub asked: Option<Endpoint>,
     pub listener: Listener,
 }
 
-/// The monitor never accepts from these. It keeps them so that a reload can keep their connections.
+/// The monitor never accepts from these ports. It holds them so that a reload can keep their connections.
 #[derive(Default)]
 pub struct Ports {
     pub open: Vec<Port>,
@@ -38,7 +38,7 @@ impl Ports {
         Ok(Self { open: open.into_iter().collect(), kept: Listener::attach(kept)? })
     }
 
-    /// What is open, by what was asked for.
+    /// The addresses that are open, each with the setting that asked for it.
     pub fn known(&self) -> Known {
         let describe =
             |port: &Port| (port.role.clone(), port.asked.clone(), port.listener.addresses());

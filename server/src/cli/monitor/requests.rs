@@ -11,7 +11,7 @@ use crate::cli::messages::ToMonitor;
 use crate::policy::{Policy, Purpose, destinations::Service};
 use crate::{cli::config, cli::load, host::Deposit, keystore::folder};
 
-/// The longest key, and its label.
+/// A request has room for the longest key and its label.
 pub const MAX_REQUEST: usize = 2048;
 
 /// A request that the monitor's own copy of the settings allows.

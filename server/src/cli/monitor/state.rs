@@ -20,15 +20,15 @@ use crate::host::Local;
 use crate::policy::authorized::{AuthorizedKeys, Entry};
 use crate::policy::{Policy, destinations::BoxFuture};
 
-/// A status report, with a great many clients.
+/// An answer has room for a status report with a great many clients.
 const MAX_ANSWER: usize = 256 << 20;
-/// A file may block for ever, and its thread with it.
+/// Reloads are limited in number, since a file may block for ever, and its thread with it.
 static READERS: Semaphore = Semaphore::const_new(64);
 
 pub struct State {
     pub network: Arc<IpcSocket>,
     pub local: Local,
-    /// As they were at the start.
+    /// The options as they were at the start.
     pub options: Options,
     pub ports: Mutex<Ports>,
     /// The monitor holds this until the network process asks for it.
@@ -40,7 +40,7 @@ pub struct State {
 }
 
 impl State {
-    /// Reads everything again, and puts it in force here once the network process is sure to.
+    /// Reads every file again, and puts the result in force here once the network process has accepted it.
     pub async fn reload(self: &Arc<Self>, ipc: &IpcSocket) -> Result<()> {
         let reader = READERS.try_acquire().ok().context("too many reloads are waiting for files");
         let (state, reader) = (Arc::clone(self), reader?);
@@ -61,7 +61,7 @@ impl State {
             Ports::default()
         };
         let configuration = Configuration::new(&options, &self.options, &policy)?;
-        // Revocations wait meanwhile, so the network process must not be able to make this last.
+        // Revocations wait during the offer, so the network process must not be able to prolong it.
         timeout(ANSWER, offer(ipc, configuration, &ports.open)).await??;
         let before = self.local.life.policy();
         roster.commit(policy);
@@ -74,14 +74,15 @@ impl State {
     pub fn begin_drain(&self) {
         self.local.life.drain.begin();
         let ports = std::mem::take(&mut *lock(&self.ports)).open.into_iter();
-        // A socket unit holds its own.
+        // A socket unit holds its own sockets, so only the others are handed to systemd.
         systemd::keep(
             &ports.filter(|port| port.asked.is_some()).map(|port| port.listener).collect(),
         );
         systemd::notify_stopping(self.local.life.policy().settings.drain_timeout);
     }
 
-    /// Returns once the network process has cut whoever has been removed.
+    /// Sends the list of joined clients, and returns once the network process has cut those that were
+    /// removed.
     pub async fn tell_joined(&self) -> Result<()> {
         let mut told = self.told.lock().await;
         let policy = self.local.life.policy();
@@ -109,7 +110,7 @@ impl State {
             options.insecure_paper_only == self.options.insecure_paper_only,
             "the suite cannot change while running"
         );
-        // The folder in use is the one that it started with.
+        // The daemon goes on using the state folder that it started with.
         let in_effect = Options { state_dir: self.options.state_dir.clone(), ..options.clone() };
         in_effect.check_together().map_err(|mistake| anyhow!(mistake))?;
         load::roster(&in_effect)?;
