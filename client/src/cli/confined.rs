@@ -8,14 +8,14 @@ use anyhow::{Context, Result, anyhow, ensure};
 use tercet_proto::internal::fork::{self, Side};
 use tercet_proto::internal::log::{self, Style};
 use tercet_proto::internal::sandbox::{self, Allowance, Mode};
-use tercet_proto::internal::{init, process, signals, staged::folder_of, text::Files};
+use tercet_proto::internal::{process, signals, staged::folder_of, text::Files};
 use tokio::runtime::Builder;
 
 use super::spec::{Entry, Job, Loaded, unix_path};
 use super::{arguments::TunnelArguments, connection_config::ConnectionConfig, monitor::Monitor};
 use super::{monitor_client, serve, servers, sockets::Sockets};
 use crate::tunnel::pipe::{self, Ending};
-use crate::tunnel::stdio::Surroundings;
+use crate::tunnel::stdio::Preopened;
 
 pub fn run_job(job: Job, mode: Mode) -> ExitCode {
     let (monitor, files) =
@@ -52,16 +52,16 @@ pub fn run_pipe(tunnel: TunnelArguments, mode: Mode) -> ExitCode {
         let dials_unix = dials_unix(&config);
         let allowance =
             Allowance { dials_unix, reaches_other_users: dials_unix, removes: Vec::new() };
-        Ok(((config.client(&Files::default())?, Surroundings::new()?), allowance))
+        Ok(((config.client(&Files::default())?, Preopened::new()?), allowance))
     };
-    run(Style::Brief, mode, monitor, prepare, move |(client, surroundings)| {
+    run(Style::Brief, mode, monitor, prepare, move |(client, preopened)| {
         let runtime = Builder::new_current_thread().enable_all().build()?;
         let outcome = runtime.block_on(pipe::run(
             &client,
             &tunnel.service,
             tunnel.relay(),
             tunnel.resume.unwrap_or_default(),
-            surroundings,
+            preopened,
         ));
         // A thread may be blocked on stdin for ever.
         runtime.shutdown_background();
@@ -106,7 +106,7 @@ fn run<T: Send + 'static>(
             sandbox::confine(mode, Some(&allowance)).map_err(|missing| anyhow!(missing))?,
         ))
     };
-    init::supervise("tercet", prepare, confine, move |confined: Result<(T, sandbox::Report)>| {
+    process::supervise("tercet", prepare, confine, move |confined: Result<(T, sandbox::Report)>| {
         let outcome = confined.and_then(|(prepared, report)| {
             let _log = log::detach();
             log::warn_of_mistakes();

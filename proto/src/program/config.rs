@@ -9,9 +9,9 @@ use toml::Spanned;
 pub use toml::de::{DeTable as Table, DeValue};
 
 use super::settings::{SocketMode, resolve_path};
-use crate::host::keyfile::FINGERPRINT_TAG;
-use crate::host::text::{self, FileError};
 use crate::io::net::Endpoint;
+use crate::os::keyfile::FINGERPRINT_TAG;
+use crate::os::text::{self, FileError};
 use crate::protocol::name::{Escaped, Name, most_like};
 
 pub const MAX_FILE: u64 = 1 << 20;

@@ -4,14 +4,14 @@ use std::net::{IpAddr, SocketAddr};
 use std::{io, os::fd::OwnedFd, os::unix::net::UnixStream, time::Duration};
 
 use tercet_proto::Fingerprint;
-use tercet_proto::internal::net::{self, Detached, Endpoint, Listener, Route, Stream, udp};
+use tercet_proto::internal::net::{self, Detached, Endpoint, Listener, Route, Socket, udp};
 use tercet_proto::internal::{timers::DIAL, wire::Status};
 use tokio::time::sleep;
 
 use super::accepting::Port;
 use super::ipc::{ANY_SIZE, IpcSocket};
 use super::messages::{PortNote, Reply, ToMonitor, lost};
-use crate::host::{Deposit, Host, Local, Storing, Wish};
+use crate::privileged::{KeyToStore, Local, Privileged, ServiceAccess, Storing};
 use crate::{keystore::Undelivered, policy::destinations::BoxFuture};
 
 pub struct MonitorClient(pub IpcSocket);
@@ -26,11 +26,14 @@ impl MonitorClient {
     }
 
     /// The service's addresses, or a connection to its unix socket.
-    async fn reach(&self, wish: Wish<'_>) -> io::Result<(Vec<SocketAddr>, Option<OwnedFd>)> {
-        let request = ToMonitor::Reach { peer: wish.peer, service: wish.service.clone() };
+    async fn reach(
+        &self,
+        access: ServiceAccess<'_>,
+    ) -> io::Result<(Vec<SocketAddr>, Option<OwnedFd>)> {
+        let request = ToMonitor::Reach { peer: access.peer, service: access.service.clone() };
         let error = match self.ask(request).await? {
             (_, Reply::Reached { endpoint, addresses }, socket)
-                if endpoint == wish.endpoint.to_string() =>
+                if endpoint == access.endpoint.to_string() =>
             {
                 let addresses = addresses.map_err(io::Error::other)?;
                 return Ok((addresses.iter().filter_map(|it| it.parse().ok()).collect(), socket));
@@ -45,7 +48,7 @@ impl MonitorClient {
 
     async fn stage_key(
         &self,
-        Deposit { peer, key, lifetime, handshake }: Deposit,
+        KeyToStore { peer, key, lifetime, handshake }: KeyToStore,
         gone: BoxFuture<'_, Status>,
     ) -> Result<Storing, Status> {
         let request = ToMonitor::Store {
@@ -88,13 +91,13 @@ pub async fn receive_ports(ipc: &IpcSocket) -> io::Result<Vec<Port>> {
     Ok(ports)
 }
 
-impl Host for MonitorClient {
+impl Privileged for MonitorClient {
     fn stage<'a>(
         &'a self,
-        deposit: Deposit,
+        to_store: KeyToStore,
         gone: BoxFuture<'a, Status>,
     ) -> BoxFuture<'a, Result<Storing, Status>> {
-        Box::pin(self.stage_key(deposit, gone))
+        Box::pin(self.stage_key(to_store, gone))
     }
 
     fn enrol<'a>(
@@ -110,27 +113,30 @@ impl Host for MonitorClient {
         })
     }
 
-    fn dial<'a>(&'a self, wish: Wish<'a>) -> BoxFuture<'a, io::Result<Stream>> {
-        if is_numeric(wish.endpoint) {
-            return Box::pin(net::dial(wish.endpoint));
+    fn dial<'a>(&'a self, access: ServiceAccess<'a>) -> BoxFuture<'a, io::Result<Socket>> {
+        if is_numeric(access.endpoint) {
+            return Box::pin(net::dial(access.endpoint));
         }
         Box::pin(async move {
-            match (wish.endpoint, self.reach(wish).await?) {
+            match (access.endpoint, self.reach(access).await?) {
                 (Endpoint::Unix(_), (_, socket)) => tokio::net::UnixStream::from_std(
                     UnixStream::from(socket.ok_or_else(no_descriptor)?),
                 )
-                .map(Stream::unix),
+                .map(Socket::unix),
                 (_, (addresses, _)) => Route::Tcp(addresses).connect(DIAL).await,
             }
         })
     }
 
-    fn find_udp<'a>(&'a self, wish: Wish<'a>) -> BoxFuture<'a, io::Result<Vec<SocketAddr>>> {
-        if is_numeric(wish.endpoint) {
-            return Box::pin(udp::find(wish.endpoint));
+    fn find_udp<'a>(
+        &'a self,
+        access: ServiceAccess<'a>,
+    ) -> BoxFuture<'a, io::Result<Vec<SocketAddr>>> {
+        if is_numeric(access.endpoint) {
+            return Box::pin(udp::find(access.endpoint));
         }
         Box::pin(async move {
-            Some(self.reach(wish).await?.0)
+            Some(self.reach(access).await?.0)
                 .filter(|found| !found.is_empty())
                 .ok_or(io::ErrorKind::NotFound.into())
         })

@@ -15,14 +15,14 @@ use tercet_proto::{Fingerprint, Name, internal::name::suggestion};
 use self::authorized::{AuthorizedKeys, Entry};
 use self::destinations::{KeyDelivery, Service};
 use self::{networks::Networks, settings::Settings};
-use crate::origin::Whence;
+use crate::origin::RemoteAddress;
 
 #[derive(Clone)]
 pub(crate) struct Policy {
     pub suite: AliceSuite,
     pub settings: Settings,
     pub authorized: Arc<AuthorizedKeys>,
-    /// The joined clients, which the roster sets. A key's line in `authorized` outranks its line here.
+    /// The joined clients, which the client store sets. A key's line in `authorized` outranks its line here.
     pub joined: Arc<AuthorizedKeys>,
     /// This grows with each list of joined clients, so that a delayed list cannot replace a later one.
     pub joined_version: u64,
@@ -45,7 +45,7 @@ pub(crate) enum Purpose {
     ExportKey,
     Publish(Name),
     /// Publishing, to a visitor from this address.
-    Visit(Name, Whence),
+    Handoff(Name, RemoteAddress),
     ConnectUdp(Name),
     PublishUdp(Name),
 }
@@ -97,7 +97,7 @@ impl Policy {
         self.services.keys().chain(self.published.keys())
     }
 
-    pub fn admits_visitor(&self, service: &Name, Whence(ip, proxy): Whence) -> bool {
+    pub fn admits_visitor(&self, service: &Name, RemoteAddress(ip, proxy): RemoteAddress) -> bool {
         // The address in a PROXY header counts only while the proxy that sent it is trusted.
         let ip = if proxy.is_none() || self.proxies.contains(proxy) { ip } else { proxy };
         let allowed = self.published.get(service);
@@ -126,7 +126,7 @@ impl Policy {
             }
             Purpose::Publish(service)
             | Purpose::PublishUdp(service)
-            | Purpose::Visit(service, _)
+            | Purpose::Handoff(service, _)
                 if !(entry.may_publish(service) && self.published.contains_key(service)) =>
             {
                 format!("this client may not publish {service}")
@@ -144,7 +144,7 @@ impl Policy {
                 return Err(Status::new(Code::Invalid, cause));
             }
             // The code is not FORBIDDEN, which the publisher would take to be about itself.
-            Purpose::Visit(service, from) if !self.admits_visitor(service, *from) => {
+            Purpose::Handoff(service, from) if !self.admits_visitor(service, *from) => {
                 return Err(Status::new(Code::Failed, "the visitor is no longer allowed"));
             }
             Purpose::ExportKey if !entry.may_export_keys() => {

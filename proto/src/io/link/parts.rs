@@ -7,7 +7,7 @@ use tokio::time::{Sleep, sleep};
 
 use super::outbox::{Caller, Outbox};
 use super::{inbox::Inbox, renewer::Renewer, transport::Transport};
-use crate::io::clock;
+use crate::os::clock;
 use crate::protocol::record::{self, ChannelError, Record};
 use crate::protocol::{moment::Moment, renewal::Parties};
 
@@ -59,7 +59,10 @@ impl Parts {
             if self.outbox.is_sent() && !self.outbox.ended {
                 self.outbox.push(record::KEEPALIVE, &[])?;
                 // Otherwise a tunnel that is stuck would seem to move, and never be given up.
-                self.transport.socket().into_iter().for_each(|it| it.overlook(record::OVERHEAD));
+                self.transport
+                    .socket()
+                    .into_iter()
+                    .for_each(|it| it.exclude_from_progress(record::OVERHEAD));
             }
         }
         let _ = self.outbox.poll_send(cx, self.transport.io(), Caller::Reader);

@@ -9,8 +9,8 @@ use std::{future::poll_fn, io};
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::{io::Interest, net::UdpSocket};
 
-use super::kernel::{self, datagram};
 use super::{endpoint::Endpoint, lookup::lookup, lookup::within};
+use crate::os::kernel;
 use crate::protocol::timers::LOOKUP;
 
 /// For a burst that comes while we are busy. The kernel lowers this to its own limit.
@@ -26,14 +26,14 @@ pub struct Port(Vec<(Arc<UdpSocket>, SocketAddr)>);
 
 /// Who sent a datagram, and the way back to him. It keeps no port open.
 #[derive(Clone)]
-pub struct Caller {
+pub struct UdpSender {
     socket: Weak<UdpSocket>,
     remote: SocketAddr,
     called: SocketAddr,
 }
 
 /// A socket of one flow's own, which hears only its target.
-pub struct Line(UdpSocket);
+pub struct TargetSocket(UdpSocket);
 
 /// A target's addresses, if this host has a route to any. IPv4 comes first, since a service is
 /// likelier to listen there, and a firewall may hide a refusal.
@@ -41,7 +41,7 @@ pub async fn find(target: &Endpoint) -> io::Result<Vec<SocketAddr>> {
     let (host, port) = target.host_and_port().ok_or(io::ErrorKind::InvalidInput)?;
     let mut addresses = within(LOOKUP, "looking up the name", lookup(host, port)).await?;
     addresses.sort_by_key(SocketAddr::is_ipv6);
-    Line::to_any(&addresses).map(|_| addresses)
+    TargetSocket::to_any(&addresses).map(|_| addresses)
 }
 
 /// Whether a socket's error tells of an ICMP message by which a datagram was turned away.
@@ -59,7 +59,7 @@ pub(super) fn socket_for(address: SocketAddr) -> io::Result<Socket> {
 
 pub(super) fn prepare(socket: &Socket, address: SocketAddr) -> io::Result<()> {
     let _ = socket.set_recv_buffer_size(RECEIVE_BUFFER);
-    datagram::report_called_address(socket, address.is_ipv6())
+    kernel::report_called_address(socket, address.is_ipv6())
 }
 
 impl Port {
@@ -69,7 +69,7 @@ impl Port {
     }
 
     /// Waits for a datagram, and shows it to `take`.
-    pub async fn receive(&mut self, mut take: impl FnMut(Caller, &[u8])) {
+    pub async fn receive(&mut self, mut take: impl FnMut(UdpSender, &[u8])) {
         tokio::task::coop::consume_budget().await;
         poll_fn(|cx| {
             for _ in 0..self.0.len() {
@@ -93,16 +93,16 @@ fn poll_port(
     cx: &mut Context<'_>,
     socket: &Arc<UdpSocket>,
     bound: SocketAddr,
-    take: &mut impl FnMut(Caller, &[u8]),
+    take: &mut impl FnMut(UdpSender, &[u8]),
 ) -> Poll<()> {
     while ready!(socket.poll_recv_ready(cx)).is_ok() {
         let received = SCRATCH.with_borrow_mut(|scratch| {
-            let receive = || datagram::receive(socket, scratch);
+            let receive = || kernel::receive(socket, scratch);
             let (len, remote, called) = socket.try_io(Interest::READABLE, receive)?;
             let mut called = called.unwrap_or(bound);
             called.set_port(bound.port());
             take(
-                Caller { socket: Arc::downgrade(socket), remote, called },
+                UdpSender { socket: Arc::downgrade(socket), remote, called },
                 scratch.split_at(len).0,
             );
             io::Result::Ok(())
@@ -114,7 +114,7 @@ fn poll_port(
     Poll::Ready(())
 }
 
-impl Caller {
+impl UdpSender {
     pub fn ip(&self) -> IpAddr {
         self.remote.ip().to_canonical()
     }
@@ -127,11 +127,11 @@ impl Caller {
     /// It leaves from the address that he called, or he would not take it for a reply.
     pub fn reply(&self, bytes: &[u8]) -> io::Result<()> {
         let socket = self.socket.upgrade().ok_or(io::ErrorKind::NotConnected)?;
-        datagram::send(&socket, bytes, self.remote, self.called)
+        kernel::send(&socket, bytes, self.remote, self.called)
     }
 }
 
-impl Line {
+impl TargetSocket {
     /// To the first of these addresses that this host has a route to.
     pub fn to_any(targets: &[SocketAddr]) -> io::Result<(Self, SocketAddr)> {
         let connect = |target: SocketAddr| {

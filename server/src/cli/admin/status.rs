@@ -121,15 +121,16 @@ fn limits(shared: &Shared, policy: &Policy, keys_being_stored: (usize, usize)) -
     let (holdings, max_connections) = shared.limits.slots.usage();
     let channels = holdings.values().map(|holding| holding.channels);
     let most_channels = channels.clone().max().unwrap_or(0);
-    let waiting = policy.published.keys().map(|name| shared.registry.desk(name).waiting_room.len());
-    let seats = shared.limits.seats(policy.published.len());
+    let waiting =
+        policy.published.keys().map(|name| shared.registry.publication(name).waiting_room.len());
+    let max_waiters = shared.limits.max_waiters(policy.published.len());
     let (failures, burst) = shared.limits.failures.usage(policy.settings.max_failure_rate);
     Limits {
         connections: usage((channels.sum(), max_connections)),
         handshakes: usage(shared.limits.handshakes.usage()),
         channels_per_client: Usage { used: most_channels, max: policy.settings.max_per_client },
         parked_per_client: usage((shared.registry.most_parked(), MAX_PARKED_PER_CLIENT)),
-        waiting_per_service: usage((waiting.max().unwrap_or(0), seats)),
+        waiting_per_service: usage((waiting.max().unwrap_or(0), max_waiters)),
         failures_per_source: Usage { used: failures, max: (burst > 0).then_some(burst) },
         keys_being_stored: usage(keys_being_stored),
     }
@@ -141,11 +142,11 @@ fn publishers(shared: &Shared, policy: &Policy) -> Vec<Publisher> {
         let mut add = |client: &Name, from, parked| {
             all.push(Publisher { service: service.clone(), client: client.clone(), from, parked })
         };
-        let desk = shared.registry.desk(service);
-        for (client, from, parked) in lock(&desk.publishers).present() {
+        let publication = shared.registry.publication(service);
+        for (client, from, parked) in lock(&publication.publishers).present() {
             add(client, from.to_string(), parked);
         }
-        lock(&desk.lanes).channels().for_each(|(_, client, _)| add(client, "udp".into(), 1));
+        lock(&publication.muxes).channels().for_each(|(_, client, _)| add(client, "udp".into(), 1));
     }
     all.sort();
     all

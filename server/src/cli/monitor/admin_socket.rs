@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
-use tercet_proto::internal::net::{Listener, Stream};
+use tercet_proto::internal::net::{Listener, Socket};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::{sync::Semaphore, time::timeout};
 
@@ -43,7 +43,7 @@ pub async fn serve(state: Arc<State>, mut listener: Listener) {
 }
 
 impl AdminSocket {
-    async fn answer(&self, stream: &mut Stream) -> Result<Value> {
+    async fn answer(&self, stream: &mut Socket) -> Result<Value> {
         // The peer's user is checked as well as the socket file's mode, which its owner can change.
         if !stream
             .user()
@@ -65,9 +65,13 @@ impl AdminSocket {
                 clients::invite(state, name, &address, &options, lifetime_ms).await
             }
             AdminRequest::Revoke { name } => clients::revoke(state, name).await,
-            AdminRequest::ReadJoined => {
-                state.local.roster.read_again().await.map(|()| Value::Null).map_err(Into::into)
-            }
+            AdminRequest::ReadJoined => state
+                .local
+                .client_store
+                .read_again()
+                .await
+                .map(|()| Value::Null)
+                .map_err(Into::into),
             AdminRequest::Unknown => bail!(
                 "the running daemon does not know that command; it may be older than this program"
             ),
@@ -76,7 +80,7 @@ impl AdminSocket {
         state.tell_joined().await.and(outcome)
     }
 
-    async fn read_request(&self, stream: &mut Stream) -> Option<AdminRequest> {
+    async fn read_request(&self, stream: &mut Socket) -> Option<AdminRequest> {
         let (mut ticket, mut line) = (self.silent.enter(Source::Unknown), Vec::new());
         let mut reader = BufReader::new(stream.take(MAX_REQUEST));
         tokio::select! {

@@ -41,7 +41,7 @@ enum Standing {
 }
 
 pub fn list(state: &State) -> List {
-    let (policy, book) = (state.local.life.policy(), state.local.roster.book());
+    let (policy, members) = (state.local.life.policy(), state.local.client_store.members());
     let row = |entry: &Entry, standing| {
         let Entry { name, services, publish, .. } = entry.clone();
         Row { name, services, publish, keys: entry.may_export_keys(), standing }
@@ -54,7 +54,7 @@ pub fn list(state: &State) -> List {
             clients.push(row(entry, Standing::Listed { fingerprint, source }));
         }
     }
-    let invited = book.open_invitations();
+    let invited = members.open_invitations();
     let invited =
         invited.map(|it| row(&it.entry, Standing::Invited { expires: it.expires.map(time) }));
     List { clients, invitations: invited.collect() }
@@ -77,14 +77,15 @@ pub async fn invite(
         "the daemon has nowhere to keep a client; start it with --state-dir"
     );
     let (address, lifetime) = (with_port(address, state), Duration::from_millis(lifetime_ms));
-    let (invitation, replaces) = local.roster.invite(&name, &address, options, lifetime).await?;
+    let (invitation, replaces) =
+        local.client_store.invite(&name, &address, options, lifetime).await?;
     let expires = SystemTime::now().checked_add(lifetime).map(time);
     info!(client = %name, %address, expires, "invited");
 
-    let (policy, book) = (local.life.policy(), local.roster.book());
+    let (policy, members) = (local.life.policy(), local.client_store.members());
     let mut unknown = Vec::new();
     for Entry { services, publish, .. } in
-        book.open_invitations().map(|it| &it.entry).filter(|it| it.name == name)
+        members.open_invitations().map(|it| &it.entry).filter(|it| it.name == name)
     {
         let services = services.iter().flatten().filter(|it| !policy.services.contains_key(*it));
         unknown.extend(services.map(|it| format!("--service {it}")));
@@ -106,7 +107,7 @@ pub async fn invite(
 }
 
 pub async fn revoke(state: &State, name: Name) -> Result<Value> {
-    let was_client = state.local.roster.revoke(&name).await?;
+    let was_client = state.local.client_store.revoke(&name).await?;
     info!(client = %name, "revoked");
     Ok(json!({ "was_client": was_client }))
 }

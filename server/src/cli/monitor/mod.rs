@@ -17,7 +17,7 @@ use tercet_proto::internal::net::{self, Endpoint, Listener, Route, udp};
 use tercet_proto::internal::process::{self, off_thread};
 use tercet_proto::internal::timers::{HANDSHAKE, LOOKUP};
 use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{lock::lock, log, systemd, systemd::Passed, text::Files};
+use tercet_proto::internal::{fork, lock::lock, log, systemd, systemd::Passed, text::Files};
 use tokio::sync::{Semaphore, mpsc};
 use tokio::{runtime::Builder, time::timeout};
 
@@ -29,13 +29,12 @@ use super::ipc::{Event, IpcSocket};
 use super::load::{self, Occasion};
 use super::messages::{Configuration, Reply, ToNetwork};
 use super::{admin, config, options::Options};
-use crate::host::{Deposit, Host, Local};
 use crate::keystore::{Undelivered, folder};
+use crate::privileged::{KeyToStore, Local, Privileged};
 use crate::{lifecycle::Lifecycle, policy::destinations::BoxFuture};
 
 pub fn main(socket: UnixStream, arguments: Vec<OsString>, passed: Passed) -> ExitCode {
-    #[cfg(target_os = "linux")]
-    let _ = rustix::thread::set_name(c"tercetd-monitor");
+    fork::name_monitor(c"tercetd-monitor");
     // The network process takes this socket's end for ours, so it must stay open to the last.
     std::mem::forget(socket.try_clone());
     let mut log = None;
@@ -126,12 +125,12 @@ impl State {
         let (own, reader, known) = (options.clone(), files.clone(), inherited.known());
         let read = move || {
             let policy = load::policy(&own, &reader, Occasion::Start)?;
-            anyhow::Ok((policy, load::roster(&own)?, known.plan(&own)?))
+            anyhow::Ok((policy, load::client_store(&own)?, known.plan(&own)?))
         };
-        let (policy, roster, plans) = off_thread(read).await??;
+        let (policy, client_store, plans) = off_thread(read).await??;
         let ports = once_free(|| inherited.successor(&plans, mode)).await?;
-        let local = Local::new(&Lifecycle::new(policy).into(), roster);
-        local.roster.read_again().await?;
+        let local = Local::new(&Lifecycle::new(policy).into(), client_store);
+        local.client_store.read_again().await?;
         let mut metrics_port = None;
         if let Some(at) = &options.metrics {
             let bound = Listener::bind(slice::from_ref(at), mode);
@@ -166,7 +165,7 @@ impl State {
                 self.begin_drain();
                 Reply::Done
             }
-            Ok(Allowed::Store(deposit)) => store(ipc, &self.local, deposit).await?,
+            Ok(Allowed::Store(to_store)) => store(ipc, &self.local, to_store).await?,
             Ok(Allowed::Enrol(token, key)) => match self.local.enrol(&token, key).await {
                 Ok(Ok(())) => {
                     self.tell_joined().await.map_or_else(Reply::failing, |()| Reply::Done)
@@ -198,12 +197,12 @@ impl State {
 
 /// Stages the key, replies, and runs the hook once the network process confirms. If that closes the
 /// conversation, the key is withdrawn or the hook is killed.
-async fn store(ipc: &IpcSocket, local: &Local, deposit: Deposit) -> Result<Reply> {
+async fn store(ipc: &IpcSocket, local: &Local, to_store: KeyToStore) -> Result<Reply> {
     let gone = async {
         ipc.closed().await;
         Status::new(Code::Expired, "the client has gone")
     };
-    let storing = match local.stage(deposit, Box::pin(gone)).await {
+    let storing = match local.stage(to_store, Box::pin(gone)).await {
         Ok(storing) => storing,
         Err(status) => return Ok(Reply::Refused(status, None)),
     };
@@ -234,7 +233,7 @@ async fn reach(ipc: &IpcSocket, endpoint: &Endpoint) -> Result<()> {
         Err(error) => (Err(error.to_string()), None),
     };
     let reply = Reply::Reached { endpoint: endpoint.to_string(), addresses };
-    let socket = stream.as_ref().map(net::Stream::raw);
+    let socket = stream.as_ref().map(net::Socket::raw);
     Ok(ipc.send(&reply, socket.as_ref().map(|socket| socket.as_fd())).await?)
 }
 

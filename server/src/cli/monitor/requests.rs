@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 
 use crate::cli::messages::ToMonitor;
 use crate::policy::{Policy, Purpose, destinations::Service};
-use crate::{cli::config, cli::load, host::Deposit, keystore::folder};
+use crate::{cli::config, cli::load, keystore::folder, privileged::KeyToStore};
 
 /// A request has room for the longest key and its label.
 pub const MAX_REQUEST: usize = 2048;
@@ -19,7 +19,7 @@ pub enum Allowed {
     Configuration,
     MetricsPort,
     Drain,
-    Store(Deposit),
+    Store(KeyToStore),
     Enrol(Zeroizing<Vec<u8>>, Fingerprint),
     /// The address comes from the settings, and never from the request.
     Reach(Endpoint),
@@ -36,7 +36,7 @@ pub fn check(request: &[u8], policy: &Policy) -> Result<Allowed, Status> {
                 .and_then(|it| it.expiring(lifetime_ms.map(Duration::from_millis)))
                 .map_err(invalid)?;
             let key = request.with_bytes(key);
-            Allowed::Store(Deposit { peer, key, lifetime: request.lifetime, handshake })
+            Allowed::Store(KeyToStore { peer, key, lifetime: request.lifetime, handshake })
         }
         ToMonitor::Enrol { peer, token } => Allowed::Enrol(token, peer),
         ToMonitor::Reach { peer, service } => {
@@ -58,7 +58,7 @@ pub fn judge(request: &[u8], flags: &[&str], authorized: &str) -> Option<String>
     let suite = AliceSuite::Hybrid { identities: Vec::new(), psk: None };
     let policy = load::assemble(&options, suite, authorized.parse().ok()?);
     match check(request, &policy).ok()? {
-        Allowed::Store(Deposit { peer, key, .. }) => {
+        Allowed::Store(KeyToStore { peer, key, .. }) => {
             let client = policy.authorize(peer.as_ref(), &Purpose::Idle).ok()?;
             let file = folder::destination(&policy.keys, client, &folder::stem_of(&key)).file?;
             Some(file.display().to_string())

@@ -16,9 +16,9 @@ use crate::cli::ipc::IpcSocket;
 use crate::cli::load::{self, Occasion};
 use crate::cli::messages::{Configuration, Joined, PortNote, Reply, ToNetwork};
 use crate::cli::{config, options::Options};
-use crate::host::Local;
 use crate::policy::authorized::{AuthorizedKeys, Entry};
 use crate::policy::{Policy, destinations::BoxFuture};
+use crate::privileged::Local;
 
 /// An answer has room for a status report with a great many clients.
 const MAX_ANSWER: usize = 256 << 20;
@@ -53,7 +53,7 @@ impl State {
             read = off_thread(read) => read??,
             () = ipc.closed() => return Ok(()),
         };
-        let roster = self.local.roster.read_for(&mut policy).await?;
+        let client_store = self.local.client_store.read_for(&mut policy).await?;
         let is_serving = || self.local.life.drain.phase() == Phase::Serving;
         let ports = if is_serving() {
             lock(&self.ports).successor(&plans, self.options.socket_mode.0)?
@@ -64,7 +64,7 @@ impl State {
         // Revocations wait during the offer, so the network process must not be able to prolong it.
         timeout(ANSWER, offer(ipc, configuration, &ports.open)).await??;
         let before = self.local.life.policy();
-        roster.commit(policy);
+        client_store.commit(policy);
         warn_of_uncovered(&before, &self.local.life.policy());
         *lock(&self.ports) = if is_serving() { ports } else { Ports::default() };
         Ok(())
@@ -76,7 +76,11 @@ impl State {
         let ports = std::mem::take(&mut *lock(&self.ports)).open.into_iter();
         // A socket unit holds its own sockets, so only the others are handed to systemd.
         systemd::keep(
-            &ports.filter(|port| port.asked.is_some()).map(|port| port.listener).collect(),
+            ports
+                .filter(|port| port.asked.is_some())
+                .map(|port| port.listener)
+                .collect::<Listener>()
+                .tcp_sockets(),
         );
         systemd::notify_stopping(self.local.life.policy().settings.drain_timeout);
     }
@@ -113,7 +117,7 @@ impl State {
         // The daemon goes on using the state folder that it started with.
         let in_effect = Options { state_dir: self.options.state_dir.clone(), ..options.clone() };
         in_effect.check_together().map_err(|mistake| anyhow!(mistake))?;
-        load::roster(&in_effect)?;
+        load::client_store(&in_effect)?;
         Ok((options, load::policy(&in_effect, &self.files, Occasion::Reload)?))
     }
 }
