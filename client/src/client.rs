@@ -17,17 +17,17 @@ use crate::{backoff::Backoff, daemon::Daemon};
 const MAX_EXPIRED_RETRIES: usize = 32;
 const MAX_LOST_RETRIES: usize = 2;
 
-/// Bob: who he is, and which daemon he calls.
+/// A client's identity, and the daemon that it connects to.
 ///
 /// Each key has a handshake of its own, and a channel needs one only if no finished channel has left
 /// its connection. A client is cheap to clone, and needs a tokio runtime with time and I/O enabled.
 /// Its clones share those connections, and run only as many handshakes at once as the link can bear.
 #[derive(Debug, Clone)]
 pub struct Client {
-    /// In order of preference. They have the same keys and settings.
+    /// The daemons, in order of preference. They have the same keys and settings.
     pub(crate) daemons: Arc<[Arc<Daemon>]>,
     pub(crate) first: Arc<Daemon>,
-    /// Which of them was last asked for a labelled key.
+    /// The index of the daemon that was last asked for a labelled key.
     key_holder: Arc<AtomicUsize>,
 }
 
@@ -76,28 +76,28 @@ impl Client {
     /// Looking up the daemon's name may take twice as long.
     #[must_use]
     pub fn handshake_timeout(self, timeout: Duration) -> Self {
-        self.changed(|daemon| daemon.handshake_timeout = timeout)
+        self.changed(|daemon| daemon.timeouts.handshake_timeout = timeout)
     }
 
     /// Fails a connection once the daemon's host has acknowledged nothing for this long. The default
     /// is 2 min. An idle channel or a paused reader on a live path is never cut.
     #[must_use]
     pub fn dead_peer_timeout(self, timeout: Duration) -> Self {
-        self.changed(|daemon| daemon.dead_peer_timeout = timeout)
+        self.changed(|daemon| daemon.timeouts.dead_peer_timeout = timeout)
     }
 
     /// Gives each channel from [`connect`](Self::connect) the secrets of a fresh handshake this often.
     /// The default is 1 h. A renewal that fails is logged through `tracing`, and the channel carries on.
     #[must_use]
     pub fn renew_every(self, period: Duration) -> Self {
-        self.changed(|daemon| daemon.renew_every = period)
+        self.changed(|daemon| daemon.upkeep.renew_every = period)
     }
 
     /// Sends a few bytes on each channel this often, so that no proxy cuts an idle one. The default is
     /// 25 s, and zero sends none.
     #[must_use]
     pub fn keepalive(self, period: Duration) -> Self {
-        self.changed(|daemon| daemon.keepalive = period)
+        self.changed(|daemon| daemon.upkeep.keepalive = period)
     }
 
     /// Has [`forward_udp`](Self::forward_udp) forget a flow that has carried nothing for this long. The
@@ -252,7 +252,7 @@ impl Client {
         self.changed(|daemon| daemon.keys = keys.clone())
     }
 
-    fn changed(&self, change: impl Fn(&mut Daemon)) -> Self {
+    pub(crate) fn changed(&self, change: impl Fn(&mut Daemon)) -> Self {
         let changed = |daemon: &Arc<Daemon>| {
             let mut daemon = Daemon::clone(daemon);
             daemon.idle = Arc::default();

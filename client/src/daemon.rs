@@ -19,6 +19,7 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::error::{Asked, Error, ErrorKind, Explainer, Step};
 use crate::keyring::{Keyring, ServerKey};
 use crate::renewals::{Renewer, Turns};
+use crate::settings::{Timeouts, Upkeep};
 use crate::{idle::IdleChannels, pacer::Pacer};
 
 /// What a channel for tunnels offers.
@@ -32,10 +33,8 @@ pub struct Daemon {
     pub server: Arc<Endpoint>,
     pub keys: Keyring,
     pub proxy: Option<Arc<Proxy>>,
-    pub handshake_timeout: Duration,
-    pub dead_peer_timeout: Duration,
-    pub renew_every: Duration,
-    pub keepalive: Duration,
+    pub timeouts: Timeouts,
+    pub upkeep: Upkeep,
     pub udp_timeout: Duration,
     /// Tells the daemon which channels are one publisher's. Zero for any other client.
     pub publisher: u64,
@@ -68,10 +67,8 @@ impl Daemon {
         Self {
             server: server.into(),
             keys,
-            handshake_timeout: timers::HANDSHAKE,
-            dead_peer_timeout: timers::DEAD_PEER,
-            renew_every: timers::RENEWAL,
-            keepalive: timers::KEEPALIVE,
+            timeouts: Timeouts::default(),
+            upkeep: Upkeep::default(),
             udp_timeout: timers::FLOW_IDLE,
             publisher: 0,
             pacer: Pacer::new().into(),
@@ -123,7 +120,7 @@ impl Daemon {
 
     /// Finds out in the background whether it has come back, unless that was tried a moment ago.
     pub fn probe(self: &Arc<Self>) {
-        if self.health().take_probe(self.handshake_timeout.min(timers::HANDSHAKE), self.now()) {
+        if self.health().take_probe(self.timeouts.handshake_timeout.min(timers::HANDSHAKE), self.now()) {
             let daemon = Arc::clone(self);
             tokio::spawn(async move {
                 let Ok(Opened { mut channel, .. }) = daemon.open(0).await else { return };
@@ -190,12 +187,12 @@ impl Daemon {
     }
 
     async fn open_in_turn(&self, features: u32) -> Result<Opened, Error> {
-        let patience = self.handshake_timeout.saturating_mul(2);
+        let patience = self.timeouts.handshake_timeout.saturating_mul(2);
         let route =
             Route::to(self.through().map_or(&self.server, |(proxy, _)| &proxy.endpoint), patience)
                 .await;
         let route = route.map_err(|error| self.unreachable(&error).at(Step::Lookup))?;
-        let (target, mut retries) = (self.handshake_timeout / 3, 0);
+        let (target, mut retries) = (self.timeouts.handshake_timeout / 3, 0);
         loop {
             let mut turn =
                 self.pacer.turn(patience).await.ok_or_else(|| self.explain().no_answer())?;
@@ -252,7 +249,7 @@ impl Daemon {
     }
 
     async fn dial(&self, route: &Route<'_>) -> Result<Opening, Error> {
-        let (limit, began) = (self.handshake_timeout, Instant::now());
+        let (limit, began) = (self.timeouts.handshake_timeout, Instant::now());
         let stream = loop {
             match route.clone().connect(limit).await {
                 Err(error) if kernel::lacks_descriptors(&error) && began.elapsed() < limit => {
@@ -263,11 +260,11 @@ impl Daemon {
         };
         let mut stream = stream.map_err(|error| self.unreachable(&error))?;
         if let Some((proxy, target)) = self.through() {
-            let asked = proxy.ask(&mut stream, target, self.handshake_timeout).await;
+            let asked = proxy.ask(&mut stream, target, self.timeouts.handshake_timeout).await;
             asked.map_err(|error| self.explain().proxy_refusal(proxy, &error))?;
         }
         stream.reset_on_drop(false);
-        stream.set_dead_peer_timeout(self.dead_peer_timeout);
+        stream.set_dead_peer_timeout(self.timeouts.dead_peer_timeout);
         Ok(Opening::new(Transport::Socket(stream)))
     }
 
@@ -288,7 +285,7 @@ impl Daemon {
         mut opening: Opening,
         wanted: Fingerprint,
     ) -> Result<PublicIdentity, Error> {
-        let key = timeout(self.handshake_timeout, opening.fetch(wanted)).await;
+        let key = timeout(self.timeouts.handshake_timeout, opening.fetch(wanted)).await;
         let key = key.unwrap_or_else(|_| Err(HandshakeError::Timeout(opening.stage())));
         key.map_err(|error| self.explain().fetch(&error))
     }
@@ -318,7 +315,7 @@ impl Daemon {
             self.health().on_heard(self.now());
             opening.run(step).await
         };
-        let session = timeout(self.handshake_timeout, run).await;
+        let session = timeout(self.timeouts.handshake_timeout, run).await;
         let session = session.unwrap_or_else(|_| Err(HandshakeError::Timeout(opening.stage())));
         let mut session = session.map_err(|error| self.explain().handshake(&error))?;
         if let (Some(keys), Some(old), Some(new)) = (keys, session.server, session.successor.take())
@@ -328,8 +325,8 @@ impl Daemon {
         let mut opened =
             opening.into_channel(session).map_err(|error| self.explain().handshake(&error))?;
         let renewer = Renewer::new(self.keys.clone(), server, self.renewal_turns.clone());
-        renewer.attach(&mut opened.channel, self.renew_every);
-        opened.channel.set_keepalive(self.keepalive);
+        renewer.attach(&mut opened.channel, self.upkeep.renew_every);
+        opened.channel.set_keepalive(self.upkeep.keepalive);
         Ok(opened)
     }
 }

@@ -52,6 +52,7 @@ mod join;
 mod keyring;
 mod pacer;
 mod renewals;
+mod settings;
 #[cfg(feature = "cli")]
 mod tunnel;
 

@@ -1,16 +1,15 @@
-use prost::encoding::bytes;
-
 const FLAGS: [&str; 5] = [
     "tercetd",
     "--key-dir=/keys",
-    "--service=his=a:1",
+    "--service=own=a:1",
     "--service=other=unix:/b",
     "--publish=web=c:2",
 ];
 const BOB: &str = "SHA256:AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA";
 const CAROL: &str = "SHA256:BAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA";
 
-/// A request to the daemon's monitor. It may write only Bob's key files, and reach only his service.
+/// A request to the daemon's monitor. It may write only the key files of the client `bob`, and reach only
+/// that client's service.
 pub fn monitor(data: &[u8]) {
     let Some(place) = judge(data) else { return };
     let file = place.strip_prefix("/keys/bob/").and_then(|file| file.strip_suffix(".key"));
@@ -22,32 +21,29 @@ pub fn monitor(data: &[u8]) {
 }
 
 fn judge(request: &[u8]) -> Option<String> {
-    let authorized = format!("{BOB} bob services=his\n{CAROL} carol keys=no services=");
+    let authorized = format!("{BOB} bob services=own\n{CAROL} carol keys=no services=");
     tercet_server::internal::judge(request, &FLAGS, &authorized)
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let request = |kind, fields: &[&str]| {
-        let (mut body, mut request) = (Vec::new(), Vec::new());
-        (1..)
-            .zip(fields)
-            .for_each(|(tag, field)| bytes::encode(tag, &field.as_bytes().to_vec(), &mut body));
-        bytes::encode(kind, &body, &mut request);
-        request
+    // Each request starts with its variant's place in the daemon's `ToMonitor`.
+    let store = |peer: Option<&str>, label, key: &str| {
+        postcard::to_allocvec(&(3_u8, peer, Some(label), key, None::<u64>, 0_u64)).unwrap()
     };
+    let reach = |peer, service| postcard::to_allocvec(&(5_u8, Some(peer), service)).unwrap();
     let key = "k".repeat(32);
     vec![
-        request(4, &[BOB, "label", &key]),
-        request(6, &[BOB, "his"]),
-        request(4, &[BOB, "../carol/label", &key]),
-        request(4, &[BOB, "label", "short"]),
-        request(4, &[CAROL, "label", &key]),
-        request(4, &["", "label", &key]),
-        request(6, &[BOB, "other"]),
-        request(6, &[BOB, "web"]),
-        request(6, &[CAROL, "his"]),
-        request(5, &[BOB, "sixteen byte one"]),
-        request(1, &[]),
+        store(Some(BOB), "label", &key),
+        reach(BOB, "own"),
+        store(Some(BOB), "../carol/label", &key),
+        store(Some(BOB), "label", "short"),
+        store(Some(CAROL), "label", &key),
+        store(None, "label", &key),
+        reach(BOB, "other"),
+        reach(BOB, "web"),
+        reach(CAROL, "own"),
+        postcard::to_allocvec(&(4_u8, BOB, "sixteen byte one")).unwrap(),
+        vec![0],
     ]
 }
 

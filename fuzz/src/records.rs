@@ -23,7 +23,9 @@ const RAW: u8 = 0xf0;
 pub fn records(mut data: &[u8]) {
     let suites = (AliceSuite::InsecurePaperOnly, BobSuite::InsecurePaperOnly);
     let (alice, bob) = memory::handshake(&suites.0, ParamSet::D205, &suites.1, |_, _| {}).unwrap();
-    let (mut sealer, mut wire) = (Sealer::new(alice.sending).unwrap(), Vec::new());
+    let mut sealer = Sealer::new(bob.sending).unwrap();
+    let connect = record::encode_control(ControlBody::Connect(Default::default()));
+    let mut wire = sealer.seal(CONTROL, &connect).unwrap();
     let (mut expected, mut ends_cleanly) = (Vec::<u8>::new(), None);
     while let [kind, len, rest @ ..] = data
         && wire.len() < 1 << 20
@@ -43,13 +45,15 @@ pub fn records(mut data: &[u8]) {
     }
 
     let transport = tokio::io::join(Cursor::new(wire), tokio::io::sink());
-    let (mut channel, mut heard) = (
-        Opening::new(Transport::other(transport)).into_channel(bob).unwrap().channel,
-        Vec::<u8>::new(),
-    );
-    let Poll::Ready(outcome) =
-        pin!(channel.read_to_end(&mut heard)).poll(&mut Context::from_waker(Waker::noop()))
-    else {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+    let (_context, mut heard) = (runtime.enter(), Vec::<u8>::new());
+    let mut channel = Opening::new(Transport::other(transport)).into_channel(alice).unwrap().channel;
+    let read = async {
+        channel.receive().await?;
+        channel.grant(Status::ok()).await?;
+        channel.read_to_end(&mut heard).await
+    };
+    let Poll::Ready(outcome) = pin!(read).poll(&mut Context::from_waker(Waker::noop())) else {
         panic!("it waits, though the wire has ended")
     };
     assert!(heard == expected && outcome.is_ok() == (ends_cleanly == Some(true)));

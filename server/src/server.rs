@@ -106,7 +106,7 @@ impl Server {
 
     pub(crate) async fn serve_clients(&self, listener: Listener) {
         self.accept(listener, |shared, mut socket, from| {
-            socket.set_dead_peer_timeout(shared.life.policy().dead_peer_timeout);
+            socket.set_dead_peer_timeout(shared.life.policy().settings.dead_peer_timeout);
             session::serve(shared, Opening::new(Transport::Socket(socket)), from)
         })
         .await;

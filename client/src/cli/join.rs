@@ -12,7 +12,7 @@ use tracing::warn;
 use zeroize::Zeroizing;
 
 use super::servers::{self, Draft};
-use super::{arguments::JoinArguments, calling, places, status};
+use super::{arguments::JoinArguments, connection_config, paths, status};
 use crate::{client::Client, error::ErrorKind, join::Rights};
 
 const MAX_INPUT: usize = 64 << 10;
@@ -26,10 +26,8 @@ pub async fn run(arguments: &JoinArguments) -> Result<()> {
     let addresses = Endpoint::servers(address).context("the invitation's address")?;
     let host =
         addresses.first().and_then(Endpoint::host_and_port).map_or("local", |(host, _)| host);
-    let (name, way) = (
-        arguments.name.clone().unwrap_or_else(|| name::sanitized(host)),
-        calling::way(&arguments.proxy)?,
-    );
+    let name = arguments.name.clone().unwrap_or_else(|| name::sanitized(host));
+    let proxy = connection_config::choose_proxy(&arguments.proxy)?;
     let receipt = receipt(&invitation);
     let receipts = servers::receipts(&name);
     if receipts.contains(&receipt) && has_same_files(&name, arguments) {
@@ -50,7 +48,7 @@ pub async fn run(arguments: &JoinArguments) -> Result<()> {
     let psk_path = arguments.psk.clone().or(earlier_psk);
     let psk = psk_path.as_ref().map(|path| Files::default().secret(path)).transpose()?;
     let identity_path =
-        arguments.identity.clone().or(earlier).map_or_else(places::default_identity, Ok)?;
+        arguments.identity.clone().or(earlier).map_or_else(paths::default_identity, Ok)?;
     let identity = load_or_make(&identity_path)?;
     let receipts = [receipts, vec![receipt]].concat();
     let draft = match Draft::new(&name, &invitation, &identity_path, psk_path.as_deref(), &receipts)
@@ -60,7 +58,7 @@ pub async fn run(arguments: &JoinArguments) -> Result<()> {
     };
 
     let client = Client::invited(&invitation, identity, psk)?
-        .through(way)
+        .through(proxy)
         .handshake_timeout(arguments.handshake_timeout);
     let joined = match client.redeem(&invitation).await {
         Err(error) if may_be_repeat && error.kind() == ErrorKind::Connection => {
@@ -77,7 +75,7 @@ pub async fn run(arguments: &JoinArguments) -> Result<()> {
         status::show_rights(rights),
         suggestion(&name, rights)
     );
-    // The join stands, whoever is reading.
+    // The join has succeeded, so a closed stdout is no failure.
     let _ = io::stdout().write_all(report.as_bytes());
     Ok(())
 }
@@ -112,7 +110,7 @@ fn already_joined(server: &Name) -> Result<()> {
     Ok(())
 }
 
-/// Stops as soon as it is whole, so that nobody need type an end.
+/// Reads stdin only until the invitation is whole, so that the user need not type an end of file.
 fn read_invitation() -> Result<Invitation> {
     let is_typed = io::stdin().is_terminal();
     if is_typed {

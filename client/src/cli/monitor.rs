@@ -10,16 +10,16 @@ use anyhow::{Context, Result, bail, ensure};
 use tercet_proto::internal::{delegate, fork, init, ipc, resources, systemd};
 
 use super::monitor_client::{OPEN, OPEN_WITHOUT_WAITING, RESOLVE, SAVE_KEY};
-use super::{arguments::DaemonArguments, calling::Calling, servers};
+use super::{arguments::DaemonArguments, connection_config::ConnectionConfig, servers};
 
-/// A path, or a public key.
+/// A request holds at most a path or a public key.
 const MAX_REQUEST: u64 = 8 << 10;
 /// A lookup or a pipe may block for ever, and its thread with it.
 const MAX_REQUESTS: usize = 64;
 
 pub struct Monitor {
     pub daemon: DaemonArguments,
-    /// Otherwise its parent has read all that it needs.
+    /// Whether the command can reload. If it cannot, it has read its files, and the monitor opens none.
     pub reloads: bool,
 }
 
@@ -27,10 +27,11 @@ impl Monitor {
     /// Serves until its parent has gone.
     pub fn run(self, parent: &UnixStream) -> ! {
         init::ignore_signals();
-        // Otherwise Ctrl-Z would stop it too, and a SIGCONT for its parent alone would leave it so.
+        // In its parent's process group, Ctrl-Z would stop the monitor too, and a SIGCONT for the parent
+        // alone would leave it stopped.
         let _ = rustix::process::setpgid(None, None);
         fork::name_monitor(c"tercet-monitor");
-        // A copy here would keep a port or a pipe open after its parent had closed it.
+        // A descriptor left in the monitor would keep a port or a pipe open after the parent had closed it.
         resources::close_inherited(|it| {
             it < 3 + systemd::count_passed() && it != parent.as_raw_fd()
         });
@@ -76,7 +77,7 @@ impl Monitor {
             SAVE_KEY => {
                 let (old, new) =
                     str::from_utf8(request)?.split_once(' ').context("there is no key")?;
-                let path = Calling::find(&self.daemon)?
+                let path = ConnectionConfig::find(&self.daemon)?
                     .files_in_use()
                     .1
                     .context("it is no joined server's")?;
@@ -90,7 +91,7 @@ impl Monitor {
     /// A joined server's file may have been edited, so it is read anew.
     fn may_read(&self, path: &Path) -> bool {
         let joined = self.daemon.server.parse().ok().and_then(|name| servers::path_of(&name).ok());
-        let key_files = Calling::find(&self.daemon).map(|calling| calling.files_in_use().0);
+        let key_files = ConnectionConfig::find(&self.daemon).map(|config| config.files_in_use().0);
         self.reloads
             && joined.into_iter().chain(key_files.unwrap_or_default()).any(|file| file == path)
     }

@@ -4,34 +4,47 @@ use std::path::{Path, PathBuf, absolute};
 use std::{fs, io, sync::Arc};
 
 use anyhow::{Context, Result, bail};
-use clap::{CommandFactory, Parser};
-use tercet_proto::internal::config::{Document, MAX_FILE, flags_of};
+use clap::Args;
+use tercet_proto::internal::config::{self, Document, MAX_FILE};
 use tercet_proto::internal::staged::{self, Staged, folder_of};
 use tercet_proto::internal::{net::Endpoint, text::Files};
 use tercet_proto::{FileError, Fingerprint, Invitation, Name, PublicIdentity};
 use tracing::{info, warn};
 
-use super::{monitor_client, places};
+use super::{monitor_client, paths};
 use crate::keyring::Follower;
 
 /// Starts a line that shows a join to have been made. It is a comment, since release 2 takes no other key.
 const RECEIPT: &str = "# receipt ";
 
 /// The keys of a joined server's file.
-#[derive(Debug, Clone, Parser)]
-#[command(no_binary_name = true)]
+#[derive(Debug, Clone, Args)]
 pub struct Server {
-    #[arg(long, value_name = "SERVER", value_parser = Endpoint::servers, required = true)]
-    pub address: Vec<Addresses>,
-    #[arg(long, value_name = "FILE")]
+    #[command(flatten)]
+    pub addresses: Addresses,
+    #[arg(long)]
     pub server_key: PathBuf,
-    #[arg(long, value_name = "FILE")]
+    #[arg(long)]
     pub identity: Option<PathBuf>,
-    #[arg(long, value_name = "FILE")]
+    #[arg(long)]
     pub psk: Option<PathBuf>,
 }
 
-type Addresses = Vec<Endpoint>;
+/// The key `address`, in a joined server's file and in a `[server.NAME]` of `tercet up`.
+#[derive(Debug, Clone, Args)]
+pub struct Addresses {
+    #[arg(long, value_parser = Endpoint::servers)]
+    address: Vec<WithCommas>,
+}
+
+/// One value that lists several addresses. Without the alias, clap would take it for several values.
+type WithCommas = Vec<Endpoint>;
+
+impl Addresses {
+    pub fn all(&self) -> Vec<Endpoint> {
+        self.address.concat()
+    }
+}
 
 /// A server's file, which has been written but is not yet in place.
 pub struct Draft {
@@ -47,7 +60,7 @@ pub fn find(name: &Name) -> Result<Option<Server>> {
     Ok(path.symlink_metadata().is_ok().then(load).transpose()?)
 }
 
-/// Those of the joins that have succeeded under this name.
+/// The receipts of the joins that have succeeded under this name.
 pub fn receipts(name: &Name) -> Vec<String> {
     let read = |text: &str| {
         Ok(text
@@ -78,9 +91,10 @@ pub fn names() -> Vec<Name> {
 /// Checks a joined server's file, whose relative paths start from `folder`.
 pub fn parse(text: &str, folder: &Path) -> Result<Server, FileError> {
     let document = Document::parse(text, folder)?;
-    let settings = document.settings(&flags_of(Server::command()), &document.root)?;
-    Server::try_parse_from(settings.iter().map(|setting| &setting.flag))
-        .map_err(|_| document.error(0, "it needs both `address` and `server-key`"))
+    let layer = document.layer(&config::settings_of::<Server>(), &document.root)?;
+    let server = config::build::<Server>(&layer, &[]).ok();
+    let server = server.filter(|server| !server.addresses.address.is_empty());
+    server.ok_or_else(|| document.error(0, "it needs both `address` and `server-key`"))
 }
 
 /// The server that has this name already, unless a join would change whom a server's file trusts.
@@ -141,9 +155,9 @@ impl Draft {
     ) -> Result<Self> {
         let (folder, fingerprint, address) =
             (folder()?, invitation.fingerprint(), invitation.address());
-        // So that the whole of the client's folder can be moved.
+        // The default identity is saved as a relative path, so that the client's whole folder can be moved.
         let is_own = staged::real_place(identity)
-            == staged::real_place(&places::config_folder()?.join("identity"));
+            == staged::real_place(&paths::config_folder()?.join("identity"));
         let identity = if is_own { "../identity".into() } else { absolute(identity)? };
         let here = absolute(".")?;
         let address = Endpoint::list(&Vec::from_iter(
@@ -193,5 +207,5 @@ fn write_key(path: &Path, key: &PublicIdentity) -> io::Result<()> {
 }
 
 pub fn folder() -> Result<PathBuf> {
-    Ok(places::config_folder()?.join("servers"))
+    Ok(paths::config_folder()?.join("servers"))
 }

@@ -13,8 +13,8 @@ use super::arguments::{
     DaemonArguments, ForwardArguments, KeyArguments, LastingArguments, PublishArguments,
     TunnelArguments,
 };
-use super::calling::Calling;
 use super::clashes::{Claims, real_file};
+use super::connection_config::ConnectionConfig;
 use crate::keyring::Keys;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -24,17 +24,17 @@ pub enum Job {
     Key(KeyArguments),
 }
 
-/// Two that are equal do the same, so a reload leaves one of them running.
+/// What an entry does. A reload leaves an entry running if its spec has not changed.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Spec {
     pub job: Job,
-    pub calling: Calling,
+    pub config: ConnectionConfig,
 }
 
 #[derive(Clone)]
 pub struct Entry {
     pub spec: Spec,
-    /// Its file and line, if it has them.
+    /// The entry's file and line, if it came from a file.
     pub place: Option<String>,
     /// For a forward, where it is to listen.
     pub plans: Vec<Plan>,
@@ -43,7 +43,7 @@ pub struct Entry {
 #[derive(Default)]
 pub struct Loaded {
     pub entries: Vec<Entry>,
-    keys: HashMap<Calling, Option<Keys>>,
+    keys: HashMap<ConnectionConfig, Option<Keys>>,
     pub metrics: Option<Endpoint>,
     pub log_format: Option<log::Format>,
 }
@@ -57,7 +57,7 @@ impl Loaded {
                 .add(job, place.clone(), files, &mut claims)
                 .map_err(|error| placed(error, &place))?;
         }
-        let key_files = loaded.keys.keys().flat_map(|calling| calling.files_in_use().0);
+        let key_files = loaded.keys.keys().flat_map(|config| config.files_in_use().0);
         let key_files: HashSet<_> = key_files.map(|file| real_file(&file)).collect();
         for entry in &loaded.entries {
             let Job::Key(key) = &entry.spec.job else { continue };
@@ -67,12 +67,12 @@ impl Loaded {
         Ok(loaded)
     }
 
-    pub fn keys(&self, calling: &Calling) -> Option<Keys> {
-        self.keys.get(calling)?.clone()
+    pub fn keys(&self, config: &ConnectionConfig) -> Option<Keys> {
+        self.keys.get(config)?.clone()
     }
 
-    pub fn calls(&self, calling: &Calling) -> bool {
-        self.keys.contains_key(calling)
+    pub fn uses(&self, config: &ConnectionConfig) -> bool {
+        self.keys.contains_key(config)
     }
 
     fn add(
@@ -83,10 +83,11 @@ impl Loaded {
         claims: &mut Claims,
     ) -> Result<()> {
         job.check()?;
-        let calling =
-            job.tunnel().map_or_else(|| Calling::find(job.daemon()), Calling::for_tunnel)?;
-        if !self.calls(&calling) {
-            self.keys.insert(calling.clone(), calling.keys(files)?);
+        let config = job
+            .tunnel()
+            .map_or_else(|| ConnectionConfig::find(job.daemon()), ConnectionConfig::for_tunnel)?;
+        if !self.uses(&config) {
+            self.keys.insert(config.clone(), config.keys(files)?);
         }
         let (mut plans, line) = (Vec::new(), place.as_deref().unwrap_or_default());
         match &job {
@@ -97,10 +98,10 @@ impl Loaded {
                     .collect::<Result<_, _>>()?;
                 claims.listeners(&plans, line)
             }
-            Job::Publish(publish) => claims.publication(publish, &calling.addresses, line),
-            Job::Key(key) => claims.key(key, &calling.addresses, line),
+            Job::Publish(publish) => claims.publication(publish, &config.addresses, line),
+            Job::Key(key) => claims.key(key, &config.addresses, line),
         }?;
-        self.entries.push(Entry { spec: Spec { job, calling }, place, plans });
+        self.entries.push(Entry { spec: Spec { job, config }, place, plans });
         Ok(())
     }
 }
@@ -120,7 +121,7 @@ pub fn unix_path(endpoint: &Endpoint) -> Option<&Path> {
 }
 
 impl Entry {
-    /// Those of the unix sockets that it listens on.
+    /// The files of the unix sockets that the entry listens on.
     pub fn socket_files(&self) -> impl Iterator<Item = &Path> {
         self.plans.iter().filter_map(|plan| unix_path(&plan.endpoint))
     }
@@ -135,7 +136,7 @@ impl Job {
         }
     }
 
-    /// Its service or label.
+    /// The job's service or label.
     pub fn name(&self) -> &str {
         match self {
             Self::Forward(ForwardArguments { tunnel, .. })
@@ -154,28 +155,30 @@ impl Job {
 
     /// The same job, wherever its server is.
     pub fn without_addresses(&self) -> Self {
-        let mut job = self.clone();
-        match &mut job {
+        self.clone().with_addresses(Vec::new())
+    }
+
+    pub fn with_addresses(mut self, addresses: Vec<Endpoint>) -> Self {
+        match &mut self {
             Self::Forward(ForwardArguments { tunnel, .. })
-            | Self::Publish(PublishArguments { tunnel, .. }) => tunnel.daemon.addresses.clear(),
-            Self::Key(key) => key.daemon.addresses.clear(),
+            | Self::Publish(PublishArguments { tunnel, .. }) => tunnel.daemon.addresses = addresses,
+            Self::Key(key) => key.daemon.addresses = addresses,
         }
-        job
+        self
     }
 
     pub fn tunnel(&self) -> Option<&TunnelArguments> {
-        let (Self::Forward(ForwardArguments { tunnel, .. })
-        | Self::Publish(PublishArguments { tunnel, .. })) = self
-        else {
-            return None;
-        };
-        Some(tunnel)
+        match self {
+            Self::Forward(forward) => Some(&forward.tunnel),
+            Self::Publish(publish) => Some(&publish.tunnel),
+            Self::Key(_) => None,
+        }
     }
 
     pub fn lasting(&self) -> Option<&LastingArguments> {
         match self {
-            Self::Forward(ForwardArguments { lasting, .. })
-            | Self::Publish(PublishArguments { lasting, .. }) => Some(lasting),
+            Self::Forward(forward) => Some(&forward.lasting),
+            Self::Publish(publish) => Some(&publish.lasting),
             Self::Key(_) => None,
         }
     }
@@ -209,7 +212,7 @@ impl TunnelArguments {
     pub fn relay(&self) -> Relay<'static> {
         Relay {
             half_close_timeout: self.half_close_timeout,
-            dead_peer_timeout: self.daemon.dead_peer_timeout,
+            dead_peer_timeout: self.daemon.timeouts.dead_peer_timeout,
             meter: None,
         }
     }

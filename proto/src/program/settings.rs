@@ -1,11 +1,14 @@
 //! Values that both programs take from their users.
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::{env, str::FromStr, time::Duration};
 
-use clap::builder::{PathBufValueParser, TypedValueParser};
+use clap::builder::{PathBufValueParser, RangedI64ValueParser, TypedValueParser};
+use serde::{Deserialize, Serialize};
+use serde_plain::{derive_deserialize_from_fromstr, derive_serialize_from_display};
 
-use crate::protocol::timers::CENTURY;
+use crate::io::net::Endpoint;
+use crate::protocol::{identity::Fingerprint, name::Name, timers::CENTURY};
 
 pub const PAPER_ONLY_WARNING: &str = "--insecure-paper-only gives no secrecy and no authentication: \
     anyone who sees this traffic can read it (try `tercet audit`)";
@@ -31,7 +34,13 @@ pub fn parse_nonzero_duration(text: &str) -> Result<Duration, String> {
     })
 }
 
-/// For a flag that takes a path. A shell leaves the `~` in `--flag=~/file` or in a unit's line alone.
+/// Parses a limit, which is at least 1.
+pub fn count_parser() -> RangedI64ValueParser<usize> {
+    (1..=i64::from(u32::MAX)).into()
+}
+
+/// Parses a path and expands its `~`, which a shell leaves alone in `--flag=~/file`, as systemd does in a
+/// unit.
 pub fn path_parser() -> impl TypedValueParser<Value = PathBuf> {
     PathBufValueParser::new().map(|path| resolve_path(Path::new(""), &path))
 }
@@ -41,14 +50,34 @@ pub fn path_parser() -> impl TypedValueParser<Value = PathBuf> {
 pub fn resolve_path(folder: &Path, path: &Path) -> PathBuf {
     let in_home = |rest: &Path| {
         let was_made = folder.join("~").join(rest.iter().next().unwrap_or_default()).exists();
-        std::env::home_dir().filter(|_| !was_made).map(|home| home.join(rest))
+        env::home_dir().filter(|_| !was_made).map(|home| home.join(rest))
     };
     path.strip_prefix("~").ok().and_then(in_home).unwrap_or_else(|| folder.join(path))
 }
 
-pub fn parse_socket_mode(text: &str) -> Result<u32, &'static str> {
-    u32::from_str_radix(text, 8)
-        .ok()
-        .filter(|mode| *mode <= 0o777)
-        .ok_or("write an octal mode, such as 660")
+/// The path in an environment variable, unless that is unset or empty.
+pub fn path_from_variable(variable: &str) -> Option<PathBuf> {
+    let path = env::var_os(variable).filter(|path| !path.is_empty())?;
+    Some(resolve_path("".as_ref(), path.as_ref()))
 }
+
+/// The permissions of a unix socket, which users write in octal.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct SocketMode(pub u32);
+
+impl FromStr for SocketMode {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let mode = u32::from_str_radix(text, 8).ok().filter(|mode| *mode <= 0o777);
+        mode.map(Self).ok_or("write an octal mode, such as 660")
+    }
+}
+
+// These types travel as text, so that their parsers check them on arrival.
+derive_serialize_from_display!(Endpoint);
+derive_deserialize_from_fromstr!(Endpoint, "an address");
+derive_serialize_from_display!(Fingerprint);
+derive_deserialize_from_fromstr!(Fingerprint, "a fingerprint");
+derive_serialize_from_display!(Name);
+derive_deserialize_from_fromstr!(Name, "a name");

@@ -7,30 +7,33 @@ use anyhow::{Context, Result, anyhow};
 use rustix::process::{Pid, WaitOptions, waitpid};
 use serde_json::json;
 use tercet_proto::internal::reload::{Reloader, Reloads};
-use tercet_proto::internal::{allocator, resources};
-use tercet_proto::internal::{lock::lock, log, metrics, net::Listener, process, sandbox};
+use tercet_proto::internal::{allocator, log, metrics, net::Listener, process, resources, sandbox};
 use tercet_proto::internal::{signals::StopSignals, systemd, systemd::Notice, timers::LAST_WORDS};
 use tokio::{sync::mpsc, sync::watch, time::timeout};
 use tracing::{error, info};
 
-use super::line::{self, ANY_SIZE, Line, Ring};
-use super::messages::{Asked, Joined, Order, Reply, Told};
-pub use super::running::Birth;
+use super::ipc::{self, ANY_SIZE, Event, IpcSocket};
+use super::messages::{Joined, Reply, ToMonitor, ToNetwork};
+pub use super::running::Startup;
 use super::running::{Loaded, Running};
-use super::{admin::status, asking::Asker, options::Options};
+use super::{
+    admin::status, monitor_client::MonitorClient, monitor_client::receive_ports, options::Options,
+};
 
-/// For the monitor to kill its hooks, and finish a rename that is due.
+/// The time that the monitor has at an exit to kill its hooks, and to finish a rename that is due.
 const FAREWELL: Duration = Duration::from_secs(6);
 
-pub fn main(socket: UnixStream, birth: Birth) -> ExitCode {
+pub fn main(socket: UnixStream, startup: Startup) -> ExitCode {
     let notices = systemd::relay();
     let hear_options = move || {
         resources::seed_random_numbers();
-        let greeting: Reply = line::receive_blocking(&socket).context("the monitor has died")?;
-        anyhow::Ok((greeting.checked()?.settings.unwrap_or_default().options()?, socket))
+        match ipc::receive_blocking(&socket).context("the monitor has died")? {
+            Reply::Options(options) => anyhow::Ok((options, socket)),
+            other => Err(other.into_error().into()),
+        }
     };
     let confine = |heard: Result<_>| {
-        let (options, socket): (Options, _) = heard?;
+        let (options, socket): (Box<Options>, _) = heard?;
         log::start_here(options.style());
         anyhow::Ok((sandbox::confine(options.sandbox, None), options.style(), socket))
     };
@@ -44,7 +47,7 @@ pub fn main(socket: UnixStream, birth: Birth) -> ExitCode {
         log::warn_of_mistakes();
         let outcome = sandbox.map_err(|missing| anyhow!(missing)).and_then(|sandbox| {
             sandbox.warn_of_gaps();
-            process::run(process::multi_threaded(), run(socket, birth, sandbox, notices))?
+            process::run(process::multi_threaded(), run(socket, startup, sandbox, notices))?
         });
         process::finish(log, style == log::Style::Json, "tercetd", outcome)
     })
@@ -52,11 +55,11 @@ pub fn main(socket: UnixStream, birth: Birth) -> ExitCode {
 
 async fn run(
     socket: UnixStream,
-    birth: Birth,
+    startup: Startup,
     sandbox: sandbox::Report,
     mut notices: mpsc::UnboundedReceiver<Notice>,
 ) -> Result<()> {
-    let (monitor, reloads) = (Arc::new(Asker(Line::new(socket)?)), Reloads::new()?);
+    let (monitor, reloads) = (Arc::new(MonitorClient(IpcSocket::new(socket)?)), Reloads::new()?);
     let own = Arc::clone(&monitor);
     tokio::spawn(async move {
         while let Some(notice) = notices.recv().await {
@@ -66,34 +69,35 @@ async fn run(
     let (started, running) = watch::channel(None);
     let mut orders = pin!(obey(&monitor, running, reloads.reloader()));
     let outcome = tokio::select! {
-        outcome = serve(&monitor, birth, sandbox, reloads, started) => outcome,
+        outcome = serve(&monitor, startup, sandbox, reloads, started) => outcome,
         () = &mut orders => {
             error!("the monitor has died, so the daemon stops");
             log::flush().await;
-            // With no drain and no last words, so that applications see what they would after a crash.
+            // The process exits with no drain, so that applications see what they would after a crash.
             std::process::exit(1);
         }
     };
     monitor.0.say_goodbye().await;
     if timeout(FAREWELL, orders).await.is_ok() {
-        let _ = waitpid(Pid::from_raw(birth.monitor), WaitOptions::empty());
+        let _ = waitpid(Pid::from_raw(startup.monitor), WaitOptions::empty());
     }
     outcome
 }
 
 async fn serve(
-    monitor: &Arc<Asker>,
-    birth: Birth,
+    monitor: &Arc<MonitorClient>,
+    startup: Startup,
     sandbox: sandbox::Report,
     reloads: Reloads,
     started: watch::Sender<Option<Arc<Running>>>,
 ) -> Result<()> {
     let mut stop = StopSignals::new()?;
-    let mut starting = pin!(Running::start(Arc::clone(monitor), birth, sandbox));
+    let mut starting = pin!(Running::start(Arc::clone(monitor), startup, sandbox));
     let running = tokio::select! {
         running = &mut starting => Arc::new(running?),
         () = stop.next() => {
-            // Time for a new identity to get its public half. A file may also block for ever.
+            // A new identity needs time to get its .pub file, but a file that blocks must not hold up the
+            // exit.
             let _ = timeout(LAST_WORDS, starting).await;
             return Ok(());
         }
@@ -107,11 +111,12 @@ async fn serve(
 
     let serve = async {
         stop.next().await;
-        let limit = *lock(&running.drain_timeout);
-        // In this order, so that a successor who finds the ports free is told that we are draining.
+        let limit = running.server.0.life.policy().settings.drain_timeout;
+        // The drain begins before the ports close, so that a successor that finds them free is told that we
+        // are draining.
         running.server.0.life.drain.begin();
         running.ports.lock().await.close().await;
-        let _ = timeout(LAST_WORDS, monitor.ask(Asked::Drain(()))).await;
+        let _ = timeout(LAST_WORDS, monitor.ask(ToMonitor::Drain)).await;
         stop.drain(running.server.shutdown(limit), limit, None).await;
     };
     tokio::select! {
@@ -120,10 +125,15 @@ async fn serve(
     }
 }
 
-/// The port may come late, if a predecessor holds it.
-async fn serve_metrics(monitor: Arc<Asker>, running: Arc<Running>) {
-    match monitor.ask_for_ports(Asked::MetricsPort(())).await {
-        Ok((.., ports)) => {
+/// Serves the metrics once their port is free, which is late if a predecessor holds it.
+async fn serve_metrics(monitor: Arc<MonitorClient>, running: Arc<Running>) {
+    let ask = async {
+        let (ipc, reply, _) = monitor.ask(ToMonitor::MetricsPort).await?;
+        reply.done()?;
+        receive_ports(&ipc).await
+    };
+    match ask.await {
+        Ok(ports) => {
             let listener: Listener = ports.into_iter().map(|port| port.listener).collect();
             running.metrics_addresses.get_or_init(|| listener.endpoints());
             metrics::serve(running, listener).await;
@@ -133,39 +143,45 @@ async fn serve_metrics(monitor: Arc<Asker>, running: Arc<Running>) {
 }
 
 /// Answers the monitor, for as long as it lives.
-async fn obey(monitor: &Asker, running: watch::Receiver<Option<Arc<Running>>>, reloader: Reloader) {
-    while let Ring::Call(line) = monitor.0.ring().await {
+async fn obey(
+    monitor: &MonitorClient,
+    running: watch::Receiver<Option<Arc<Running>>>,
+    reloader: Reloader,
+) {
+    while let Event::Call(ipc) = monitor.0.next_event().await {
         let (mut running, reloader) = (running.clone(), reloader.clone());
         tokio::spawn(async move {
-            let (line, running) = (line?, running.wait_for(Option::is_some).await.ok()?.clone()?);
+            let (ipc, running) = (ipc?, running.wait_for(Option::is_some).await.ok()?.clone()?);
             // A reload or a revocation may cut a drain's last tunnel, and its caller is owed an answer.
             let _under_way = running.server.0.life.drain.waiting.token();
-            let (Order { told }, _) = line.receive(ANY_SIZE).await.ok()?;
-            let reply = carry_out(told?, &running, &reloader).await;
-            let reply =
-                reply.map_or_else(Reply::failing, |text| Reply { text, ..Reply::default() });
-            line.send(&reply, None).await.ok()?;
+            let (request, _) = ipc.receive(ANY_SIZE).await.ok()?;
+            let reply = carry_out(request, &running, &reloader).await;
+            ipc.send(&reply.unwrap_or_else(Reply::failing), None).await.ok()?;
             // The monitor hangs up as it passes the answer on.
-            timeout(LAST_WORDS, line.closed()).await.ok()
+            timeout(LAST_WORDS, ipc.closed()).await.ok()
         });
     }
 }
 
-async fn carry_out(told: Told, running: &Running, reloader: &Reloader) -> Result<String> {
+async fn carry_out(request: ToNetwork, running: &Running, reloader: &Reloader) -> Result<Reply> {
     let shared = &running.server.0;
-    let answer = match told {
-        Told::Command(command) if command == "state" => status::state(running).into(),
-        Told::Command(command) if command == "status" => status::report(running).await,
-        Told::Command(_) => {
+    let answer = match request {
+        ToNetwork::State => json!(status::state(running)),
+        ToNetwork::Status { keys_being_stored } => {
+            serde_json::to_value(status::report(running, keys_being_stored).await)?
+        }
+        ToNetwork::Reload => {
             json!({ "needs_restart": reloader.reload().await.map_err(|cause| anyhow!(cause))? })
         }
-        Told::Joined(Joined { list, version }) => {
-            json!(shared.life.set_joined(Arc::new(list.parse()?), version).await)
+        ToNetwork::Joined(Joined { list, version }) => {
+            shared.life.set_joined(Arc::new(list.parse()?), version).await;
+            return Ok(Reply::Done);
         }
-        Told::KeysExpired(count) => {
+        ToNetwork::KeysExpired(count) => {
             let counter = &shared.metrics.keys_expired;
-            counter.inc_by(count.saturating_sub(counter.get())).into()
+            counter.inc_by(count.saturating_sub(counter.get()));
+            return Ok(Reply::Done);
         }
     };
-    Ok(answer.to_string())
+    Ok(Reply::Json(answer.to_string()))
 }

@@ -11,7 +11,7 @@ use tercet_proto::internal::{handshake::AliceSuite, hook::Hook};
 use tercet_proto::{Identity, internal::keygen};
 use tracing::{info, warn};
 
-use super::options::Options;
+use super::options::{Options, Tables};
 use crate::clients::{Stored, folder};
 use crate::policy::Policy;
 use crate::policy::authorized::AuthorizedKeys;
@@ -20,9 +20,9 @@ use crate::policy::destinations::{KeyDelivery, KeySink, Service};
 #[derive(Clone, Copy, PartialEq)]
 pub enum Occasion {
     Start,
-    /// Makes no identity: a key file that has gone missing is a mistake.
+    /// A reload makes no identity, since a key file that has gone missing is a mistake.
     Reload,
-    /// Writes nothing.
+    /// `--check` writes nothing.
     Check,
 }
 
@@ -40,12 +40,8 @@ pub fn client_store(options: &Options) -> Result<Stored> {
 }
 
 pub fn policy(options: &Options, files: &Files, occasion: Occasion) -> Result<Policy> {
-    let authorized = options
-        .authorized_keys
-        .as_ref()
-        .map(|path| AuthorizedKeys::read(files, path))
-        .transpose()?
-        .unwrap_or_default();
+    let authorized = options.authorized_keys.as_ref().map(|path| AuthorizedKeys::read(files, path));
+    let authorized = authorized.transpose()?.unwrap_or_default();
     let psk = options.psk.as_ref().map(|path| files.secret(path)).transpose()?;
     let state = options.state_dir.as_ref().filter(|_| occasion != Occasion::Reload);
     for (flag, folder) in [("--state-dir", state), ("--key-dir", options.key_dir.as_ref())] {
@@ -82,19 +78,18 @@ pub fn policy(options: &Options, files: &Files, occasion: Occasion) -> Result<Po
     Ok(policy)
 }
 
-/// The part that reads no file.
+/// Makes a policy from options and keys that have been read, so the confined process can do it too.
 pub fn assemble(options: &Options, suite: AliceSuite, authorized: AuthorizedKeys) -> Policy {
     let mut policy = Policy::new(suite, authorized);
-    for (name, endpoint) in &options.service {
-        let proxy_header = options.proxy_protocol.contains(name);
-        policy
-            .services
-            .insert(name.clone(), Service::Target { endpoint: endpoint.clone(), proxy_header });
+    let Tables { service, publish, allow_visitors } = &options.tables;
+    for (name, endpoint) in service.iter().cloned() {
+        let proxy_header = options.proxy_protocol.contains(&name);
+        policy.services.insert(name, Service::Target { endpoint, proxy_header });
     }
-    policy.published = options.publish.iter().map(|(name, _)| (name.clone(), None)).collect();
-    let all = options.service.iter().chain(&options.publish);
-    policy.udp = all.filter(|(_, at)| at.is_udp()).map(|(name, _)| name.clone()).collect();
-    for (name, networks) in &options.allow_visitors {
+    policy.published = publish.iter().map(|(name, _)| (name.clone(), None)).collect();
+    let udp = service.iter().chain(publish).filter(|(_, at)| at.is_udp());
+    policy.udp = udp.map(|(name, _)| name.clone()).collect();
+    for (name, networks) in allow_visitors {
         policy.published.entry(name.clone()).or_default().get_or_insert_default().add(networks);
     }
     options.accept_proxy_from.iter().for_each(|networks| policy.proxies.add(networks));
@@ -112,15 +107,7 @@ pub fn assemble(options: &Options, suite: AliceSuite, authorized: AuthorizedKeys
         ttl: options.key_ttl,
         state: options.state_dir.clone(),
     };
-    policy.set = options.params;
-    policy.handshake_timeout = options.handshake_timeout;
-    policy.half_close_timeout = options.half_close_timeout;
-    policy.dead_peer_timeout = options.dead_peer_timeout;
-    policy.keepalive = options.keepalive;
-    policy.udp_timeout = options.udp_timeout;
-    policy.max_resume = options.max_resume;
-    policy.max_per_client = options.max_per_client.map_or(usize::MAX, |limit| limit as usize);
-    policy.failure_rate = options.max_failure_rate;
+    policy.settings = options.settings;
     policy
 }
 
@@ -130,7 +117,7 @@ fn identity_paths(options: &Options) -> Result<Vec<PathBuf>> {
     if options.identity.is_empty() {
         ensure!(
             own.exists() || folder::read(state)?.joined.len() == 0,
-            "{} is missing, and the clients who have joined would refuse a new one; restore it, or give --identity",
+            "{} is missing, and the clients that have joined would refuse a new one; restore it, or give --identity",
             own.display()
         );
         return Ok(vec![own]);

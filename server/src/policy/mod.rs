@@ -3,50 +3,37 @@
 pub mod authorized;
 pub mod destinations;
 pub mod networks;
+pub mod settings;
 
 use std::collections::{HashMap, HashSet};
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use tercet_core::ParamSet;
 use tercet_proto::internal::handshake::AliceSuite;
 use tercet_proto::internal::wire::{Code, Description, Status};
-use tercet_proto::{Fingerprint, Name, internal::name::suggestion, internal::timers};
+use tercet_proto::{Fingerprint, Name, internal::name::suggestion};
 
 use self::authorized::{AuthorizedKeys, Entry};
 use self::destinations::{KeyDelivery, Service};
-use self::networks::Networks;
+use self::{networks::Networks, settings::Settings};
 use crate::origin::RemoteAddress;
-
-pub const DEFAULT_FAILURE_RATE: u32 = 100;
 
 #[derive(Clone)]
 pub(crate) struct Policy {
     pub suite: AliceSuite,
-    pub set: ParamSet,
+    pub settings: Settings,
     pub authorized: Arc<AuthorizedKeys>,
-    /// The roster sets these. A key's line in `authorized` comes first.
+    /// The joined clients, which the client store sets. A key's line in `authorized` outranks its line here.
     pub joined: Arc<AuthorizedKeys>,
-    /// Grows with each list, so that one which was overtaken on its way cannot replace a later one.
+    /// This grows with each list of joined clients, so that a delayed list cannot replace a later one.
     pub joined_version: u64,
     pub services: HashMap<Name, Service>,
-    /// With who may visit, unless everyone may.
+    /// Each published name, with the networks that may visit it, unless all may.
     pub published: HashMap<Name, Option<Networks>>,
     /// The services and published names that carry datagrams.
     pub udp: HashSet<Name>,
     /// The sources whose connections start with a PROXY header.
     pub proxies: Networks,
     pub keys: KeyDelivery,
-    pub handshake_timeout: Duration,
-    pub half_close_timeout: Duration,
-    pub dead_peer_timeout: Duration,
-    /// Zero sends none.
-    pub keepalive: Duration,
-    pub udp_timeout: Duration,
-    /// Zero lets no stream be resumed.
-    pub max_resume: Duration,
-    pub max_per_client: usize,
-    /// Failed handshakes a second that one source may cause. Zero is no limit.
-    pub failure_rate: u32,
     anonymous: Entry,
 }
 
@@ -67,7 +54,7 @@ impl Policy {
     pub fn new(suite: AliceSuite, authorized: AuthorizedKeys) -> Self {
         Self {
             suite,
-            set: ParamSet::default(),
+            settings: Settings::default(),
             authorized: authorized.into(),
             joined: Arc::default(),
             joined_version: 0,
@@ -76,23 +63,19 @@ impl Policy {
             udp: HashSet::new(),
             proxies: Networks::default(),
             keys: KeyDelivery::default(),
-            handshake_timeout: timers::HANDSHAKE,
-            half_close_timeout: timers::HALF_CLOSE,
-            dead_peer_timeout: timers::DEAD_PEER,
-            keepalive: timers::KEEPALIVE,
-            udp_timeout: timers::FLOW_IDLE,
-            max_resume: timers::MAX_RESUME,
-            max_per_client: usize::MAX,
-            failure_rate: DEFAULT_FAILURE_RATE,
             anonymous: Entry::anonymous(),
         }
+    }
+
+    pub fn max_per_client(&self) -> usize {
+        self.settings.max_per_client.unwrap_or(usize::MAX)
     }
 
     pub fn is_paper_only(&self) -> bool {
         matches!(self.suite, AliceSuite::InsecurePaperOnly)
     }
 
-    /// Those of the daemon's own identities.
+    /// The fingerprints of the daemon's own identities.
     pub fn fingerprints(&self) -> Vec<String> {
         self.suite.identities().map(|identity| identity.fingerprint().to_string()).collect()
     }
@@ -115,13 +98,13 @@ impl Policy {
     }
 
     pub fn admits_visitor(&self, service: &Name, RemoteAddress(ip, proxy): RemoteAddress) -> bool {
-        // A proxy's word counts only while he is trusted.
+        // The address in a PROXY header counts only while the proxy that sent it is trusted.
         let ip = if proxy.is_none() || self.proxies.contains(proxy) { ip } else { proxy };
         let allowed = self.published.get(service);
         allowed.is_some_and(|list| list.as_ref().is_none_or(|list| list.contains(ip)))
     }
 
-    /// The name of the client who proved `peer`, or the status that refuses him.
+    /// The name of the client that proved `peer`, or the status that refuses it.
     pub fn authorize(
         &self,
         peer: Option<&Fingerprint>,
@@ -133,7 +116,8 @@ impl Policy {
         };
         let entry =
             entry.ok_or_else(|| Status::new(Code::Unauthorized, "this key is not on the list"))?;
-        // One answer for "not yours" and "not there", so that a client cannot list the services.
+        // A forbidden service and an absent one get the same answer, so that a client cannot list the
+        // services.
         let refusal = match purpose {
             Purpose::Connect(service) | Purpose::ConnectUdp(service)
                 if !(entry.may_use(service) && self.services.contains_key(service)) =>
@@ -159,7 +143,7 @@ impl Policy {
                 );
                 return Err(Status::new(Code::Invalid, cause));
             }
-            // Not FORBIDDEN, which the publisher would take to be about himself.
+            // The code is not FORBIDDEN, which the publisher would take to be about itself.
             Purpose::Visit(service, from) if !self.admits_visitor(service, *from) => {
                 return Err(Status::new(Code::Failed, "the visitor is no longer allowed"));
             }
@@ -175,7 +159,7 @@ impl Policy {
         Err(Status::new(Code::Forbidden, refusal))
     }
 
-    /// Adds to a refusal of a name what he may have meant, from among those that he may use.
+    /// Adds to a refusal the name that the client may have meant, from among those that it may use.
     pub fn advise(&self, peer: Option<&Fingerprint>, purpose: &Purpose, refusal: &mut Status) {
         let Some(Ok(rights)) = (refusal.code() == Code::Forbidden).then(|| self.describe(peer))
         else {
@@ -191,7 +175,7 @@ impl Policy {
         *refusal = Status::new(Code::Forbidden, format!("{}; {advice}", refusal.detail));
     }
 
-    /// All that `authorize` would allow him.
+    /// All that `authorize` would allow this client.
     pub fn describe(&self, peer: Option<&Fingerprint>) -> Result<Description, Status> {
         let allowed = |purposes: &[fn(Name) -> Purpose]| {
             let allows = |name: &&Name| {

@@ -184,7 +184,7 @@ impl MuxOwner for DaemonMuxOwner {
     fn admit_flow(&self) -> Option<Permit> {
         let (shared, account) = (Arc::clone(&self.shared), Arc::clone(&self.account));
         let slot = shared.limits.slots.claim();
-        if slot.take(&account.name, Need::Flow, shared.life.policy().max_per_client).is_err() {
+        if slot.take(&account.name, Need::Flow, shared.life.policy().max_per_client()).is_err() {
             shared.limits.note_refused_flow(&account.name);
             return None;
         }
@@ -195,7 +195,7 @@ impl MuxOwner for DaemonMuxOwner {
     }
 
     fn idle_timeout(&self) -> Duration {
-        self.shared.life.policy().udp_timeout
+        self.shared.life.policy().settings.udp_timeout
     }
 
     fn unreachable(&self, error: Option<&io::Error>) {

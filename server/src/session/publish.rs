@@ -78,7 +78,9 @@ async fn park(
     caller.log(LogEntry { sparingly: true, ..request }, Code::Ok, None);
     // Release 1 would not notice sooner that a short outage had cost it its channels.
     let patience = if publisher.number == 0 { PARKED_SILENCE } else { PARKED_DEAD_PEER };
-    channel.set_dead_peer_timeout(patience.min(caller.shared.life.policy().dead_peer_timeout));
+    channel.set_dead_peer_timeout(
+        patience.min(caller.shared.life.policy().settings.dead_peer_timeout),
+    );
 
     let (purpose, wait) =
         (Purpose::Publish(service.clone()), wait_for_claim(channel, place, resume));

@@ -123,7 +123,7 @@ impl Search<'_> {
     /// Makes an offer. Says whether there was a channel to make it on, or `None` if there is no
     /// hope of one.
     fn make_offer(&mut self) -> Option<bool> {
-        let (source, per_client) = (self.from.source, self.shared.life.policy().max_per_client);
+        let (source, per_client) = (self.from.source, self.shared.life.policy().max_per_client());
         let (slots, waiting) = (&self.shared.limits.slots, &self.publication.waiting_room);
         let must_yield = |client: &Name| {
             slots.is_full_for(client, per_client)

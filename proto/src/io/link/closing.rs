@@ -172,13 +172,12 @@ impl Drop for Link {
             }
             return;
         }
-        self.error()
-            .map_or(Some(dropped()), |it| it.status())
-            .into_iter()
-            .for_each(|it| self.abort(it));
-        // The status should get out even if the program is about to exit.
-        let _ = self.poll_transmit(&mut Context::from_waker(Waker::noop()));
-        if let Some((transport, last_bytes)) = self.take_transport(None) {
+        let status = self.error().map_or(Some(dropped()), |error| error.status());
+        // A status that was given on purpose should get out, even if the program is about to exit.
+        if let Some(ChannelError::Aborted(_)) = self.error() {
+            let _ = self.poll_transmit(&mut Context::from_waker(Waker::noop()));
+        }
+        if let Some((transport, last_bytes)) = self.take_transport(status) {
             runtime.spawn(async move { transport.linger(&last_bytes, Linger::WhileMoving).await });
         }
     }

@@ -27,6 +27,9 @@ use std::time::Duration;
 use crate::protocol::record::ChannelError;
 use crate::protocol::wire::Status;
 
+/// The most of an aborted stream that is read and discarded in order to keep its channel.
+pub const MAX_DISCARDED: usize = 256 << 10;
+
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Role {
     Client,

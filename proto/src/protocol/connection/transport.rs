@@ -2,13 +2,11 @@
 
 use std::time::Duration;
 
-use super::state::{Granted, State};
+use super::state::{Granted, MAX_DISCARDED, State};
 use super::{Connection, renewer::FLIGHT_COST};
 use crate::protocol::record::{ChannelError, Record};
 use crate::protocol::wire::{Code, Status};
 
-/// The most of an aborted stream that is read and discarded in order to keep its channel.
-pub const MAX_DISCARDED: usize = 256 << 10;
 
 impl Connection {
     /// Has `fill` read from the transport into the channel's own buffer. It gives the number of bytes

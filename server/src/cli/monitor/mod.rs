@@ -1,14 +1,14 @@
 //! The monitor: it reads files, binds ports, stores keys and joined clients, and runs hooks. It never
 //! reads from a client, and takes the network process for a stranger: see `requests`.
 
+mod admin_socket;
 mod clients;
-mod desk;
 pub mod ports;
 pub mod requests;
 mod signals;
 mod state;
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::{ffi::OsString, os::fd::AsFd, os::unix::net::UnixStream, process::ExitCode, slice};
 
 use anyhow::{Context, Result};
@@ -25,19 +25,13 @@ use self::ports::{Port, Ports};
 use self::requests::{Allowed, MAX_REQUEST};
 use self::signals::Signals;
 use self::state::{State, once_free};
-use super::line::{Line, Ring};
+use super::ipc::{Event, IpcSocket};
 use super::load::{self, Occasion};
-use super::messages::{Reply, Settings, Told};
+use super::messages::{Configuration, Reply, ToNetwork};
 use super::{admin, config, options::Options};
 use crate::keystore::{Undelivered, folder};
 use crate::privileged::{KeyToStore, Local, Privileged};
 use crate::{lifecycle::Lifecycle, policy::destinations::BoxFuture};
-
-struct Monitor {
-    state: Arc<State>,
-    /// Until the network process has asked for it.
-    metrics_port: Mutex<Option<BoxFuture<'static, Listener>>>,
-}
 
 pub fn main(socket: UnixStream, arguments: Vec<OsString>, passed: Passed) -> ExitCode {
     fork::name_monitor(c"tercetd-monitor");
@@ -46,15 +40,17 @@ pub fn main(socket: UnixStream, arguments: Vec<OsString>, passed: Passed) -> Exi
     let mut log = None;
     let run = async {
         let signals = Signals::new()?;
-        let (network, (calls, called)) = (Arc::new(Line::new(socket)?), mpsc::unbounded_channel());
+        let (network, (calls, called)) =
+            (Arc::new(IpcSocket::new(socket)?), mpsc::unbounded_channel());
         let listen = async {
             loop {
-                match network.ring().await {
-                    Ring::Call(line) => line.into_iter().for_each(|line| drop(calls.send(line))),
-                    Ring::Notice(notice) => systemd::give(notice),
-                    Ring::Goodbye => return anyhow::Ok(()),
-                    // As if we had been killed with it. Each hook's own watcher kills that.
-                    Ring::Gone => std::process::exit(1),
+                match network.next_event().await {
+                    Event::Call(ipc) => ipc.into_iter().for_each(|ipc| drop(calls.send(ipc))),
+                    Event::Notice(notice) => systemd::give(notice),
+                    Event::Goodbye => return anyhow::Ok(()),
+                    // The monitor exits as if it had been killed with the network process. Each hook is
+                    // killed by its own watcher.
+                    Event::Gone => std::process::exit(1),
                 }
                 tokio::task::yield_now().await;
             }
@@ -71,8 +67,8 @@ pub fn main(socket: UnixStream, arguments: Vec<OsString>, passed: Passed) -> Exi
 }
 
 async fn serve(
-    network: Arc<Line>,
-    mut called: mpsc::UnboundedReceiver<Line>,
+    network: Arc<IpcSocket>,
+    mut called: mpsc::UnboundedReceiver<IpcSocket>,
     arguments: Vec<OsString>,
     passed: Passed,
     signals: Signals,
@@ -85,60 +81,51 @@ async fn serve(
             .await?;
     log::start_here(options.style());
     *log = Some(log::detach());
-    network
-        .send(&Reply { settings: Some(Settings::new(&options, None)?), ..Reply::default() }, None)
-        .await?;
+    network.send(&Reply::Options(options.clone().into()), None).await?;
 
     // The first request can only be for the settings.
     let first = called.recv().await.context("no request came")?;
     first.receive_bytes(MAX_REQUEST).await?;
-    let room = Arc::new(Semaphore::new(
-        options.max_connections as usize + options.max_handshakes as usize + 64,
-    ));
-    let monitor = Arc::new(
-        reporting(&first, Monitor::start(&first, network, arguments, options, files, passed))
-            .await?,
-    );
-    first.send(&Reply::default(), None).await?;
+    let room = Arc::new(Semaphore::new(options.caps.connections + options.caps.handshakes + 64));
+    let start = State::start(&first, network, arguments, options, files, passed);
+    let monitor = reporting(&first, start).await?;
+    first.send(&Reply::Done, None).await?;
     drop(first);
-    tokio::spawn(signals.pass_on(Arc::clone(&monitor.state.local.life)));
-    while let Some(line) = called.recv().await {
-        if let Ok(place) = Arc::clone(&room).try_acquire_owned() {
+    tokio::spawn(signals.pass_on(Arc::clone(&monitor.local.life)));
+    while let Some(ipc) = called.recv().await {
+        if let Ok(permit) = Arc::clone(&room).try_acquire_owned() {
             let monitor = Arc::clone(&monitor);
-            tokio::spawn(async move { (monitor.converse(&line).await, place).0 });
+            tokio::spawn(async move { (monitor.converse(&ipc).await, permit).0 });
         }
     }
     Ok(())
 }
 
 /// Tells the network process of a failure, which it reports.
-async fn reporting<T>(line: &Line, work: impl Future<Output = Result<T>>) -> Result<T> {
+async fn reporting<T>(ipc: &IpcSocket, work: impl Future<Output = Result<T>>) -> Result<T> {
     let outcome = work.await;
     if let Err(error) = &outcome {
         log::flush().await;
-        line.send(&Reply::failing(error), None).await?;
+        ipc.send(&Reply::failing(error), None).await?;
     }
     outcome
 }
 
-impl Monitor {
+impl State {
     /// Every socket is bound before any is served, so that a mistake leaves nothing half started.
     async fn start(
-        line: &Line,
-        network: Arc<Line>,
+        ipc: &IpcSocket,
+        network: Arc<IpcSocket>,
         arguments: Vec<OsString>,
         options: Options,
         files: Files,
         passed: Passed,
-    ) -> Result<Self> {
-        let (inherited, mode) = (Ports::inherited(passed)?, options.socket_mode);
+    ) -> Result<Arc<Self>> {
+        let (inherited, mode) = (Ports::inherited(passed)?, options.socket_mode.0);
         let (own, reader, known) = (options.clone(), files.clone(), inherited.known());
         let read = move || {
-            anyhow::Ok((
-                load::policy(&own, &reader, Occasion::Start)?,
-                load::client_store(&own)?,
-                known.plan(&own)?,
-            ))
+            let policy = load::policy(&own, &reader, Occasion::Start)?;
+            anyhow::Ok((policy, load::client_store(&own)?, known.plan(&own)?))
         };
         let (policy, client_store, plans) = off_thread(read).await??;
         let ports = once_free(|| inherited.successor(&plans, mode)).await?;
@@ -146,104 +133,92 @@ impl Monitor {
         local.client_store.read_again().await?;
         let mut metrics_port = None;
         if let Some(at) = &options.metrics {
-            metrics_port = Some(
-                handover::take(at.clone(), mode, Listener::bind(slice::from_ref(at), mode)).await?,
-            );
+            let bound = Listener::bind(slice::from_ref(at), mode);
+            let port = handover::take(at.clone(), mode, bound).await?;
+            metrics_port = Some(Box::pin(port.announced()) as BoxFuture<'_, _>);
         }
-        // Last, since it may move a predecessor's.
+        // The admin socket is bound last, since that may move a predecessor's socket aside.
         let own = options.clone();
         let admin = off_thread(move || admin::socket::bind(&own)).await??;
         process::announce("admin socket", &admin, false);
-        let metrics_port =
-            metrics_port.map(|port| Box::pin(port.announced()) as BoxFuture<'_, _>).into();
 
         let policy = local.life.policy();
-        state::offer(line, &options, &policy, &ports.open).await?;
+        state::offer(ipc, Configuration::new(&options, &options, &policy)?, &ports.open).await?;
         let told = Arc::clone(&policy.joined).into();
-        let state = Arc::new(State {
-            network,
-            local,
-            drain_timeout: options.drain_timeout.into(),
-            options,
-            ports: ports.into(),
-            arguments,
-            files,
-            told,
-        });
-        tokio::spawn(desk::serve(Arc::clone(&state), admin));
+        let (ports, metrics_port) = (ports.into(), metrics_port.into());
+        let state = Self { network, local, options, ports, metrics_port, arguments, files, told };
+        let state = Arc::new(state);
+        tokio::spawn(admin_socket::serve(Arc::clone(&state), admin));
         tokio::spawn(look_after_keys(Arc::clone(&state)));
-        Ok(Self { state, metrics_port })
+        Ok(state)
     }
 
-    async fn converse(&self, line: &Line) -> Result<()> {
-        let ((request, _), state) =
-            (timeout(HANDSHAKE, line.receive_bytes(MAX_REQUEST)).await??, &self.state);
-        let reply = match requests::check(&request, &state.local.life.policy()) {
-            Err(status) => Reply::refusing(status),
-            Ok(Allowed::Settings) => {
-                reporting(line, state.reload(line)).await.map(|()| Reply::default())?
+    async fn converse(self: &Arc<Self>, ipc: &IpcSocket) -> Result<()> {
+        let (request, _) = timeout(HANDSHAKE, ipc.receive_bytes(MAX_REQUEST)).await??;
+        let reply = match requests::check(&request, &self.local.life.policy()) {
+            Err(status) => Reply::Refused(status, None),
+            Ok(Allowed::Configuration) => {
+                reporting(ipc, self.reload(ipc)).await.map(|()| Reply::Done)?
             }
-            Ok(Allowed::MetricsPort) => return self.give_metrics_port(line).await,
+            Ok(Allowed::MetricsPort) => return self.give_metrics_port(ipc).await,
             Ok(Allowed::Drain) => {
-                state.begin_drain();
-                Reply::default()
+                self.begin_drain();
+                Reply::Done
             }
-            Ok(Allowed::Store(to_store)) => store(line, &state.local, to_store).await?,
-            Ok(Allowed::Enrol(token, key)) => match state.local.enrol(&token, key).await {
+            Ok(Allowed::Store(to_store)) => store(ipc, &self.local, to_store).await?,
+            Ok(Allowed::Enrol(token, key)) => match self.local.enrol(&token, key).await {
                 Ok(Ok(())) => {
-                    state.tell_joined().await.map_or_else(Reply::failing, |()| Reply::default())
+                    self.tell_joined().await.map_or_else(Reply::failing, |()| Reply::Done)
                 }
-                Ok(Err(status)) => Reply::refusing(status),
+                Ok(Err(status)) => Reply::Refused(status, None),
                 Err(error) => Reply::failing(error),
             },
             Ok(Allowed::Reach(endpoint)) => {
                 return tokio::select! {
-                    sent = reach(line, &endpoint) => sent,
-                    () = line.closed() => Ok(()),
+                    sent = reach(ipc, &endpoint) => sent,
+                    () = ipc.closed() => Ok(()),
                 };
             }
         };
-        Ok(line.send(&reply, None).await?)
+        Ok(ipc.send(&reply, None).await?)
     }
 
-    /// We keep no copy, so that the network process alone can give the port up to a successor.
-    async fn give_metrics_port(&self, line: &Line) -> Result<()> {
+    /// The monitor keeps no copy of the metrics port, so that the network process alone can give it up to a
+    /// successor.
+    async fn give_metrics_port(&self, ipc: &IpcSocket) -> Result<()> {
         let listener =
             { lock(&self.metrics_port).take() }.context("it has been given already")?.await;
         let _files = Vec::from_iter(listener.detach()?.into_iter().map(|socket| socket.file));
-        state::send_with_ports(
-            line,
-            Reply::default(),
-            &[Port { role: None, asked: None, listener }],
-        )
-        .await?;
+        let port = Port { role: None, asked: None, listener };
+        state::send_with_ports(ipc, Reply::Done, &[port]).await?;
         std::future::pending().await
     }
 }
 
-/// Stages the key, says so, and on the word runs the hook. Closing the line withdraws the key, or kills the hook.
-async fn store(line: &Line, local: &Local, to_store: KeyToStore) -> Result<Reply> {
+/// Stages the key, replies, and runs the hook once the network process confirms. If that closes the
+/// conversation, the key is withdrawn or the hook is killed.
+async fn store(ipc: &IpcSocket, local: &Local, to_store: KeyToStore) -> Result<Reply> {
     let gone = async {
-        line.closed().await;
+        ipc.closed().await;
         Status::new(Code::Expired, "the client has gone")
     };
     let storing = match local.stage(to_store, Box::pin(gone)).await {
         Ok(storing) => storing,
-        Err(status) => return Ok(Reply::refusing(status)),
+        Err(status) => return Ok(Reply::Refused(status, None)),
     };
-    line.send(&Reply::default(), None).await?;
-    timeout(HANDSHAKE, line.receive::<()>(0)).await??;
+    ipc.send(&Reply::Done, None).await?;
+    timeout(HANDSHAKE, ipc.receive::<()>(0)).await??;
     Ok(tokio::select! {
         biased;
         stored = storing => match stored {
-            Ok(()) => Reply::default(),
-            Err(Undelivered { status, private_cause }) => Reply { fault: private_cause, ..Reply::refusing(status) },
+            Ok(()) => Reply::Done,
+            Err(Undelivered { status, private_cause }) => Reply::Refused(status, private_cause),
         },
-        () = line.closed() => Reply::failing("withdrawn"),
+        () = ipc.closed() => Reply::failing("withdrawn"),
     })
 }
 
-async fn reach(line: &Line, endpoint: &Endpoint) -> Result<()> {
+async fn reach(ipc: &IpcSocket, endpoint: &Endpoint) -> Result<()> {
     let find = async {
         Ok::<_, std::io::Error>(match endpoint {
             Endpoint::Udp { .. } => (udp::find(endpoint).await?, None),
@@ -253,23 +228,13 @@ async fn reach(line: &Line, endpoint: &Endpoint) -> Result<()> {
             },
         })
     };
-    let (reply, stream) = match find.await {
-        Ok((found, stream)) => (
-            Reply {
-                addresses: found.iter().map(ToString::to_string).collect(),
-                ..Reply::default()
-            },
-            stream,
-        ),
-        Err(error) => (Reply::failing(error), None),
+    let (addresses, stream) = match find.await {
+        Ok((found, stream)) => (Ok(found.iter().map(ToString::to_string).collect()), stream),
+        Err(error) => (Err(error.to_string()), None),
     };
+    let reply = Reply::Reached { endpoint: endpoint.to_string(), addresses };
     let socket = stream.as_ref().map(net::Socket::raw);
-    Ok(line
-        .send(
-            &Reply { text: endpoint.to_string(), ..reply },
-            socket.as_ref().map(|socket| socket.as_fd()),
-        )
-        .await?)
+    Ok(ipc.send(&reply, socket.as_ref().map(|socket| socket.as_fd())).await?)
 }
 
 async fn look_after_keys(state: Arc<State>) {
@@ -280,7 +245,7 @@ async fn look_after_keys(state: Arc<State>) {
         loop {
             let count = *expired.borrow_and_update();
             if count > 0 {
-                let _ = state.tell(Told::KeysExpired(count)).await;
+                let _ = state.tell(ToNetwork::KeysExpired(count)).await;
             }
             let _ = expired.changed().await;
         }

@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 use std::{ffi::OsString, io, os::fd::AsFd, time::Duration};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::Value;
 use tercet_proto::internal::net::{Endpoint, Listener};
 use tercet_proto::internal::{drain::Phase, lock::lock, log, process::off_thread, text::Files};
@@ -12,58 +12,57 @@ use tokio::{sync::Semaphore, time::sleep, time::timeout};
 use tracing::warn;
 
 use super::ports::{Port, Ports};
-use crate::cli::line::Line;
+use crate::cli::ipc::IpcSocket;
 use crate::cli::load::{self, Occasion};
-use crate::cli::messages::{Joined, Order, PortNote, Reply, Settings, Told};
+use crate::cli::messages::{Configuration, Joined, PortNote, Reply, ToNetwork};
 use crate::cli::{config, options::Options};
-use crate::policy::Policy;
 use crate::policy::authorized::{AuthorizedKeys, Entry};
+use crate::policy::{Policy, destinations::BoxFuture};
 use crate::privileged::Local;
 
-/// A status report, with a great many clients.
+/// An answer has room for a status report with a great many clients.
 const MAX_ANSWER: usize = 256 << 20;
-/// A file may block for ever, and its thread with it.
+/// Reloads are limited in number, since a file may block for ever, and its thread with it.
 static READERS: Semaphore = Semaphore::const_new(64);
 
 pub struct State {
-    pub network: Arc<Line>,
+    pub network: Arc<IpcSocket>,
     pub local: Local,
-    /// As they were at the start.
+    /// The options as they were at the start.
     pub options: Options,
     pub ports: Mutex<Ports>,
+    /// The monitor holds this until the network process asks for it.
+    pub metrics_port: Mutex<Option<BoxFuture<'static, Listener>>>,
     pub arguments: Vec<OsString>,
     pub files: Files,
     /// The joined clients that the network process was last told of.
     pub told: tokio::sync::Mutex<Arc<AuthorizedKeys>>,
-    pub drain_timeout: Mutex<Duration>,
 }
 
 impl State {
-    /// Reads everything again, and puts it in force here once the network process is sure to.
-    pub async fn reload(self: &Arc<Self>, line: &Line) -> Result<()> {
-        let (state, reader) = (
-            Arc::clone(self),
-            READERS.try_acquire().map_err(|_| anyhow!("too many reloads are waiting for files"))?,
-        );
+    /// Reads every file again, and puts the result in force here once the network process has accepted it.
+    pub async fn reload(self: &Arc<Self>, ipc: &IpcSocket) -> Result<()> {
+        let reader = READERS.try_acquire().ok().context("too many reloads are waiting for files");
+        let (state, reader) = (Arc::clone(self), reader?);
         let read = move || {
-            let (_reader, (options, policy), known) =
-                (reader, state.read()?, lock(&state.ports).known());
+            let (_reader, (options, policy)) = (reader, state.read()?);
+            let known = lock(&state.ports).known();
             anyhow::Ok((known.plan(&options)?, options, policy))
         };
         let (plans, options, mut policy) = tokio::select! {
             read = off_thread(read) => read??,
-            () = line.closed() => return Ok(()),
+            () = ipc.closed() => return Ok(()),
         };
         let client_store = self.local.client_store.read_for(&mut policy).await?;
         let is_serving = || self.local.life.drain.phase() == Phase::Serving;
         let ports = if is_serving() {
-            lock(&self.ports).successor(&plans, self.options.socket_mode)?
+            lock(&self.ports).successor(&plans, self.options.socket_mode.0)?
         } else {
             Ports::default()
         };
-        // Revocations wait meanwhile, so the network process must not be able to make this last.
-        timeout(ANSWER, offer(line, &options, &policy, &ports.open)).await??;
-        *lock(&self.drain_timeout) = options.drain_timeout;
+        let configuration = Configuration::new(&options, &self.options, &policy)?;
+        // Revocations wait during the offer, so the network process must not be able to prolong it.
+        timeout(ANSWER, offer(ipc, configuration, &ports.open)).await??;
         let before = self.local.life.policy();
         client_store.commit(policy);
         warn_of_uncovered(&before, &self.local.life.policy());
@@ -75,7 +74,7 @@ impl State {
     pub fn begin_drain(&self) {
         self.local.life.drain.begin();
         let ports = std::mem::take(&mut *lock(&self.ports)).open.into_iter();
-        // A socket unit holds its own.
+        // A socket unit holds its own sockets, so only the others are handed to systemd.
         systemd::keep(
             ports
                 .filter(|port| port.asked.is_some())
@@ -83,25 +82,27 @@ impl State {
                 .collect::<Listener>()
                 .tcp_sockets(),
         );
-        systemd::notify_stopping(*lock(&self.drain_timeout));
+        systemd::notify_stopping(self.local.life.policy().settings.drain_timeout);
     }
 
-    /// Returns once the network process has cut whoever has been removed.
+    /// Sends the list of joined clients, and returns once the network process has cut those that were
+    /// removed.
     pub async fn tell_joined(&self) -> Result<()> {
         let mut told = self.told.lock().await;
         let policy = self.local.life.policy();
         if !Arc::ptr_eq(&told, &policy.joined) {
-            self.tell(Told::Joined(Joined::of(&policy))).await?;
+            self.tell(ToNetwork::Joined(Joined::of(&policy))).await?;
             *told = Arc::clone(&policy.joined);
         }
         Ok(())
     }
 
-    pub async fn tell(&self, told: Told) -> Result<Value> {
+    pub async fn tell(&self, request: ToNetwork) -> Result<Value> {
         log::flush().await;
-        let line = self.network.call(&Order { told: Some(told) }).await?;
-        let (reply, _): (Reply, _) = line.receive(MAX_ANSWER).await?;
-        Ok(serde_json::from_str(&reply.checked()?.text)?)
+        match self.network.call(&request).await?.receive(MAX_ANSWER).await?.0 {
+            Reply::Json(answer) => Ok(serde_json::from_str(&answer)?),
+            other => Ok(other.done().map(|()| Value::Null)?),
+        }
     }
 
     fn read(&self) -> Result<(Options, Policy)> {
@@ -113,7 +114,7 @@ impl State {
             options.insecure_paper_only == self.options.insecure_paper_only,
             "the suite cannot change while running"
         );
-        // The folder in use is the one that it started with.
+        // The daemon goes on using the state folder that it started with.
         let in_effect = Options { state_dir: self.options.state_dir.clone(), ..options.clone() };
         in_effect.check_together().map_err(|mistake| anyhow!(mistake))?;
         load::client_store(&in_effect)?;
@@ -133,29 +134,27 @@ fn warn_of_uncovered(before: &Policy, now: &Policy) {
 
 /// Sends settings and ports, and waits for the network process to say that it can use them.
 pub async fn offer(
-    line: &Line,
-    options: &Options,
-    policy: &Policy,
+    ipc: &IpcSocket,
+    configuration: Configuration,
     ports: &[Port],
 ) -> io::Result<()> {
-    let reply = Reply { settings: Some(Settings::new(options, Some(policy))?), ..Reply::default() };
-    send_with_ports(line, reply, ports).await?;
-    line.receive::<()>(0).await.map(drop)
+    send_with_ports(ipc, Reply::Configuration(configuration.into()), ports).await?;
+    ipc.receive::<()>(0).await.map(drop)
 }
 
-pub async fn send_with_ports(line: &Line, mut reply: Reply, ports: &[Port]) -> io::Result<()> {
-    let mut all = Vec::new();
+pub async fn send_with_ports(ipc: &IpcSocket, reply: Reply, ports: &[Port]) -> io::Result<()> {
+    let (mut notes, mut all) = (Vec::new(), Vec::new());
     for Port { role, asked, listener } in ports {
         let sockets = Listener::detach(listener)?;
         let is_chosen = asked.iter().any(Endpoint::has_free_port);
-        let service = role.as_ref().map(ToString::to_string);
-        reply.ports.push(PortNote { service, is_chosen, sockets: sockets.len() as u32 });
+        notes.push(PortNote { service: role.clone(), is_chosen, sockets: sockets.len() });
         all.extend(sockets);
     }
     log::flush().await;
-    line.send(&reply, None).await?;
+    ipc.send(&reply, None).await?;
+    ipc.send(&notes, None).await?;
     for socket in all {
-        line.send(&(), Some(socket.socket.as_fd())).await?;
+        ipc.send(&(), Some(socket.socket.as_fd())).await?;
     }
     Ok(())
 }

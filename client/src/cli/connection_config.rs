@@ -1,29 +1,28 @@
-//! From a command's flags, the joined servers and the environment, to a client.
+//! Makes a client from a command's flags, the joined servers and the environment.
 
-use std::{env, path::PathBuf, time::Duration};
+use std::{env, path::PathBuf};
 
 use anyhow::{Context, Result};
 use clap::error::ErrorKind;
-use tercet_proto::internal::{keyfile::FINGERPRINT_TAG, net::Endpoint};
-use tercet_proto::internal::{settings::PAPER_ONLY_WARNING, text::Files, timers};
+use tercet_proto::internal::settings::{PAPER_ONLY_WARNING, path_from_variable};
+use tercet_proto::internal::{keyfile::FINGERPRINT_TAG, net::Endpoint, text::Files};
 use tracing::warn;
 
-use super::arguments::{DaemonArguments, TunnelArguments, Way, parse_proxy};
-use super::{places, servers};
+use super::arguments::{DaemonArguments, ProxyChoice, TunnelArguments, parse_proxy};
+use super::{paths, servers};
 use crate::client::Client;
 use crate::keyring::{Keys, ServerKey};
+use crate::settings::{Timeouts, Upkeep};
 
-/// All that calling a server takes. Those who agree on it can share channels.
+/// All that is needed to connect to a server. Entries with equal ones can share channels.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct Calling {
+pub struct ConnectionConfig {
     pub addresses: Vec<Endpoint>,
-    /// `None` in the paper-only suite.
+    /// The paper-only suite has no key files.
     files: Option<KeyFiles>,
-    pub proxy: Way,
-    handshake_timeout: Duration,
-    dead_peer_timeout: Duration,
-    renew_every: Duration,
-    keepalive: Duration,
+    pub proxy: ProxyChoice,
+    timeouts: Timeouts,
+    upkeep: Upkeep,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -31,22 +30,16 @@ struct KeyFiles {
     server_key: PathBuf,
     identity: Option<PathBuf>,
     psk: Option<PathBuf>,
-    /// Only then is the server key ours to change.
+    /// Only a joined server's key file may be rewritten when the daemon moves to a new key.
     is_joined: bool,
 }
 
-impl Calling {
+impl ConnectionConfig {
     /// A flag comes first, then what was remembered at a join, and then the environment.
     pub fn find(arguments: &DaemonArguments) -> Result<Self> {
-        let DaemonArguments {
-            server,
-            mut addresses,
-            server_key,
-            identity,
-            psk,
-            insecure_paper_only,
-            ..
-        } = arguments.clone();
+        let DaemonArguments { server, mut addresses, server_key, identity, psk, .. } =
+            arguments.clone();
+        let DaemonArguments { insecure_paper_only, timeouts, .. } = *arguments;
         let usage = |kind, cause: String| clap::Error::raw(kind, cause + "\n");
         let name = server.parse().ok().filter(|_| server_key.is_none() && !insecure_paper_only);
         let joined = name.map(|name| servers::find(&name)).transpose()?.flatten();
@@ -56,9 +49,9 @@ impl Calling {
                     usage(ErrorKind::InvalidValue, format!("invalid SERVER '{server}': {error}"))
                 })
             };
-            addresses = joined.as_ref().map_or_else(given, |joined| Ok(joined.address.concat()))?;
+            addresses = joined.as_ref().map_or_else(given, |joined| Ok(joined.addresses.all()))?;
         }
-        let files = match (joined, server_key.or_else(|| places::path_from("TERCET_SERVER_KEY"))) {
+        let files = match (joined, server_key.or_else(|| path_from_variable("TERCET_SERVER_KEY"))) {
             _ if insecure_paper_only => None,
             (Some(joined), _) => {
                 let (identity, psk) = (identity.or(joined.identity), psk.or(joined.psk));
@@ -68,35 +61,23 @@ impl Calling {
                 Some(KeyFiles { server_key, identity, psk, is_joined: false })
             }
             (None, None) => {
-                let joined = servers::names().join(", ");
+                let hint = match servers::names().join(", ").as_str() {
+                    "" => "see `tercet join`".into(),
+                    joined => format!("you have joined {joined}"),
+                };
                 let cause = format!(
-                    "{server} is not a joined server{}, so --server-key FILE is required: \
-                     the daemon's .pub file or fingerprint (or set TERCET_SERVER_KEY)",
-                    if joined.is_empty() {
-                        " (see `tercet join`)".into()
-                    } else {
-                        format!(" (you have joined {joined})")
-                    }
+                    "{server} is not a joined server ({hint}), so --server-key FILE is required: \
+                     the daemon's .pub file or fingerprint (or set TERCET_SERVER_KEY)"
                 );
                 return Err(usage(ErrorKind::MissingRequiredArgument, cause).into());
             }
         };
-        let DaemonArguments { handshake_timeout, dead_peer_timeout, .. } = *arguments;
-        let proxy = way(&arguments.proxy)?;
-        Ok(Self {
-            addresses,
-            files,
-            proxy,
-            handshake_timeout,
-            dead_peer_timeout,
-            renew_every: timers::RENEWAL,
-            keepalive: timers::KEEPALIVE,
-        })
+        let proxy = choose_proxy(&arguments.proxy)?;
+        Ok(Self { addresses, files, proxy, timeouts, upkeep: Upkeep::default() })
     }
 
     pub fn for_tunnel(arguments: &TunnelArguments) -> Result<Self> {
-        let TunnelArguments { renew_every, keepalive, .. } = *arguments;
-        Ok(Self { renew_every, keepalive, ..Self::find(&arguments.daemon)? })
+        Ok(Self { upkeep: arguments.upkeep, ..Self::find(&arguments.daemon)? })
     }
 
     pub fn client(&self, files: &Files) -> Result<Client> {
@@ -104,16 +85,12 @@ impl Calling {
     }
 
     pub fn client_with(&self, keys: Option<Keys>) -> Result<Client> {
-        Ok(Client::with(&self.addresses, keys)?
-            .through(self.proxy.clone())
-            .handshake_timeout(self.handshake_timeout)
-            .dead_peer_timeout(self.dead_peer_timeout)
-            .renew_every(self.renew_every)
-            .keepalive(self.keepalive))
+        let client = Client::with(&self.addresses, keys)?.through(self.proxy.clone());
+        Ok(client.changed(|it| (it.timeouts, it.upkeep) = (self.timeouts, self.upkeep)))
     }
 
     pub fn identity(&self) -> Option<PathBuf> {
-        self.files.as_ref()?.identity.clone().or_else(|| places::default_identity().ok())
+        self.files.as_ref()?.identity.clone().or_else(|| paths::default_identity().ok())
     }
 
     /// The key files, and among them a joined server's, which is replaced when its key moves.
@@ -137,7 +114,7 @@ impl Calling {
             }
             _ => ServerKey::Known(files.public(&server_key)?),
         };
-        let identity = files.secret(&places::identity(identity)?)?;
+        let identity = files.secret(&paths::identity(identity)?)?;
         let mut keys =
             Keys::new(identity, server, psk.map(|path| files.secret(&path)).transpose()?);
         *keys.follower = is_joined.then(|| servers::follower(server_key));
@@ -145,10 +122,10 @@ impl Calling {
     }
 }
 
-/// What `--proxy` says, or else the variable.
-pub fn way(flag: &Option<Way>) -> Result<Way> {
+/// The proxy that `--proxy` names, or else the one in `TERCET_PROXY`.
+pub fn choose_proxy(flag: &Option<ProxyChoice>) -> Result<ProxyChoice> {
     match (flag, env::var_os("TERCET_PROXY").filter(|url| !url.is_empty())) {
-        (Some(way), _) => Ok(way.clone()),
+        (Some(proxy), _) => Ok(proxy.clone()),
         (None, Some(url)) => parse_proxy(&url.to_string_lossy()).context("TERCET_PROXY"),
         (None, None) => Ok(None),
     }

@@ -5,33 +5,35 @@ use std::io::{self, Read};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream as Blocking;
 
-use prost::Message;
+use postcard::ser_flavors::Size;
+use serde::{Serialize, de::DeserializeOwned};
 use tercet_proto::internal::{ipc, systemd::Notice};
 use tokio::{io::Interest, net::UnixStream};
 use zeroize::Zeroizing;
 
 const CALL: u8 = b'c';
 const GOODBYE: u8 = b'q';
-/// These need no conversation, so a lack of descriptors cannot starve the watchdog.
+/// A notice needs no conversation, so a lack of descriptors cannot starve systemd's watchdog.
 const NOTICES: [(u8, Notice); 3] =
     [(b'r', Notice::Ready), (b'l', Notice::Reloading), (b'w', Notice::Alive)];
-/// For what the monitor sends, which is trusted.
+/// The monitor is trusted, so its messages have no limit on their size.
 pub const ANY_SIZE: usize = u32::MAX as usize;
 
-pub struct Line(UnixStream);
+pub struct IpcSocket(UnixStream);
 
 /// What comes over the lasting socket.
-pub enum Ring {
-    /// `None` if there was no descriptor left for it, which its caller finds out.
-    Call(Option<Line>),
-    /// For the service manager.
+pub enum Event {
+    /// A new conversation. It is `None` if no descriptor was left for it, which the other process finds
+    /// out.
+    Call(Option<IpcSocket>),
+    /// A notice to pass on to the service manager.
     Notice(Notice),
     Goodbye,
     /// The other process has died.
     Gone,
 }
 
-impl Line {
+impl IpcSocket {
     pub fn new(socket: impl Into<OwnedFd>) -> io::Result<Self> {
         let socket = Blocking::from(socket.into());
         socket.local_addr()?;
@@ -40,12 +42,12 @@ impl Line {
     }
 
     /// Starts a conversation.
-    pub async fn call(&self, first: &impl Message) -> io::Result<Self> {
+    pub async fn call(&self, first: &impl Serialize) -> io::Result<Self> {
         let (ours, theirs) = UnixStream::pair()?;
         self.write(&[CALL], Some(theirs.as_fd())).await?;
         drop(theirs);
-        let line = Self(ours);
-        line.send(first, None).await.map(|()| line)
+        let ipc = Self(ours);
+        ipc.send(first, None).await.map(|()| ipc)
     }
 
     pub async fn say_goodbye(&self) {
@@ -58,27 +60,30 @@ impl Line {
         }
     }
 
-    pub async fn ring(&self) -> Ring {
+    pub async fn next_event(&self) -> Event {
         let mut kind = [0];
         match (self.read(&mut kind).await, kind) {
-            (Ok(socket), [CALL]) => Ring::Call(socket.and_then(|socket| Self::new(socket).ok())),
-            (Ok(_), [GOODBYE]) => Ring::Goodbye,
+            (Ok(socket), [CALL]) => Event::Call(socket.and_then(|socket| Self::new(socket).ok())),
+            (Ok(_), [GOODBYE]) => Event::Goodbye,
             (Ok(_), [kind]) => {
-                NOTICES.iter().find(|it| it.0 == kind).map_or(Ring::Gone, |it| Ring::Notice(it.1))
+                NOTICES.iter().find(|it| it.0 == kind).map_or(Event::Gone, |it| Event::Notice(it.1))
             }
-            (Err(_), _) => Ring::Gone,
+            (Err(_), _) => Event::Gone,
         }
     }
 
     pub async fn send(
         &self,
-        message: &impl Message,
+        message: &impl Serialize,
         attached: Option<BorrowedFd<'_>>,
     ) -> io::Result<()> {
-        let len = u32::try_from(message.encoded_len()).map_err(io::Error::other)?;
-        let mut bytes = Zeroizing::new(Vec::with_capacity(4 + len as usize));
-        bytes.extend(len.to_be_bytes());
-        message.encode(&mut *bytes)?;
+        // The buffer is made at its full size, since growing would leave a copy of a secret behind.
+        let len = postcard::serialize_with_flavor(message, Size::default());
+        let len: usize = len.map_err(io::Error::other)?;
+        let mut bytes = Zeroizing::new(vec![0; 4 + len]);
+        let (head, body) = bytes.split_at_mut(4);
+        head.copy_from_slice(&u32::try_from(len).map_err(io::Error::other)?.to_be_bytes());
+        postcard::to_slice(message, body).map_err(io::Error::other)?;
         self.write(&bytes, attached).await
     }
 
@@ -94,12 +99,12 @@ impl Line {
         self.read(&mut bytes).await.map(|_| (bytes, attached))
     }
 
-    pub async fn receive<M: Message + Default>(
+    pub async fn receive<M: DeserializeOwned>(
         &self,
         limit: usize,
     ) -> io::Result<(M, Option<OwnedFd>)> {
         let (bytes, attached) = self.receive_bytes(limit).await?;
-        Ok((M::decode(bytes.as_slice())?, attached))
+        Ok((postcard::from_bytes(&bytes).map_err(io::Error::other)?, attached))
     }
 
     /// Resolves once the other end closes, or speaks out of turn.
@@ -141,10 +146,10 @@ impl Line {
 }
 
 /// Reads the monitor's first message, before there is a runtime.
-pub fn receive_blocking<M: Message + Default>(mut socket: &Blocking) -> io::Result<M> {
+pub fn receive_blocking<M: DeserializeOwned>(mut socket: &Blocking) -> io::Result<M> {
     let mut len = [0; 4];
     socket.read_exact(&mut len)?;
     let mut bytes = vec![0; u32::from_be_bytes(len) as usize];
     socket.read_exact(&mut bytes)?;
-    Ok(M::decode(bytes.as_slice())?)
+    postcard::from_bytes(&bytes).map_err(io::Error::other)
 }

@@ -1,0 +1,93 @@
+//! The daemon's end of the admin socket. It is the monitor's, so that the network process can invite nobody.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use serde_json::{Value, json};
+use tercet_proto::internal::net::{Listener, Socket};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::{sync::Semaphore, time::timeout};
+
+use super::{clients, state::State};
+use crate::cli::admin::socket::{AdminRequest, PATIENCE};
+use crate::cli::messages::ToNetwork;
+use crate::{limits::handshakes::Handshakes, origin::Source};
+
+/// Connections beyond this number wait in the kernel.
+const MAX_CONNECTIONS: usize = 64;
+/// Beyond this number of connections that have sent no request, the oldest is evicted, so that they cannot
+/// shut anyone out.
+const MAX_SILENT: usize = 32;
+const MAX_REQUEST: u64 = 64 << 10;
+
+struct AdminSocket {
+    state: Arc<State>,
+    silent: Handshakes,
+}
+
+pub async fn serve(state: Arc<State>, mut listener: Listener) {
+    let socket = Arc::new(AdminSocket { state, silent: Handshakes::new(MAX_SILENT) });
+    let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(permit) = Arc::clone(&room).acquire_owned().await {
+        let (socket, mut stream) = (Arc::clone(&socket), listener.accept(|| {}).await);
+        tokio::spawn(async move {
+            let answer = match socket.answer(&mut stream).await {
+                Ok(result) => json!({ "ok": result }),
+                Err(cause) => json!({ "error": format!("{cause:#}") }),
+            };
+            let _ = timeout(PATIENCE, stream.write_all(format!("{answer}\n").as_bytes())).await;
+            drop(permit);
+        });
+        tokio::task::yield_now().await;
+    }
+}
+
+impl AdminSocket {
+    async fn answer(&self, stream: &mut Socket) -> Result<Value> {
+        // The peer's user is checked as well as the socket file's mode, which its owner can change.
+        if !stream
+            .user()
+            .is_some_and(|user| [0, rustix::process::geteuid().as_raw()].contains(&user))
+        {
+            bail!("only the daemon's user and root may use the admin socket");
+        }
+        let (request, state) =
+            (self.read_request(stream).await.context("no request came")?, &self.state);
+        let outcome = match request {
+            AdminRequest::State => return state.tell(ToNetwork::State).await,
+            AdminRequest::Reload => return state.tell(ToNetwork::Reload).await,
+            AdminRequest::Status => {
+                let keys_being_stored = state.local.keystore.turns.usage();
+                return state.tell(ToNetwork::Status { keys_being_stored }).await;
+            }
+            AdminRequest::Clients => return Ok(serde_json::to_value(clients::list(state))?),
+            AdminRequest::Invite { name, address, options, lifetime_ms } => {
+                clients::invite(state, name, &address, &options, lifetime_ms).await
+            }
+            AdminRequest::Revoke { name } => clients::revoke(state, name).await,
+            AdminRequest::ReadJoined => state
+                .local
+                .client_store
+                .read_again()
+                .await
+                .map(|()| Value::Null)
+                .map_err(Into::into),
+            AdminRequest::Unknown => bail!(
+                "the running daemon does not know that command; it may be older than this program"
+            ),
+        };
+        // Even a change that fails may have removed a client.
+        state.tell_joined().await.and(outcome)
+    }
+
+    async fn read_request(&self, stream: &mut Socket) -> Option<AdminRequest> {
+        let (mut ticket, mut line) = (self.silent.enter(Source::Unknown), Vec::new());
+        let mut reader = BufReader::new(stream.take(MAX_REQUEST));
+        tokio::select! {
+            biased;
+            _ = timeout(PATIENCE, reader.read_until(b'\n', &mut line)) => {}
+            () = ticket.evicted() => {}
+        }
+        serde_json::from_slice(&line).ok()
+    }
+}

@@ -1,0 +1,157 @@
+//! The network process's requests to its monitor.
+
+use std::net::{IpAddr, SocketAddr};
+use std::{io, os::fd::OwnedFd, os::unix::net::UnixStream, time::Duration};
+
+use tercet_proto::Fingerprint;
+use tercet_proto::internal::net::{self, Detached, Endpoint, Listener, Route, Socket, udp};
+use tercet_proto::internal::{timers::DIAL, wire::Status};
+use tokio::time::sleep;
+
+use super::accepting::Port;
+use super::ipc::{ANY_SIZE, IpcSocket};
+use super::messages::{PortNote, Reply, ToMonitor, lost};
+use crate::privileged::{KeyToStore, Local, Privileged, ServiceAccess, Storing};
+use crate::{keystore::Undelivered, policy::destinations::BoxFuture};
+
+pub struct MonitorClient(pub IpcSocket);
+
+impl MonitorClient {
+    /// Starts a conversation, and gives its socket, the first reply, and any descriptor that came with
+    /// that.
+    pub async fn ask(&self, request: ToMonitor) -> io::Result<(IpcSocket, Reply, Option<OwnedFd>)> {
+        let ipc = self.0.call(&request).await?;
+        let (reply, attached) = ipc.receive(ANY_SIZE).await?;
+        Ok((ipc, reply, attached))
+    }
+
+    /// The service's addresses, or a connection to its unix socket.
+    async fn reach(
+        &self,
+        access: ServiceAccess<'_>,
+    ) -> io::Result<(Vec<SocketAddr>, Option<OwnedFd>)> {
+        let request = ToMonitor::Reach { peer: access.peer, service: access.service.clone() };
+        let error = match self.ask(request).await? {
+            (_, Reply::Reached { endpoint, addresses }, socket)
+                if endpoint == access.endpoint.to_string() =>
+            {
+                let addresses = addresses.map_err(io::Error::other)?;
+                return Ok((addresses.iter().filter_map(|it| it.parse().ok()).collect(), socket));
+            }
+            (_, Reply::Reached { .. }, _) => io::Error::other("the service has moved"),
+            (_, other, _) => other.into_error(),
+        };
+        // The monitor has a reload's settings a moment before we do, and our caller then asks again.
+        sleep(Duration::from_millis(100)).await;
+        Err(error)
+    }
+
+    async fn stage_key(
+        &self,
+        KeyToStore { peer, key, lifetime, handshake }: KeyToStore,
+        gone: BoxFuture<'_, Status>,
+    ) -> Result<Storing, Status> {
+        let request = ToMonitor::Store {
+            peer,
+            label: key.label().cloned(),
+            key: key.as_bytes().to_vec().into(),
+            lifetime_ms: lifetime.map(|it| it.as_millis() as u64),
+            handshake,
+        };
+        let (ipc, staged, _) = tokio::select! {
+            biased;
+            status = gone => return Err(status),
+            answer = self.ask(request) => answer.map_err(lost)?,
+        };
+        match staged {
+            Reply::Refused(status, _) => return Err(status),
+            other => other.done().map_err(lost)?,
+        }
+        Ok(Box::pin(async move {
+            ipc.send(&(), None).await.map_err(lost)?;
+            match ipc.receive(ANY_SIZE).await.map_err(lost)?.0 {
+                Reply::Refused(status, private_cause) => Err(Undelivered { status, private_cause }),
+                other => Ok(other.done().map_err(lost)?),
+            }
+        }))
+    }
+}
+
+/// The ports that follow a reply.
+pub async fn receive_ports(ipc: &IpcSocket) -> io::Result<Vec<Port>> {
+    let ((notes, _), mut ports) = (ipc.receive::<Vec<_>>(ANY_SIZE).await?, Vec::new());
+    for PortNote { service, is_chosen, sockets: count } in notes {
+        let mut sockets = Vec::new();
+        for _ in 0..count {
+            let ((), socket) = ipc.receive(ANY_SIZE).await?;
+            sockets.push(Detached::new(socket.ok_or_else(no_descriptor)?));
+        }
+        ports.push(Port { service, is_chosen, listener: Listener::attach(sockets)? });
+    }
+    Ok(ports)
+}
+
+impl Privileged for MonitorClient {
+    fn stage<'a>(
+        &'a self,
+        to_store: KeyToStore,
+        gone: BoxFuture<'a, Status>,
+    ) -> BoxFuture<'a, Result<Storing, Status>> {
+        Box::pin(self.stage_key(to_store, gone))
+    }
+
+    fn enrol<'a>(
+        &'a self,
+        token: &'a [u8],
+        key: Fingerprint,
+    ) -> BoxFuture<'a, io::Result<Result<(), Status>>> {
+        Box::pin(async move {
+            match self.ask(ToMonitor::Enrol { peer: key, token: token.to_vec().into() }).await?.1 {
+                Reply::Refused(status, _) => Ok(Err(status)),
+                other => other.done().map(Ok),
+            }
+        })
+    }
+
+    fn dial<'a>(&'a self, access: ServiceAccess<'a>) -> BoxFuture<'a, io::Result<Socket>> {
+        if is_numeric(access.endpoint) {
+            return Box::pin(net::dial(access.endpoint));
+        }
+        Box::pin(async move {
+            match (access.endpoint, self.reach(access).await?) {
+                (Endpoint::Unix(_), (_, socket)) => tokio::net::UnixStream::from_std(
+                    UnixStream::from(socket.ok_or_else(no_descriptor)?),
+                )
+                .map(Socket::unix),
+                (_, (addresses, _)) => Route::Tcp(addresses).connect(DIAL).await,
+            }
+        })
+    }
+
+    fn find_udp<'a>(
+        &'a self,
+        access: ServiceAccess<'a>,
+    ) -> BoxFuture<'a, io::Result<Vec<SocketAddr>>> {
+        if is_numeric(access.endpoint) {
+            return Box::pin(udp::find(access.endpoint));
+        }
+        Box::pin(async move {
+            Some(self.reach(access).await?.0)
+                .filter(|found| !found.is_empty())
+                .ok_or(io::ErrorKind::NotFound.into())
+        })
+    }
+
+    fn local(&self) -> Option<&Local> {
+        None
+    }
+}
+
+/// The network process can dial a numeric address without the monitor's help.
+fn is_numeric(endpoint: &Endpoint) -> bool {
+    endpoint.host_and_port().is_some_and(|(host, _)| host.parse::<IpAddr>().is_ok())
+}
+
+fn no_descriptor() -> io::Error {
+    rustix::io::Errno::MFILE.into()
+}
