@@ -9,14 +9,9 @@ use aws_lc_rs::{
 };
 use classic_mceliece_rust as mceliece;
 use tercet_core::{Ciphertext, ParamSet, PublicKey};
-use tercet_proto::{
-    Identity,
-    internal::{
-        handshake::{AliceSuite, BobSuite},
-        memory,
-        record::{Opener, Sealer},
-    },
-};
+use tercet_proto::Identity;
+use tercet_proto::internal::protocol::record::{Opener, Sealer};
+use tercet_proto::internal::protocol::{handshake::AliceSuite, handshake::BobSuite, memory};
 
 use crate::{
     report::{Report, Target},

@@ -56,7 +56,7 @@ struct Arguments {
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let arguments = Arguments::parse();
-    tercet_proto::internal::resources::raise_descriptor_limit();
+    tercet_proto::internal::os::resources::raise_descriptor_limit();
     let mut report = Report::new(arguments.quick, arguments.peers);
     for (name, run) in SECTIONS {
         if arguments.sections.is_empty() || arguments.sections.iter().any(|chosen| chosen == name) {

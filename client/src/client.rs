@@ -1,10 +1,12 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::{sync::Arc, time::Duration};
 
-use tercet_proto::internal::key::{KeyRequest, parse_label};
-use tercet_proto::internal::net::{Endpoint, proxy::Proxy};
-use tercet_proto::internal::wire::{Connect, ControlBody, EXPIRY};
-use tercet_proto::internal::{channel, link::Transport, opening::Opened, timers, timers::STAGGER};
+use tercet_proto::internal::io::opening::Opened;
+use tercet_proto::internal::io::{channel, link::Transport, net::Endpoint, net::proxy::Proxy};
+use tercet_proto::internal::protocol::wire::{Connect, ControlBody, EXPIRY};
+use tercet_proto::internal::protocol::{
+    key::KeyRequest, key::parse_label, timers, timers::STAGGER,
+};
 use tercet_proto::{Channel, Identity, Key, Name, Psk, PublicIdentity};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::sleep;

@@ -5,10 +5,11 @@ use std::future::{pending, poll_fn};
 use std::task::{Context, Poll, ready};
 use std::{mem::MaybeUninit, pin::Pin, pin::pin, sync::Arc, time::Duration};
 
-use tercet_proto::internal::request::{Application, Origin, Outcome, Request, Step};
-use tercet_proto::internal::timers::{HALF_CLOSE, STAGGER, SURPLUS};
-use tercet_proto::internal::wire::{Code, Connect, DATAGRAMS, Status};
-use tercet_proto::internal::{channel, link::Link, record::ChannelError, relay::RelayError};
+use tercet_proto::internal::io::{channel, link::Link, relay::RelayError};
+use tercet_proto::internal::protocol::record::ChannelError;
+use tercet_proto::internal::protocol::request::{Application, Origin, Outcome, Request, Step};
+use tercet_proto::internal::protocol::timers::{HALF_CLOSE, STAGGER, SURPLUS};
+use tercet_proto::internal::protocol::wire::{Code, Connect, DATAGRAMS, Status};
 use tercet_proto::{Channel, Name};
 use tokio::io::{AsyncRead, ReadBuf};
 use tokio::time::{Instant, sleep, sleep_until};

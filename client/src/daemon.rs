@@ -3,15 +3,15 @@
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::Duration;
 
-use tercet_proto::internal::handshake::{BobSuite, Handshake};
-use tercet_proto::internal::link::{Link, Transport};
-use tercet_proto::internal::net::{Endpoint, Route, proxy::Proxy};
-use tercet_proto::internal::opening::{Opened, Opening};
-use tercet_proto::internal::wire::{
+use tercet_proto::internal::io::net::{Endpoint, Route, proxy::Proxy};
+use tercet_proto::internal::io::{link::Link, link::Transport, opening::Opened, opening::Opening};
+use tercet_proto::internal::os::{kernel, lock::lock};
+use tercet_proto::internal::protocol::handshake::{BobSuite, Handshake};
+use tercet_proto::internal::protocol::search::RecentRuns;
+use tercet_proto::internal::protocol::wire::{
     Code, ControlBody, DATAGRAMS, REFUSALS, RESETS, RUN_ID, STREAMS, SUCCESSOR, Status,
 };
-use tercet_proto::internal::{error::HandshakeError, lock::lock, timers};
-use tercet_proto::internal::{failover::Health, kernel, search::RecentRuns};
+use tercet_proto::internal::protocol::{error::HandshakeError, failover::Health, timers};
 use tercet_proto::{Fingerprint, PublicIdentity};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
@@ -120,7 +120,10 @@ impl Daemon {
 
     /// Finds out in the background whether it has come back, unless that was tried a moment ago.
     pub fn probe(self: &Arc<Self>) {
-        if self.health().take_probe(self.timeouts.handshake_timeout.min(timers::HANDSHAKE), self.now()) {
+        if self
+            .health()
+            .take_probe(self.timeouts.handshake_timeout.min(timers::HANDSHAKE), self.now())
+        {
             let daemon = Arc::clone(self);
             tokio::spawn(async move {
                 let Ok(Opened { mut channel, .. }) = daemon.open(0).await else { return };

@@ -4,9 +4,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{convert::Infallible, io, sync::Arc, time::Duration};
 
 use tercet_proto::Name;
-use tercet_proto::internal::datagrams::{self, Loss, MuxOwner, Permit, UdpMux};
-use tercet_proto::internal::net::{Detached, Listener, udp::Port};
-use tercet_proto::internal::{kernel, throttle::Throttle};
+use tercet_proto::internal::io::datagrams::{self, Loss, MuxOwner, Permit, UdpMux};
+use tercet_proto::internal::io::net::{Detached, Listener, udp::Port};
+use tercet_proto::internal::io::throttle::Throttle;
+use tercet_proto::internal::os::kernel;
 use tokio::{net::UdpSocket, time::sleep};
 use tracing::warn;
 

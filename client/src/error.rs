@@ -3,10 +3,10 @@
 use std::{env, fmt, io};
 
 use tercet_proto::Name;
-use tercet_proto::internal::wire::{Code, Reason};
-use tercet_proto::internal::{error::HandshakeError, name::Escaped};
-use tercet_proto::internal::{
-    net::Endpoint, net::proxy::Proxy, record::ChannelError, relay::RelayError,
+use tercet_proto::internal::io::{net::Endpoint, net::proxy::Proxy, relay::RelayError};
+use tercet_proto::internal::protocol::wire::{Code, Reason};
+use tercet_proto::internal::protocol::{
+    error::HandshakeError, name::Escaped, record::ChannelError,
 };
 
 use crate::keyring::Keys;

@@ -2,7 +2,8 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tercet_proto::internal::{failover, opening::Opened, timers::PROBE_INTERVAL};
+use tercet_proto::internal::io::opening::Opened;
+use tercet_proto::internal::protocol::{failover, timers::PROBE_INTERVAL};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout_at};
 use tracing::warn;

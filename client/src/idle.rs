@@ -4,9 +4,9 @@ use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
 use std::{fmt, future::poll_fn};
 
-use tercet_proto::internal::{
-    link::Link, lock::lock, record::ChannelError, timers::IDLE_RETIREMENT,
-};
+use tercet_proto::internal::io::link::Link;
+use tercet_proto::internal::os::lock::lock;
+use tercet_proto::internal::protocol::{record::ChannelError, timers::IDLE_RETIREMENT};
 use tokio::{sync::oneshot, time::timeout};
 
 #[derive(Default)]

@@ -2,12 +2,13 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tercet_proto::internal::wire::{Code, Connect, ControlBody, Describe, Description, Join};
-use tercet_proto::internal::wire::{DATAGRAMS, DESCRIBE, EXPIRY, JOIN, STREAMS};
-use tercet_proto::internal::{description, invitation, link::Link, net::Endpoint};
-use tercet_proto::internal::{
-    opening::Opened, record::ChannelError, timers::ANSWER, timers::STAGGER,
+use tercet_proto::internal::io::{description, link::Link, net::Endpoint, opening::Opened};
+use tercet_proto::internal::protocol::timers::{ANSWER, STAGGER};
+use tercet_proto::internal::protocol::wire::{
+    Code, Connect, ControlBody, DATAGRAMS, DESCRIBE, Describe, Description, EXPIRY, JOIN, Join,
+    STREAMS,
 };
+use tercet_proto::internal::protocol::{invitation, record::ChannelError};
 use tercet_proto::{Fingerprint, Identity, Invitation, Name, Psk, PublicIdentity};
 use tokio::time::{Instant, timeout};
 

@@ -5,7 +5,8 @@ use std::fmt;
 use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, Mutex};
 
-use tercet_proto::internal::{handshake::BobSuite, lock::lock};
+use tercet_proto::internal::os::lock::lock;
+use tercet_proto::internal::protocol::handshake::BobSuite;
 use tercet_proto::{Fingerprint, Identity, Psk, PublicIdentity};
 
 /// A callback that is given the daemon's old key and its new one.

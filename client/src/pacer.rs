@@ -3,7 +3,7 @@
 
 use std::{pin::pin, sync::Mutex, time::Duration};
 
-use tercet_proto::internal::lock::lock;
+use tercet_proto::internal::os::lock::lock;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 

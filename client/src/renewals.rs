@@ -5,9 +5,11 @@ use std::sync::{Arc, LazyLock, Mutex, Weak};
 use std::time::Duration;
 
 use tercet_proto::PublicIdentity;
-use tercet_proto::internal::connection::{Connection, Keyholder, Renewed};
-use tercet_proto::internal::handshake::{BobSuite, Handshake, Step};
-use tercet_proto::internal::{error::HandshakeError, lock::lock, throttle::Throttle};
+use tercet_proto::internal::io::throttle::Throttle;
+use tercet_proto::internal::os::lock::lock;
+use tercet_proto::internal::protocol::connection::{Connection, Keyholder, Renewed};
+use tercet_proto::internal::protocol::error::HandshakeError;
+use tercet_proto::internal::protocol::handshake::{BobSuite, Handshake, Step};
 use tokio::time::Instant;
 use tracing::{debug, warn};
 
@@ -22,9 +24,12 @@ const MAX_RETRY: Duration = Duration::from_secs(1);
 
 static WARNINGS: LazyLock<Throttle> = LazyLock::new(Throttle::default);
 
-/// The renewals that are running, each with when it began.
+/// The renewals that are running.
 #[derive(Debug, Clone, Default)]
-pub struct Turns(Arc<Mutex<Vec<(Weak<()>, Instant)>>>);
+pub struct Turns(Arc<Mutex<Vec<Turn>>>);
+
+/// A renewal's hold on its turn, and when it took that.
+type Turn = (Weak<()>, Instant);
 
 pub struct Renewer {
     keys: Keyring,

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use smart_default::SmartDefault;
 #[cfg(feature = "cli")]
-use tercet_proto::internal::settings::{parse_duration, parse_nonzero_duration, shown};
-use tercet_proto::internal::timers;
+use tercet_proto::internal::program::settings::{parse_duration, parse_nonzero_duration, shown};
+use tercet_proto::internal::protocol::timers;
 
 // How long to wait for the daemon, in every command that calls one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, SmartDefault)]

@@ -4,16 +4,13 @@ use std::{
 };
 
 use tercet_core::ParamSet;
-use tercet_proto::{
-    Identity,
-    internal::{
-        error::HandshakeError,
-        handshake::{AliceSuite, BobSuite, Handshake, Next, Step},
-        record::{self, ChannelError, Opener, Record, Sealer},
-        schedule::Exporter,
-        wire::{Code, Connect, ControlBody, ExportKey, Publish, RESETS, STREAMS, Status},
-    },
+use tercet_proto::Identity;
+use tercet_proto::internal::protocol::handshake::{AliceSuite, BobSuite, Handshake, Next, Step};
+use tercet_proto::internal::protocol::record::{self, ChannelError, Opener, Record, Sealer};
+use tercet_proto::internal::protocol::wire::{
+    Code, Connect, ControlBody, ExportKey, Publish, RESETS, STREAMS, Status,
 };
+use tercet_proto::internal::protocol::{error::HandshakeError, schedule::Exporter};
 
 use crate::{Site, connect};
 

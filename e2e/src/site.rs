@@ -9,10 +9,9 @@ use std::{
 
 use tempfile::TempDir;
 use tercet_client::{Client, Identity, PublicIdentity};
-use tercet_proto::{
-    Psk,
-    internal::{handshake::BobSuite, keyfile, keygen},
-};
+use tercet_proto::Psk;
+use tercet_proto::internal::os::{keyfile, keygen};
+use tercet_proto::internal::protocol::handshake::BobSuite;
 
 use crate::{Process, Run, Signal, exchange, program};
 

@@ -4,7 +4,7 @@
 use std::{collections::BTreeSet, fs, path::Path};
 
 use serde_json::Value;
-use tercet_proto::internal::{frame, schedule::Schedule, wire::FrameBody};
+use tercet_proto::internal::protocol::{frame, schedule::Schedule, wire::FrameBody};
 
 /// Which Mix of the known answers has each secret, and where. `proto/src/tests/vectors.rs` holds them to that.
 const SECRETS: [(&str, usize, usize); 7] = [

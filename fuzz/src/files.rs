@@ -1,6 +1,7 @@
 use rand::{SeedableRng, rngs::StdRng};
 use tercet_core::{Ciphertext, Params, PublicKey, attack, generate};
-use tercet_proto::{FileError, Identity, Psk, PublicIdentity, internal::text};
+use tercet_proto::internal::os::text;
+use tercet_proto::{FileError, Identity, Psk, PublicIdentity};
 use tercet_server::AuthorizedKeys;
 
 /// Each kind of key file. A key that parses must print and parse back, and no error may quote the file.

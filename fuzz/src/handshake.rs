@@ -2,15 +2,9 @@ use std::sync::LazyLock;
 
 use bytes::BytesMut;
 use tercet_core::ParamSet;
-use tercet_proto::{
-    Identity,
-    internal::{
-        error::Stage,
-        frame,
-        handshake::{AliceSuite, BobSuite, Handshake, Next},
-        memory::{self, deliver},
-    },
-};
+use tercet_proto::Identity;
+use tercet_proto::internal::protocol::handshake::{AliceSuite, BobSuite, Handshake, Next};
+use tercet_proto::internal::protocol::{error::Stage, frame, memory, memory::deliver};
 
 use crate::rogue::{self, Keys, Part};
 

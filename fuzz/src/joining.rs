@@ -1,5 +1,6 @@
 use tercet_proto::Invitation;
-use tercet_proto::internal::{fetch, handshake::AliceSuite, invitation, text};
+use tercet_proto::internal::os::text;
+use tercet_proto::internal::protocol::{fetch, handshake::AliceSuite, invitation};
 use tercet_server::internal::reread_state;
 
 const JOINED: &str = include_str!("../../e2e/fixtures/release-2/state/joined");

@@ -1,8 +1,8 @@
 use std::time::Duration;
 
-use tercet_proto::internal::datagram::{self, Decoder, Item};
-use tercet_proto::internal::net::{Endpoint, proxy::Proxy};
-use tercet_proto::internal::text;
+use tercet_proto::internal::io::net::{Endpoint, proxy::Proxy};
+use tercet_proto::internal::os::text;
+use tercet_proto::internal::protocol::datagram::{self, Decoder, Item};
 
 /// The file of `tercet up`, a list of addresses, a proxy's URL and its answers, and a stream of datagrams.
 pub fn outbound(data: &[u8]) {

@@ -1,7 +1,9 @@
 use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 
-use tercet_proto::internal::net::proxy_header::{Addresses, encode, read};
+use tercet_proto::internal::io::net::{
+    proxy_header::Addresses, proxy_header::encode, proxy_header::read,
+};
 
 /// A header is read within its bound, and what it says survives being written and read again.
 pub fn proxy_header(data: &[u8]) {

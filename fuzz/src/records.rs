@@ -5,14 +5,12 @@ use std::{
 };
 
 use tercet_core::ParamSet;
-use tercet_proto::internal::{
-    handshake::{AliceSuite, BobSuite},
-    link::Transport,
-    memory,
-    opening::Opening,
-    record::{self, CONTROL, DATA, END, KEEPALIVE, MAX_DATA, Sealer, UPDATE},
-    wire::{Code, ControlBody, ExportKey, Status},
+use tercet_proto::internal::io::{link::Transport, opening::Opening};
+use tercet_proto::internal::protocol::record::{
+    self, CONTROL, DATA, END, KEEPALIVE, MAX_DATA, Sealer, UPDATE,
 };
+use tercet_proto::internal::protocol::wire::{Code, ControlBody, ExportKey, Status};
+use tercet_proto::internal::protocol::{handshake::AliceSuite, handshake::BobSuite, memory};
 use tokio::io::AsyncReadExt;
 
 /// Types from this one up stand for bytes that go on the wire unsealed.
@@ -47,7 +45,8 @@ pub fn records(mut data: &[u8]) {
     let transport = tokio::io::join(Cursor::new(wire), tokio::io::sink());
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
     let (_context, mut heard) = (runtime.enter(), Vec::<u8>::new());
-    let mut channel = Opening::new(Transport::other(transport)).into_channel(alice).unwrap().channel;
+    let mut channel =
+        Opening::new(Transport::other(transport)).into_channel(alice).unwrap().channel;
     let read = async {
         channel.receive().await?;
         channel.grant(Status::ok()).await?;

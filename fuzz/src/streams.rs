@@ -3,16 +3,16 @@ use std::{io::Cursor, time::Duration};
 
 use tercet_core::ParamSet;
 use tercet_proto::Identity;
-use tercet_proto::internal::connection::{Keyholder, Renewed};
-use tercet_proto::internal::handshake::{AliceSuite, BobSuite, Handshake, Step};
-use tercet_proto::internal::link::{Resumption, Transport};
-use tercet_proto::internal::record::{
+use tercet_proto::internal::io::relay::Relay;
+use tercet_proto::internal::io::{link::Resumption, link::Transport, opening::Opening};
+use tercet_proto::internal::protocol::handshake::{AliceSuite, BobSuite, Handshake, Step};
+use tercet_proto::internal::protocol::record::{
     ACK, CONTROL, ChannelError, DATA, DONE, END, FLIGHT, KEEPALIVE, RENEWED, RESET, Sealer,
     encode_control,
 };
-use tercet_proto::internal::relay::Relay;
-use tercet_proto::internal::wire::{Connect, ControlBody, RESETS, STREAMS, Status};
-use tercet_proto::internal::{error::HandshakeError, memory, opening::Opening, renewal};
+use tercet_proto::internal::protocol::wire::{Connect, ControlBody, RESETS, STREAMS, Status};
+use tercet_proto::internal::protocol::{connection::Keyholder, connection::Renewed, memory};
+use tercet_proto::internal::protocol::{error::HandshakeError, renewal};
 use tokio::io::{join, sink};
 
 const HOUR: Duration = Duration::from_secs(3600);

@@ -29,9 +29,19 @@ pub mod keyfile {
 /// What tercet's own crates need. Any release may change it.
 #[doc(hidden)]
 pub mod internal {
+    pub mod protocol {
+        pub use crate::protocol::*;
+    }
+    pub mod os {
+        pub use crate::os::*;
+    }
+    pub mod io {
+        pub use crate::io::*;
+    }
     #[cfg(feature = "cli")]
-    pub use crate::program::*;
-    pub use crate::{io::*, os::*, protocol::*};
+    pub mod program {
+        pub use crate::program::*;
+    }
 }
 
 #[cfg(test)]

@@ -6,21 +6,12 @@ use std::sync::LazyLock;
 
 use rogue::{Edit, Keys, Part, frames};
 use tercet_core::ParamSet;
-use tercet_proto::{
-    Psk,
-    internal::{
-        error::{
-            HandshakeError::{self, *},
-            Stage,
-        },
-        frame,
-        handshake::{AliceSuite, BobSuite, Handshake, Next, Session},
-        key::KeyRequest,
-        memory::{self, deliver},
-        schedule::Exporter,
-        wire::{FrameBody, Hello, Reason, Refusal, Suite},
-    },
-};
+use tercet_proto::Psk;
+use tercet_proto::internal::protocol::error::{HandshakeError, HandshakeError::*, Stage};
+use tercet_proto::internal::protocol::handshake::{AliceSuite, BobSuite, Handshake, Next, Session};
+use tercet_proto::internal::protocol::schedule::Exporter;
+use tercet_proto::internal::protocol::wire::{FrameBody, Hello, Reason, Refusal, Suite};
+use tercet_proto::internal::protocol::{frame, key::KeyRequest, memory, memory::deliver};
 
 static ALICE: LazyLock<Keys> = LazyLock::new(Keys::generate);
 static BOB: LazyLock<Keys> = LazyLock::new(Keys::generate);

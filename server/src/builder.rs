@@ -1,9 +1,9 @@
 use std::{error::Error, fmt, io, net::SocketAddr, path::Path, sync::Arc, time::Duration};
 
 use tercet_core::ParamSet;
-use tercet_proto::internal::{
-    handshake::AliceSuite, net::Endpoint, staged::create_private_folder, text,
-};
+use tercet_proto::internal::io::net::Endpoint;
+use tercet_proto::internal::os::{staged::create_private_folder, text};
+use tercet_proto::internal::protocol::handshake::AliceSuite;
 use tercet_proto::{Channel, FileError, Identity, Key, Name, Psk};
 
 use crate::clients::{Stored, folder};

@@ -4,7 +4,9 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use tercet_proto::Fingerprint;
-use tercet_proto::internal::{ledger::Ledger, link::Link, lock::lock, stream::Id, wire::Status};
+use tercet_proto::internal::io::link::Link;
+use tercet_proto::internal::os::lock::lock;
+use tercet_proto::internal::protocol::{ledger::Ledger, stream::Id, wire::Status};
 use tokio::{sync::mpsc, time::Instant};
 
 use crate::limits::slots::Eviction;
@@ -122,7 +124,7 @@ impl Drop for Entry {
 #[cfg(test)]
 mod tests {
     use tercet_proto::Identity;
-    use tercet_proto::internal::{ledger::SPARE_ENTRIES, wire::Code};
+    use tercet_proto::internal::protocol::{ledger::SPARE_ENTRIES, wire::Code};
 
     use super::*;
     use crate::limits::slots::Slots;

@@ -3,7 +3,8 @@
 use std::sync::{Arc, Mutex};
 use std::{future::poll_fn, pin::Pin, pin::pin, task::Poll};
 
-use tercet_proto::internal::{drain::Drain, lock::lock, poll_when_woken::poll_when_woken};
+use tercet_proto::internal::io::{drain::Drain, poll_when_woken::poll_when_woken};
+use tercet_proto::internal::os::lock::lock;
 use tokio::sync::watch;
 
 use crate::policy::{Policy, authorized::AuthorizedKeys};
@@ -100,7 +101,7 @@ impl Lifecycle {
 mod tests {
     use std::sync::atomic::{AtomicUsize, Ordering};
 
-    use tercet_proto::internal::handshake::AliceSuite;
+    use tercet_proto::internal::protocol::handshake::AliceSuite;
 
     use super::*;
 

@@ -2,7 +2,8 @@
 
 use std::{collections::HashMap, sync::Mutex};
 
-use tercet_proto::internal::{lock::lock, throttle::Throttle};
+use tercet_proto::internal::io::throttle::Throttle;
+use tercet_proto::internal::os::lock::lock;
 use tercet_proto::{KeyId, Name};
 
 #[derive(Default)]

@@ -7,7 +7,9 @@ use prometheus_client::encoding::{prometheus_text, text};
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
 use prometheus_client::registry::{Metric, Registry};
-use tercet_proto::{Name, internal::datagrams::Loss, internal::lock::lock};
+use tercet_proto::Name;
+use tercet_proto::internal::io::datagrams::Loss;
+use tercet_proto::internal::os::lock::lock;
 
 type ByWord = Family<[(&'static str, &'static str); 1], Counter>;
 

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
 
-use tercet_proto::internal::net::{Socket, proxy_header::Addresses};
+use tercet_proto::internal::io::net::{Socket, proxy_header::Addresses};
 
 /// The default is for a connection that an embedding program made, of which nothing is known.
 #[derive(Clone, Copy, Default)]

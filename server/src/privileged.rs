@@ -3,8 +3,8 @@
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
-use tercet_proto::internal::net::{self, Endpoint, Socket, udp};
-use tercet_proto::internal::wire::{Code, Status};
+use tercet_proto::internal::io::net::{self, Endpoint, Socket, udp};
+use tercet_proto::internal::protocol::wire::{Code, Status};
 use tercet_proto::{Fingerprint, Key, Name};
 
 use crate::clients::{ClientStore, Stored};

@@ -3,8 +3,8 @@
 use std::sync::atomic::AtomicU64;
 use std::{fmt, io, pin::pin, sync::Arc, time::Duration};
 
-use tercet_proto::internal::net::{Listener, Socket};
-use tercet_proto::internal::{drain::Phase, link::Transport, opening::Opening};
+use tercet_proto::internal::io::opening::Opening;
+use tercet_proto::internal::io::{drain::Phase, link::Transport, net::Listener, net::Socket};
 use tercet_proto::{Invitation, Name};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;

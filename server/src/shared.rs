@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, atomic::AtomicU64};
 
-use tercet_proto::internal::error::HandshakeError;
+use tercet_proto::internal::protocol::error::HandshakeError;
 use tracing::warn;
 
 use crate::limits::{Limits, slots::Full};

@@ -6,15 +6,15 @@ use std::{ffi::OsString, path::PathBuf, time::Duration};
 
 use clap::{Args, Parser, Subcommand, error::ErrorKind, value_parser};
 use tercet_core::ParamSet;
-use tercet_proto::internal::net::proxy::{InvalidProxy, Proxy};
-use tercet_proto::internal::settings::{
+use tercet_proto::Name;
+use tercet_proto::internal::io::net::{Endpoint, proxy::InvalidProxy, proxy::Proxy};
+use tercet_proto::internal::os::sandbox;
+use tercet_proto::internal::program::log;
+use tercet_proto::internal::program::settings::{
     SocketMode, parse_duration, parse_nonzero_duration, path_parser, shown,
 };
-use tercet_proto::internal::{
-    invitation, key::parse_label, net::Endpoint, wire::MAX_PARKED_PER_CLIENT,
-};
-use tercet_proto::internal::{log, sandbox, secret};
-use tercet_proto::{Name, internal::timers};
+use tercet_proto::internal::protocol::wire::MAX_PARKED_PER_CLIENT;
+use tercet_proto::internal::protocol::{invitation, key::parse_label, secret, timers};
 
 use crate::settings::{Timeouts, Upkeep};
 use crate::tunnel::key_sink::Format;

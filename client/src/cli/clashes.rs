@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use tercet_proto::Name;
-use tercet_proto::internal::net::{Endpoint, Plan};
-use tercet_proto::internal::staged::real_place;
+use tercet_proto::internal::io::net::{Endpoint, Plan};
+use tercet_proto::internal::os::staged::real_place;
 
 use super::arguments::{KeyArguments, PublishArguments};
 

@@ -5,10 +5,9 @@ use std::path::{Path, absolute};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use tercet_proto::internal::fork::{self, Side};
-use tercet_proto::internal::log::{self, Style};
-use tercet_proto::internal::sandbox::{self, Allowance, Mode};
-use tercet_proto::internal::{process, signals, staged::folder_of, text::Files};
+use tercet_proto::internal::os::sandbox::{self, Allowance, Mode};
+use tercet_proto::internal::os::{fork, fork::Side, signals, staged::folder_of, text::Files};
+use tercet_proto::internal::program::{log, log::Style, process};
 use tokio::runtime::Builder;
 
 use super::spec::{Entry, Job, Loaded, unix_path};

@@ -4,8 +4,9 @@ use std::{env, path::PathBuf};
 
 use anyhow::{Context, Result};
 use clap::error::ErrorKind;
-use tercet_proto::internal::settings::{PAPER_ONLY_WARNING, path_from_variable};
-use tercet_proto::internal::{keyfile::FINGERPRINT_TAG, net::Endpoint, text::Files};
+use tercet_proto::internal::io::net::Endpoint;
+use tercet_proto::internal::os::{keyfile::FINGERPRINT_TAG, text::Files};
+use tercet_proto::internal::program::settings::{PAPER_ONLY_WARNING, path_from_variable};
 use tracing::warn;
 
 use super::arguments::{DaemonArguments, ProxyChoice, TunnelArguments, parse_proxy};

@@ -4,8 +4,8 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use tercet_proto::internal::staged::{create_private_folder, folder_of};
-use tercet_proto::internal::{keyfile, keygen};
+use tercet_proto::internal::os::staged::{create_private_folder, folder_of};
+use tercet_proto::internal::os::{keyfile, keygen};
 use tercet_proto::{Name, PublicIdentity};
 
 use super::paths;

@@ -5,8 +5,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use sha2::{Digest, Sha256};
-use tercet_proto::internal::staged::{create_private_folder, folder_of, is_same_file};
-use tercet_proto::internal::{invitation, keygen, name, net::Endpoint, text, text::Files};
+use tercet_proto::internal::io::net::Endpoint;
+use tercet_proto::internal::os::staged::{create_private_folder, folder_of, is_same_file};
+use tercet_proto::internal::os::{keygen, text, text::Files};
+use tercet_proto::internal::protocol::{invitation, name};
 use tercet_proto::{Identity, Invitation, Name};
 use tracing::warn;
 use zeroize::Zeroizing;

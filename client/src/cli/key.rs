@@ -6,8 +6,9 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::error::ErrorKind;
 use tercet_proto::Name;
-use tercet_proto::internal::{deliver::Destination, hook::Hook, key::KeyRequest, staged};
-use tercet_proto::internal::{signals::StopSignals, systemd, text::Files};
+use tercet_proto::internal::os::{deliver::Destination, hook::Hook, signals::StopSignals, staged};
+use tercet_proto::internal::os::{systemd, text::Files};
+use tercet_proto::internal::protocol::key::KeyRequest;
 
 use super::{arguments::KeyArguments, connection_config::ConnectionConfig};
 use crate::tunnel::key_sink;

@@ -28,8 +28,8 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::CommandFactory;
-use tercet_proto::internal::log::{self, Style};
-use tercet_proto::internal::{init, keygen, process, resources, text::Files};
+use tercet_proto::internal::os::{init, keygen, resources, text::Files};
+use tercet_proto::internal::program::{log, log::Style, process};
 use tokio::runtime::Builder;
 
 use self::arguments::{Arguments, Command, KeyArguments, UpArguments};

@@ -7,7 +7,7 @@ use std::os::unix::{ffi::OsStrExt, net::UnixStream};
 use std::{ffi::OsStr, fs::File, path::Path, sync::Arc, thread};
 
 use anyhow::{Context, Result, bail, ensure};
-use tercet_proto::internal::{delegate, fork, init, ipc, resources, systemd};
+use tercet_proto::internal::os::{delegate, fork, init, ipc, resources, systemd};
 
 use super::monitor_client::{OPEN, OPEN_WITHOUT_WAITING, RESOLVE, SAVE_KEY};
 use super::{arguments::DaemonArguments, connection_config::ConnectionConfig, servers};

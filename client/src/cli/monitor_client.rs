@@ -8,8 +8,8 @@ use std::os::unix::{ffi::OsStrExt, net::UnixStream};
 use std::{fs::File, path::Path, sync::OnceLock, thread, time::Duration};
 
 use rustix::process::{Pid, WaitOptions, waitpid};
-use tercet_proto::internal::delegate::{self, Delegate};
-use tercet_proto::internal::{ipc, process};
+use tercet_proto::internal::os::{delegate, delegate::Delegate, ipc};
+use tercet_proto::internal::program::process;
 use tercet_proto::{Fingerprint, PublicIdentity};
 
 pub const OPEN: u8 = b'o';

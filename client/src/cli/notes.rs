@@ -6,8 +6,8 @@ use std::{fs, io, sync::Arc, time::SystemTime};
 
 use anyhow::{Context, Result};
 use sha2::{Digest, Sha256};
-use tercet_proto::internal::expiry::{ExpiringKey, Terms};
-use tercet_proto::internal::{net::Endpoint, staged};
+use tercet_proto::internal::io::net::Endpoint;
+use tercet_proto::internal::os::{expiry::ExpiringKey, expiry::Terms, staged};
 
 use super::{arguments::KeyArguments, connection_config::ConnectionConfig, paths};
 use crate::tunnel::expiry::{Expiry, check_note};

@@ -3,7 +3,8 @@
 use std::{env, path::PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use tercet_proto::internal::{settings::path_from_variable, text::check_is_path};
+use tercet_proto::internal::os::text::check_is_path;
+use tercet_proto::internal::program::settings::path_from_variable;
 
 pub fn config_folder() -> Result<PathBuf> {
     own_folder("XDG_CONFIG_HOME", ".config")

@@ -4,8 +4,9 @@ use std::collections::{HashMap, HashSet};
 use std::{path::PathBuf, sync::Arc};
 
 use anyhow::Result;
-use tercet_proto::internal::drain::Drain;
-use tercet_proto::internal::{lock::lock, process::off_thread, staged};
+use tercet_proto::internal::io::drain::Drain;
+use tercet_proto::internal::os::{lock::lock, staged};
+use tercet_proto::internal::program::process::off_thread;
 use tokio::sync::{Semaphore, watch};
 use tokio::{task::spawn_blocking, time::sleep};
 use tokio_util::task::AbortOnDropHandle;

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tercet_proto::internal::net::Listener;
+use tercet_proto::internal::io::net::Listener;
 use tokio::task::JoinSet;
 
 use super::spec::{Loaded, Spec};

@@ -4,10 +4,9 @@ use std::slice;
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use anyhow::Result;
-use tercet_proto::internal::metrics::{self, handover};
-use tercet_proto::internal::{
-    log, net::Listener, process, reload::Reloads, resources, signals::StopSignals, systemd,
-};
+use tercet_proto::internal::io::net::Listener;
+use tercet_proto::internal::os::{resources, signals::StopSignals, systemd};
+use tercet_proto::internal::program::{log, metrics, metrics::handover, process, reload::Reloads};
 use tokio::{runtime::Builder, sync::mpsc};
 use tracing::{info, warn};
 

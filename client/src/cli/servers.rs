@@ -5,9 +5,10 @@ use std::{fs, io, sync::Arc};
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
-use tercet_proto::internal::config::{self, Document, MAX_FILE};
-use tercet_proto::internal::staged::{self, Staged, folder_of};
-use tercet_proto::internal::{net::Endpoint, text::Files};
+use tercet_proto::internal::io::net::Endpoint;
+use tercet_proto::internal::os::staged::{self, Staged, folder_of};
+use tercet_proto::internal::os::text::Files;
+use tercet_proto::internal::program::config::{self, Document, MAX_FILE};
 use tercet_proto::{FileError, Fingerprint, Invitation, Name, PublicIdentity};
 use tracing::{info, warn};
 

@@ -1,8 +1,8 @@
 //! The listening sockets that a long-running command has before its entries start.
 
 use anyhow::{Result, ensure};
-use tercet_proto::internal::net::{Detached, Listener};
-use tercet_proto::internal::systemd::{self, Passed};
+use tercet_proto::internal::io::net::{Detached, Listener};
+use tercet_proto::internal::os::systemd::{self, Passed};
 use tokio::runtime::Builder;
 use tracing::warn;
 

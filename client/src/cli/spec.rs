@@ -6,8 +6,9 @@ use std::{path::Path, time::Duration};
 use anyhow::{Result, anyhow};
 use clap::error::ErrorKind;
 use tercet_proto::Name;
-use tercet_proto::internal::net::{Endpoint, Plan};
-use tercet_proto::internal::{log, relay::Relay, text::Files};
+use tercet_proto::internal::io::{net::Endpoint, net::Plan, relay::Relay};
+use tercet_proto::internal::os::text::Files;
+use tercet_proto::internal::program::log;
 
 use super::arguments::{
     DaemonArguments, ForwardArguments, KeyArguments, LastingArguments, PublishArguments,

@@ -4,7 +4,10 @@ use std::io::{self, Write};
 
 use anyhow::Result;
 use serde::Serialize;
-use tercet_proto::internal::{log::presentable, net::Endpoint, text::Files, wire::FEATURES};
+use tercet_proto::internal::io::net::Endpoint;
+use tercet_proto::internal::os::text::Files;
+use tercet_proto::internal::program::log::presentable;
+use tercet_proto::internal::protocol::wire::FEATURES;
 use tercet_proto::{Fingerprint, Name};
 
 use super::{arguments::DaemonArguments, connection_config::ConnectionConfig};

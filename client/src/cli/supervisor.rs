@@ -5,9 +5,9 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::Result;
-use tercet_proto::internal::drain::Phase;
-use tercet_proto::internal::net::{Endpoint, Listener};
-use tercet_proto::internal::{lock::lock, process, systemd};
+use tercet_proto::internal::io::{drain::Phase, net::Endpoint, net::Listener};
+use tercet_proto::internal::os::{lock::lock, systemd};
+use tercet_proto::internal::program::process;
 use tokio::sync::mpsc;
 use tokio_util::task::TaskTracker;
 use tracing::{info, warn};

@@ -5,8 +5,9 @@ use std::{collections::HashMap, io::Write};
 
 use anyhow::{Context, Result, anyhow};
 use clap::Arg;
-use tercet_proto::internal::config::{self, Document, Key, Layer, Value, settings_of};
-use tercet_proto::internal::{net::Plan, staged::folder_of, text::Files};
+use tercet_proto::internal::io::net::Plan;
+use tercet_proto::internal::os::{staged::folder_of, text::Files};
+use tercet_proto::internal::program::config::{self, Document, Key, Layer, Value, settings_of};
 use tercet_proto::{FileError, Name};
 
 use super::arguments::{

@@ -7,7 +7,9 @@ use std::time::Duration;
 use prometheus_client::encoding::{prometheus_text, text};
 use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
 use prometheus_client::registry::Registry;
-use tercet_proto::internal::{clock, datagrams::Loss, lock::lock, metrics::Watched, net::Endpoint};
+use tercet_proto::internal::io::{datagrams::Loss, net::Endpoint};
+use tercet_proto::internal::os::{clock, lock::lock};
+use tercet_proto::internal::program::metrics::Watched;
 
 use super::running::{Running, Work};
 use super::spec::Job;

@@ -1,6 +1,7 @@
 //! What to tell a user whose service the daemon does not offer, as after a typo.
 
-use tercet_proto::{Name, internal::name::suggestion};
+use tercet_proto::Name;
+use tercet_proto::internal::protocol::name::suggestion;
 
 use crate::join::Rights;
 

@@ -5,10 +5,10 @@ use std::sync::{Arc, LazyLock};
 use std::{io, time::Duration};
 
 use tercet_proto::Name;
-use tercet_proto::internal::drain::{Drain, Phase};
-use tercet_proto::internal::relay::{Relay, RelayError};
-use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{kernel, net::Endpoint, throttle::Throttle};
+use tercet_proto::internal::io::relay::{Relay, RelayError};
+use tercet_proto::internal::io::{drain::Drain, drain::Phase, net::Endpoint, throttle::Throttle};
+use tercet_proto::internal::os::kernel;
+use tercet_proto::internal::protocol::wire::{Code, Status};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tracing::{debug, warn};
 

@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tercet_proto::Name;
-use tercet_proto::internal::expiry::{Event, ExpiringKey, Owner, Work};
-use tercet_proto::internal::staged::{Staged, create_private_folder, folder_of};
-use tercet_proto::internal::{deliver::Destination, lock::lock, throttle::Throttle};
+use tercet_proto::internal::io::throttle::Throttle;
+use tercet_proto::internal::os::expiry::{Event, ExpiringKey, Owner, Work};
+use tercet_proto::internal::os::staged::{Staged, create_private_folder, folder_of};
+use tercet_proto::internal::os::{deliver::Destination, lock::lock};
 use tokio::{sync::Semaphore, task::spawn_blocking};
 use tracing::warn;
 

@@ -4,10 +4,11 @@ use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
 use std::{convert::Infallible, future::pending, io, pin::Pin, pin::pin};
 
-use tercet_proto::internal::net::{Listener, POLL_INTERVAL, Socket};
-use tercet_proto::internal::timers::{ANSWER, LINGER};
-use tercet_proto::internal::wire::{ControlBody, DESCRIBE, Describe};
-use tercet_proto::internal::{drain::Phase, link::Link, lock::lock, relay::Relay};
+use tercet_proto::internal::io::net::{Listener, POLL_INTERVAL, Socket};
+use tercet_proto::internal::io::{drain::Phase, link::Link, relay::Relay};
+use tercet_proto::internal::os::lock::lock;
+use tercet_proto::internal::protocol::timers::{ANSWER, LINGER};
+use tercet_proto::internal::protocol::wire::{ControlBody, DESCRIBE, Describe};
 use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
 use tokio::{sync::SemaphorePermit, time::sleep};
 use tracing::warn;

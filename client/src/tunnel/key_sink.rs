@@ -6,8 +6,10 @@ use std::{path::Path, path::PathBuf, sync::Arc};
 use anyhow::{Context, Result, anyhow};
 use clap::ValueEnum;
 use tercet_proto::Key;
-use tercet_proto::internal::deliver::{Delivery, DeliveryError, Destination, Sink};
-use tercet_proto::internal::{hook::Hook, key::base64_line, process::off_thread, staged::Staged};
+use tercet_proto::internal::os::deliver::{Delivery, DeliveryError, Destination, Sink};
+use tercet_proto::internal::os::{hook::Hook, staged::Staged};
+use tercet_proto::internal::program::process::off_thread;
+use tercet_proto::internal::protocol::key::base64_line;
 use zeroize::Zeroizing;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, ValueEnum)]

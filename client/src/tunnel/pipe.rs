@@ -3,9 +3,9 @@
 use std::{pin::pin, time::Duration};
 
 use tercet_proto::Name;
-use tercet_proto::internal::relay::Relay;
-use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{link::Linger, signals, timers::LAST_WORDS};
+use tercet_proto::internal::io::{link::Linger, relay::Relay};
+use tercet_proto::internal::os::signals;
+use tercet_proto::internal::protocol::{timers::LAST_WORDS, wire::Code, wire::Status};
 use tokio::{signal::unix::SignalKind, time::timeout};
 
 use super::resume;

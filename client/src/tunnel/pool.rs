@@ -4,8 +4,7 @@
 use std::{sync::Arc, time::Duration};
 
 use tercet_proto::Name;
-use tercet_proto::internal::drain::{Drain, Phase};
-use tercet_proto::internal::{link::Link, net::POLL_INTERVAL};
+use tercet_proto::internal::io::{drain::Drain, drain::Phase, link::Link, net::POLL_INTERVAL};
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};

@@ -2,7 +2,8 @@
 
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use tercet_proto::internal::{lock::lock, pool::PoolSize, timers::SURPLUS};
+use tercet_proto::internal::os::lock::lock;
+use tercet_proto::internal::protocol::{pool::PoolSize, timers::SURPLUS};
 use tokio::{sync::Notify, time::sleep};
 
 pub struct SharedSize {

@@ -4,12 +4,11 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::{Arc, Once};
 use std::{io, pin::pin, time::Duration};
 
-use tercet_proto::internal::net::{self, Endpoint, Socket, proxy_header, udp};
-use tercet_proto::internal::relay::{Event, Relay};
-use tercet_proto::internal::timers::{ANSWER, PARKED_DEAD_PEER};
-use tercet_proto::internal::wire::{ControlBody, DATAGRAMS, Publish, Status, Visitor};
-use tercet_proto::internal::{datagrams, datagrams::UdpMux, drain::Phase};
-use tercet_proto::internal::{link::Link, name::Escaped};
+use tercet_proto::internal::io::net::{self, Endpoint, Socket, proxy_header, udp};
+use tercet_proto::internal::io::relay::{Event, Relay};
+use tercet_proto::internal::io::{datagrams, datagrams::UdpMux, drain::Phase, link::Link};
+use tercet_proto::internal::protocol::wire::{ControlBody, DATAGRAMS, Publish, Status, Visitor};
+use tercet_proto::internal::protocol::{name::Escaped, timers::ANSWER, timers::PARKED_DEAD_PEER};
 use tokio::{io::AsyncWriteExt, sync::SemaphorePermit};
 use tracing::{debug, warn};
 

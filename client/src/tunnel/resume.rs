@@ -3,11 +3,10 @@
 use std::sync::{Arc, LazyLock, Mutex, Once};
 use std::time::Duration;
 
-use tercet_proto::internal::link::{Link, Resumption};
-use tercet_proto::internal::search::{Search, Verdict};
-use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{lock::lock, record::ChannelError};
-use tercet_proto::internal::{throttle::Throttle, timers::SILENCE};
+use tercet_proto::internal::io::{link::Link, link::Resumption, throttle::Throttle};
+use tercet_proto::internal::os::lock::lock;
+use tercet_proto::internal::protocol::{record::ChannelError, search::Search, search::Verdict};
+use tercet_proto::internal::protocol::{timers::SILENCE, wire::Code, wire::Status};
 use tokio::time::{sleep, timeout};
 use tracing::{debug, info, warn};
 

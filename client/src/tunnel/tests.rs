@@ -3,14 +3,9 @@
 use std::{sync::Arc, time::Duration};
 
 use tercet_core::ParamSet;
-use tercet_proto::internal::{
-    handshake::{AliceSuite, Handshake},
-    link::{Link, Transport},
-    opening::Opening,
-    relay::Relay,
-    timers::DEAD_PEER,
-    wire::Status,
-};
+use tercet_proto::internal::io::{link::Link, link::Transport, opening::Opening, relay::Relay};
+use tercet_proto::internal::protocol::timers::DEAD_PEER;
+use tercet_proto::internal::protocol::{handshake::AliceSuite, handshake::Handshake, wire::Status};
 use tokio::{
     io::AsyncWriteExt,
     net::TcpListener,

@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 use std::{env, fs, net::TcpListener, path::Path, thread};
 
 use nix::{sys::ptrace, unistd::Pid};
-use tercet_proto::internal::sandbox::{self, Allowance, Mode};
+use tercet_proto::internal::os::sandbox::{self, Allowance, Mode};
 
 /// It stands for a log file, which a program has open from its start.
 static LOG: LazyLock<fs::File> =

@@ -45,7 +45,7 @@ struct Soak {
 
 fn main() {
     let Arguments { handshakes, tunnels } = Arguments::parse();
-    let descriptors = tercet_proto::internal::resources::raise_descriptor_limit();
+    let descriptors = tercet_proto::internal::os::resources::raise_descriptor_limit();
     assert!(
         descriptors > 2 * tunnels as u64 + 1500,
         "{tunnels} tunnels need a higher descriptor limit than {descriptors}"
@@ -118,7 +118,7 @@ impl Soak {
         let key = |label: &str| {
             let key = runtime.block_on(client.key(Some(label), 32)).unwrap();
             assert_eq!(
-                *tercet_proto::internal::key::base64_line(key.as_bytes()),
+                *tercet_proto::internal::protocol::key::base64_line(key.as_bytes()),
                 self.site.read(&format!("keys/bob/{label}.key"))
             );
             self.keys.fetch_add(1, SeqCst);

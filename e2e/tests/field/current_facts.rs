@@ -3,13 +3,9 @@
 use std::{fs, future::pending, io::Write, net::Shutdown, process::Command, time::Duration};
 
 use tercet_e2e::*;
-use tercet_proto::internal::{
-    handshake::BobSuite,
-    key::{KeyRequest, base64_line},
-    keygen,
-    record::ChannelError,
-    wire::Code,
-};
+use tercet_proto::internal::os::keygen;
+use tercet_proto::internal::protocol::{handshake::BobSuite, key::KeyRequest, key::base64_line};
+use tercet_proto::internal::protocol::{record::ChannelError, wire::Code};
 use tercet_server::{AuthorizedKeys, Identity, Server};
 use tokio::{
     io::{AsyncReadExt, duplex},

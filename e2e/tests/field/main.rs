@@ -29,13 +29,8 @@ use socket2::{Domain, SockRef, Socket, Type};
 use tercet_e2e::{
     Listening, PATIENCE, Peer, Process, Run, Signal, Site, connect, open_tunnel, wait_until,
 };
-use tercet_proto::{
-    Identity,
-    internal::{
-        record::{self, Record},
-        wire::{Code, ControlBody},
-    },
-};
+use tercet_proto::Identity;
+use tercet_proto::internal::protocol::{record, record::Record, wire::Code, wire::ControlBody};
 
 /// For what should happen at once. It is shorter than the timers that could bring it about later.
 const SOON: Duration = Duration::from_secs(15);

@@ -12,7 +12,7 @@ use std::{
 use rustix::process::{Pid, PidfdFlags, pidfd_open, pidfd_send_signal};
 use socket2::SockRef;
 use tercet_e2e::*;
-use tercet_proto::internal::{record::Record, wire::Code};
+use tercet_proto::internal::protocol::{record::Record, wire::Code};
 
 use crate::{
     answer_as_alice, assert_echoes, connect_from, each, freeze,

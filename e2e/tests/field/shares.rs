@@ -14,12 +14,9 @@ use std::{
 
 use tercet_client::{ErrorKind, Identity, Psk};
 use tercet_e2e::*;
-use tercet_proto::internal::{
-    handshake::Handshake,
-    keygen,
-    record::{self, Record},
-    wire::{Code, ControlBody, Visitor},
-};
+use tercet_proto::internal::os::keygen;
+use tercet_proto::internal::protocol::wire::{Code, ControlBody, Visitor};
+use tercet_proto::internal::protocol::{handshake::Handshake, record, record::Record};
 use tercet_server::{AuthorizedKeys, Server};
 
 use crate::{

@@ -6,8 +6,8 @@ use std::{net::TcpStream, os::unix::process::CommandExt};
 
 use socket2::SockRef;
 use tercet_e2e::*;
-use tercet_proto::internal::record::{ACK, ChannelError, DATA, Record};
-use tercet_proto::internal::wire::{Code, Connect, ControlBody};
+use tercet_proto::internal::protocol::record::{ACK, ChannelError, DATA, Record};
+use tercet_proto::internal::protocol::wire::{Code, Connect, ControlBody};
 
 use crate::{each, freeze, is_alive, soon, warm};
 

@@ -8,7 +8,7 @@ use std::{
 
 use socket2::SockRef;
 use tercet_e2e::*;
-use tercet_proto::internal::wire::Code;
+use tercet_proto::internal::protocol::wire::Code;
 
 use crate::{
     after, assert_all_served, echo_within,

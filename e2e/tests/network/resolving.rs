@@ -6,7 +6,7 @@ use std::{
 };
 
 use tercet_e2e::*;
-use tercet_proto::internal::wire::Code;
+use tercet_proto::internal::protocol::wire::Code;
 
 use crate::{
     after, assert_all_served, echo_within,
@@ -40,7 +40,7 @@ struct Way {
 #[test]
 #[ignore = "needs root, iproute2, mount and unshare"]
 fn field_25_a_name_that_gets_no_answer_delays_no_reload_no_key_and_no_other_name() {
-    tercet_proto::internal::resources::raise_descriptor_limit();
+    tercet_proto::internal::os::resources::raise_descriptor_limit();
     let (_hub, site) = (Hub::enter(), Site::default());
     let server = Nameserver::start("127.0.0.53", |name| (name != "lost").then_some(Duration::ZERO));
     let echo = Service::echo();

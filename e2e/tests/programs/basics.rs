@@ -42,7 +42,7 @@ fn field_1_fifty_megabytes_come_back_after_the_half_close() {
 
 #[test]
 fn two_hundred_tunnels_are_open_at_once() {
-    tercet_proto::internal::resources::raise_descriptor_limit();
+    tercet_proto::internal::os::resources::raise_descriptor_limit();
     let Setup { site, daemon, echo } = setup("");
     let (forward, all_open) = (site.forward(&daemon.address, "echo"), Barrier::new(200));
     let echoed = in_parallel(200, |index| {
@@ -118,7 +118,7 @@ fn options_in_the_authorized_keys_are_enforced() {
 
 #[test]
 fn presenting_anothers_public_identity_gets_nothing() {
-    use tercet_proto::internal::{record, wire};
+    use tercet_proto::internal::protocol::{record, wire};
     let Setup { site, daemon, echo } = setup("");
     let [alice, bob] = ["alice.pub", "bob.pub"].map(|file| rogue::public_bytes(&site.read(file)));
     let (eve, mut stream) = (rogue::Keys::generate(), connect(&daemon.address).unwrap());
@@ -148,7 +148,8 @@ fn presenting_anothers_public_identity_gets_nothing() {
 
 #[test]
 fn field_6_and_18_a_malformed_oversized_or_slow_peer_ends_only_its_own_connection() {
-    use tercet_proto::internal::{frame, wire::*};
+    use tercet_proto::internal::protocol::frame;
+    use tercet_proto::internal::protocol::wire::*;
     let Setup { site, daemon, echo: _echo } = setup("");
     let forward = site.forward(&daemon.address, "echo");
     let bystander = open_tunnel(&forward.address);

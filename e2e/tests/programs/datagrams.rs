@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use tercet_client::{Client, ErrorKind, Identity};
 use tercet_e2e::*;
-use tercet_proto::internal::wire::{Code, Connect, ControlBody, DATAGRAMS};
-use tercet_proto::internal::{datagram, record};
+use tercet_proto::internal::protocol::wire::{Code, Connect, ControlBody, DATAGRAMS};
+use tercet_proto::internal::protocol::{datagram, record};
 use tercet_server::Server;
 
 use crate::{configure, handshakes};

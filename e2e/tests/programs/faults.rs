@@ -4,13 +4,9 @@ use std::{io::Write, net::TcpListener};
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use tercet_e2e::*;
-use tercet_proto::{
-    Identity,
-    internal::{
-        record::{CONTROL, DATA, END, KEEPALIVE, UPDATE},
-        wire::{Code, ControlBody, Visitor},
-    },
-};
+use tercet_proto::Identity;
+use tercet_proto::internal::protocol::record::{CONTROL, DATA, END, KEEPALIVE, UPDATE};
+use tercet_proto::internal::protocol::wire::{Code, ControlBody, Visitor};
 
 use crate::{HANDSHAKE, Setup, setup};
 

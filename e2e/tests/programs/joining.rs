@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use tercet_client::{Client, ErrorKind, Identity, Invitation};
 use tercet_e2e::*;
-use tercet_proto::internal::handshake::{AliceSuite, BobSuite, Handshake};
-use tercet_proto::internal::wire::{Code, ControlBody, JOIN, Join};
-use tercet_proto::internal::{fetch, invitation};
+use tercet_proto::internal::protocol::handshake::{AliceSuite, BobSuite, Handshake};
+use tercet_proto::internal::protocol::wire::{Code, ControlBody, JOIN, Join};
+use tercet_proto::internal::protocol::{fetch, invitation};
 use tercet_server::{AuthorizedKeys, Server};
 
 use crate::{HANDSHAKE, Setup, mode, setup};

@@ -7,7 +7,7 @@ use std::{
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use tercet_e2e::*;
-use tercet_proto::internal::{key::KeyRequest, record::Record, wire::Code};
+use tercet_proto::internal::protocol::{key::KeyRequest, record::Record, wire::Code};
 
 use crate::{HANDSHAKE, Setup, mode, setup};
 

@@ -3,10 +3,7 @@
 use std::{net::TcpStream, time::Duration};
 
 use tercet_e2e::*;
-use tercet_proto::internal::{
-    error::HandshakeError,
-    wire::{Code, Reason},
-};
+use tercet_proto::internal::protocol::{error::HandshakeError, wire::Code, wire::Reason};
 
 use crate::{Setup, open_tunnel, setup};
 
@@ -36,7 +33,7 @@ fn field_9_at_the_cap_a_client_is_refused_at_once_with_a_warning_and_a_count() {
 
 #[test]
 fn three_thousand_silent_connections_keep_nobody_out() {
-    tercet_proto::internal::resources::raise_descriptor_limit();
+    tercet_proto::internal::os::resources::raise_descriptor_limit();
     // With no timeout to clear them, only eviction can let a client in.
     let Setup { site, daemon, .. } = setup("--handshake-timeout 1h");
     let _silent: Vec<_> = (0..3000).map(|_| TcpStream::connect(&daemon.address).unwrap()).collect();

@@ -4,9 +4,11 @@ use std::net::TcpListener;
 
 use tercet_e2e::*;
 use tercet_proto::Identity;
-use tercet_proto::internal::record::{ACK, DATA, DONE, END, FLIGHT, RENEWED, Record};
-use tercet_proto::internal::stream::Id;
-use tercet_proto::internal::wire::{Code, Connect, ControlBody, Resume, Status, StreamId};
+use tercet_proto::internal::protocol::record::{ACK, DATA, DONE, END, FLIGHT, RENEWED, Record};
+use tercet_proto::internal::protocol::stream::Id;
+use tercet_proto::internal::protocol::wire::{
+    Code, Connect, ControlBody, Resume, Status, StreamId,
+};
 
 use crate::{Setup, setup};
 

@@ -1,7 +1,7 @@
 //! Metrics and logs.
 
 use tercet_e2e::*;
-use tercet_proto::internal::wire::Code;
+use tercet_proto::internal::protocol::wire::Code;
 
 use crate::{Setup, setup};
 

@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use tercet_e2e::*;
-use tercet_proto::internal::net::proxy_header;
+use tercet_proto::internal::io::net::proxy_header;
 
 use crate::{Setup, assert_reset, assert_turned_away, configure, setup};
 

@@ -1,10 +1,8 @@
 //! `tercet publish`, and the daemon's side of it.
 
 use tercet_e2e::*;
-use tercet_proto::internal::{
-    record::Record,
-    wire::{Code, ControlBody, Visitor},
-};
+use tercet_proto::internal::protocol::record::Record;
+use tercet_proto::internal::protocol::wire::{Code, ControlBody, Visitor};
 
 use crate::{Setup, assert_reset, open_tunnel, setup};
 
@@ -90,7 +88,7 @@ fn a_visitor_takes_the_last_channel_and_moves_on_from_one_that_is_dead_or_expire
 
 #[test]
 fn a_client_may_park_256_channels() {
-    tercet_proto::internal::resources::raise_descriptor_limit();
+    tercet_proto::internal::os::resources::raise_descriptor_limit();
     let (Setup { site, daemon, .. }, _) = publishing();
     let mut parked: Vec<_> = (0..256).map(|_| park(&site, &daemon)).collect();
     assert_eq!(Peer::bob(&site, &daemon.address).publish("web").answer(), Code::Busy);

@@ -3,7 +3,7 @@
 use std::{io, net::Shutdown};
 
 use tercet_e2e::*;
-use tercet_proto::internal::wire::Code;
+use tercet_proto::internal::protocol::wire::Code;
 
 use crate::{Setup, assert_reset, open_tunnel, setup};
 

@@ -8,8 +8,8 @@ use std::time::Duration;
 use socket2::SockRef;
 use tercet_e2e::*;
 use tercet_proto::Identity;
-use tercet_proto::internal::record::{DATA, END, KEEPALIVE, Record};
-use tercet_proto::internal::wire::Code;
+use tercet_proto::internal::protocol::record::{DATA, END, KEEPALIVE, Record};
+use tercet_proto::internal::protocol::wire::Code;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::{Setup, assert_reset, handshakes, setup};

@@ -10,7 +10,7 @@ use std::{
 };
 
 use tercet_e2e::*;
-use tercet_proto::internal::{record, wire::Code};
+use tercet_proto::internal::protocol::{record, wire::Code};
 
 use crate::{Setup, assert_reset, mode, open_tunnel, setup};
 

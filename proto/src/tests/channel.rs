@@ -12,13 +12,10 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{agreement, idle_link, link, links, noise, secret};
-use crate::internal::{
-    channel::give,
-    connection::Role,
-    link::Link,
-    record::{self, CONTROL, ChannelError, DATA, END, KEEPALIVE, Sealer, UPDATE},
-    wire::{Code, Connect, ControlBody, Status},
-};
+use crate::io::{channel::give, link::Link};
+use crate::protocol::connection::Role;
+use crate::protocol::record::{self, CONTROL, ChannelError, DATA, END, KEEPALIVE, Sealer, UPDATE};
+use crate::protocol::wire::{Code, Connect, ControlBody, Status};
 
 async fn without_hanging<T>(work: impl Future<Output = T>) -> T {
     tokio::time::timeout(Duration::from_secs(3600), work).await.expect("it hung")

@@ -4,9 +4,9 @@ use prost::Message;
 use serde_json::Value;
 use tercet_core::ParamSet;
 
-use crate::internal::handshake::{AliceSuite, BobSuite, Handshake, Next};
-use crate::internal::wire::{ControlBody, Describe, Description, Join, SUCCESSOR};
-use crate::internal::{error::HandshakeError, fetch, invitation, memory, record::encode_control};
+use crate::protocol::handshake::{AliceSuite, BobSuite, Handshake, Next};
+use crate::protocol::wire::{ControlBody, Describe, Description, Join, SUCCESSOR};
+use crate::protocol::{error::HandshakeError, fetch, invitation, memory, record::encode_control};
 use crate::{Identity, Invitation};
 
 fn vector(name: &str) -> Value {

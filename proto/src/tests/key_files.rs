@@ -2,7 +2,8 @@ use std::{fs, path::PathBuf};
 
 use tempfile::TempDir;
 
-use crate::{Identity, Psk, PublicIdentity, internal::keygen};
+use crate::os::keygen;
+use crate::{Identity, Psk, PublicIdentity};
 
 struct Files {
     folder: TempDir,
@@ -62,7 +63,7 @@ fn field_15_key_files_read_the_same_however_they_were_saved() {
     }
     for saved in as_people_save(&files.psk) {
         assert_eq!(
-            *crate::internal::key::base64_line(&*Psk::load(files.save(saved)).unwrap().0),
+            *crate::protocol::key::base64_line(&*Psk::load(files.save(saved)).unwrap().0),
             files.psk
         );
     }
@@ -140,7 +141,7 @@ fn two_readers_of_one_pipe_both_get_all_of_it() {
     let folder = tempfile::tempdir().unwrap();
     for round in 0..20 {
         let (files, path) =
-            (crate::internal::text::Files::default(), folder.path().join(round.to_string()));
+            (crate::os::text::Files::default(), folder.path().join(round.to_string()));
         rustix::fs::mkfifoat(rustix::fs::CWD, &path, 0o600.into()).unwrap();
         let load = || files.load(&path, 1 << 20, false, |text| Ok(text.len())).unwrap();
         std::thread::scope(|scope| {

@@ -5,8 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
-use crate::internal::lease::{Lease, Rotation};
-use crate::internal::moment::Moment;
+use crate::protocol::{lease::Lease, lease::Rotation, moment::Moment};
 
 const EVERY: Duration = Duration::from_secs(20);
 const LIFETIME: Duration = Duration::from_secs(60);

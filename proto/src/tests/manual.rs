@@ -5,8 +5,9 @@
 
 use std::{collections::BTreeMap, collections::BTreeSet, fs, time::Duration};
 
-use crate::internal::connection::{EMPTY_RECORDS_PER_SECOND, FREE_EMPTY_RECORDS, WINDOW};
-use crate::internal::{frame, record, timers::*, wire::MAX_PARKED_PER_CLIENT};
+use crate::protocol::connection::{EMPTY_RECORDS_PER_SECOND, FREE_EMPTY_RECORDS, WINDOW};
+use crate::protocol::timers::*;
+use crate::protocol::{frame, record, wire::MAX_PARKED_PER_CLIENT};
 
 /// Each mark, and its figure as the manual writes it.
 fn figures() -> BTreeMap<&'static str, String> {

@@ -2,7 +2,7 @@ use std::{fs, net::SocketAddr, os::unix::fs::PermissionsExt, time::Duration};
 
 use socket2::{Domain, SockRef, Socket, Type};
 
-use crate::internal::net::{Endpoint, Listener, Plan, dial, dial_any};
+use crate::io::net::{Endpoint, Listener, Plan, dial, dial_any};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 

@@ -1,16 +1,11 @@
 use std::{fs, os::unix::fs::PermissionsExt, time::Duration};
 
 use super::noise;
-use crate::{
-    Identity, Key, Psk,
-    internal::{
-        deliver::{Delivery, DeliveryError, Sink},
-        hook::{Hook, HookError},
-        key::base64_line,
-        staged::Staged,
-        throttle::Throttle,
-    },
-};
+use crate::io::throttle::Throttle;
+use crate::os::deliver::{Delivery, DeliveryError, Sink};
+use crate::os::{hook::Hook, hook::HookError, staged::Staged};
+use crate::protocol::key::base64_line;
+use crate::{Identity, Key, Psk};
 
 fn hook(command: &str) -> Hook {
     Hook { command: command.into(), folder: None, shows_output: false, is_quoted: true }

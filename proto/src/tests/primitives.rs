@@ -1,13 +1,10 @@
 //! Our wrappers against the standards' published answers.
 
 use super::noise;
-use crate::internal::{
-    crypto::{
-        cipher::{PortableCipher, RecordCipher},
-        hybrid::{DhSecret, HybridKey},
-    },
-    schedule::Secret,
+use crate::protocol::crypto::{
+    cipher::PortableCipher, cipher::RecordCipher, hybrid::DhSecret, hybrid::HybridKey,
 };
+use crate::protocol::schedule::Secret;
 
 fn array<const N: usize>(text: &str) -> [u8; N] {
     hex::decode(text).unwrap().try_into().unwrap()

@@ -1,12 +1,10 @@
 use super::secret;
-use crate::internal::{
-    record::{
-        self, CONTROL,
-        ChannelError::{self, BadTag, Illegal, OutOfPlace, Peer},
-        DATA, END, KEEPALIVE, Opener, Record, Sealer, UPDATE,
-    },
-    wire::{Code, Connect, ControlBody, Status},
+use crate::protocol::record::{
+    self, CONTROL, ChannelError, ChannelError::BadTag, ChannelError::Illegal,
+    ChannelError::OutOfPlace, ChannelError::Peer, DATA, END, KEEPALIVE, Opener, Record, Sealer,
+    UPDATE,
 };
+use crate::protocol::wire::{Code, Connect, ControlBody, Status};
 
 fn ends() -> (Sealer, Opener) {
     (Sealer::new(secret(&[1; 32])).unwrap(), Opener::new(secret(&[1; 32])).unwrap())

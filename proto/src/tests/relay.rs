@@ -16,13 +16,8 @@ use tokio::{
 };
 
 use super::{links, noise};
-use crate::internal::{
-    drain::Drain,
-    link::Link,
-    net::Socket,
-    relay::{Relay, RelayError},
-    wire::{Code, Status},
-};
+use crate::io::{drain::Drain, link::Link, net::Socket, relay::Relay, relay::RelayError};
+use crate::protocol::wire::{Code, Status};
 
 const HOUR: Duration = Duration::from_secs(3600);
 const RELAY: Relay<'static> =

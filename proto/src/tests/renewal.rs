@@ -9,11 +9,11 @@ use tokio::time::{sleep, timeout};
 
 use super::{agreement, link, noise, secret};
 use crate::Identity;
-use crate::internal::connection::{Agreement, Keyholder, Renewed, Role};
-use crate::internal::handshake::{AliceSuite, BobSuite, Handshake, Step};
-use crate::internal::record::{self, ChannelError, Opener};
-use crate::internal::{channel, error::HandshakeError, renewal};
-use crate::internal::{link::Link, wire::STREAMS};
+use crate::io::{channel, link::Link};
+use crate::protocol::connection::{Agreement, Keyholder, Renewed, Role};
+use crate::protocol::handshake::{AliceSuite, BobSuite, Handshake, Step};
+use crate::protocol::record::{self, ChannelError, Opener};
+use crate::protocol::{error::HandshakeError, renewal, wire::STREAMS};
 
 const MINUTE: Duration = Duration::from_secs(60);
 

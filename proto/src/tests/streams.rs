@@ -8,11 +8,10 @@ use tokio::time::timeout;
 
 use super::scripted::{Scripted, ack};
 use super::{agreement, link, secret};
-use crate::internal::connection::Role;
-use crate::internal::link::Link;
-use crate::internal::record::{self, ChannelError, Opener, Record, Sealer};
-use crate::internal::stream::Id;
-use crate::internal::wire::{Code, ControlBody, STREAMS, Status};
+use crate::io::link::Link;
+use crate::protocol::record::{self, ChannelError, Opener, Record, Sealer};
+use crate::protocol::wire::{Code, ControlBody, STREAMS, Status};
+use crate::protocol::{connection::Role, stream::Id};
 
 const HOUR: Duration = Duration::from_secs(3600);
 

@@ -4,18 +4,11 @@ use serde_json::Value;
 use tercet_core::{Ciphertext, ParamSet, PublicKey, attack};
 
 use super::secret;
-use crate::{
-    Identity, Psk, PublicIdentity,
-    internal::{
-        frame,
-        handshake::{AliceSuite, BobSuite, Handshake, Next},
-        key::KeyRequest,
-        memory,
-        record::{self, ChannelError, Opener, PAYLOAD_START, Record, Sealer},
-        schedule::{Schedule, Secret},
-        wire::{Challenge, Code, Confirm, ControlBody, FrameBody, Introduction},
-    },
-};
+use crate::protocol::handshake::{AliceSuite, BobSuite, Handshake, Next};
+use crate::protocol::record::{self, ChannelError, Opener, PAYLOAD_START, Record, Sealer};
+use crate::protocol::wire::{Challenge, Code, Confirm, ControlBody, FrameBody, Introduction};
+use crate::protocol::{frame, key::KeyRequest, memory, schedule::Schedule, schedule::Secret};
+use crate::{Identity, Psk, PublicIdentity};
 
 fn vectors() -> Value {
     serde_json::from_str(include_str!("../../tests/vectors/handshake.json")).unwrap()
@@ -109,7 +102,7 @@ fn a_visitors_addresses_have_their_known_bytes() {
     for case in list(&known["cases"]) {
         let [address, destination] =
             ["address", "destination"].map(|field| case[field].as_str().unwrap().into());
-        let visitor = crate::internal::wire::Visitor { address, destination, resume_ms: 0 };
+        let visitor = crate::protocol::wire::Visitor { address, destination, resume_ms: 0 };
         assert_eq!(visitor.encode_to_vec(), bytes(&case["bytes"]));
     }
 }

@@ -8,17 +8,14 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use prost::Message;
 use sha2::{Digest, Sha256};
 use tercet_core::{Ciphertext, ParamSet, PrivateKey, PublicKey};
-use tercet_proto::{
-    Identity,
-    internal::{
-        crypto::hybrid::{DhSecret, HybridKey, HybridSecret},
-        frame,
-        schedule::{Schedule, Secrets},
-        wire::{
-            Challenge, Confirm, Encapsulation, FrameBody, Hello, Introduction, Offer, Params, Suite,
-        },
-    },
+use tercet_proto::Identity;
+use tercet_proto::internal::protocol::crypto::{
+    hybrid::DhSecret, hybrid::HybridKey, hybrid::HybridSecret,
 };
+use tercet_proto::internal::protocol::wire::{
+    Challenge, Confirm, Encapsulation, FrameBody, Hello, Introduction, Offer, Params, Suite,
+};
+use tercet_proto::internal::protocol::{frame, schedule::Schedule, schedule::Secrets};
 
 /// Something that is about to be used.
 pub enum Part<'a> {

@@ -1,7 +1,8 @@
 //! The ports that the network process accepts from. The monitor binds them.
 
 use tercet_proto::Name;
-use tercet_proto::internal::{net::Listener, process::announce};
+use tercet_proto::internal::io::net::Listener;
+use tercet_proto::internal::program::process::announce;
 use tokio::task::JoinSet;
 use tracing::info;
 

@@ -5,8 +5,8 @@ use std::{os::unix::fs::FileTypeExt, slice};
 
 use anyhow::{Context, Result, ensure};
 use rustix::fs::{Access, access};
-use tercet_proto::internal::net::{Endpoint, Plan};
-use tercet_proto::internal::{staged::folder_of, text::Files};
+use tercet_proto::internal::io::net::{Endpoint, Plan};
+use tercet_proto::internal::os::{staged::folder_of, text::Files};
 
 use super::load::{self, Occasion};
 use super::monitor::ports::{Known, check_apart};

@@ -5,8 +5,9 @@ use std::{any::TypeId, ffi::OsString};
 
 use clap::{Arg, CommandFactory, FromArgMatches, Parser};
 use clap::{error::ErrorKind, parser::ValueSource};
-use tercet_proto::internal::config::{self, Document, Form, Layer, MAX_FILE, Table};
-use tercet_proto::internal::{settings::resolve_path, staged::folder_of, text, text::Files};
+use tercet_proto::internal::os::{staged::folder_of, text, text::Files};
+use tercet_proto::internal::program::config::{self, Document, Form, Layer, MAX_FILE, Table};
+use tercet_proto::internal::program::settings::resolve_path;
 use tercet_proto::{FileError, Name};
 
 use super::options::Options;
@@ -67,7 +68,7 @@ pub fn parse(text: &str, folder: &Path) -> Result<Layer, FileError> {
 mod tests {
     use std::{fs, os::unix::ffi::OsStringExt, time::Duration};
 
-    use tercet_proto::internal::net::Endpoint;
+    use tercet_proto::internal::io::net::Endpoint;
 
     use super::*;
 

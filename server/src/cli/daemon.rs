@@ -6,9 +6,11 @@ use std::{os::unix::net::UnixStream, pin::pin, process::ExitCode, time::Duration
 use anyhow::{Context, Result, anyhow};
 use rustix::process::{Pid, WaitOptions, waitpid};
 use serde_json::json;
-use tercet_proto::internal::reload::{Reloader, Reloads};
-use tercet_proto::internal::{allocator, log, metrics, net::Listener, process, resources, sandbox};
-use tercet_proto::internal::{signals::StopSignals, systemd, systemd::Notice, timers::LAST_WORDS};
+use tercet_proto::internal::io::net::Listener;
+use tercet_proto::internal::os::systemd::{self, Notice};
+use tercet_proto::internal::os::{allocator, resources, sandbox, signals::StopSignals};
+use tercet_proto::internal::program::{log, metrics, process, reload::Reloader, reload::Reloads};
+use tercet_proto::internal::protocol::timers::LAST_WORDS;
 use tokio::{sync::mpsc, sync::watch, time::timeout};
 use tracing::{error, info};
 

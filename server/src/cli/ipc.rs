@@ -7,7 +7,7 @@ use std::os::unix::net::UnixStream as Blocking;
 
 use postcard::ser_flavors::Size;
 use serde::{Serialize, de::DeserializeOwned};
-use tercet_proto::internal::{ipc, systemd::Notice};
+use tercet_proto::internal::os::{ipc, systemd::Notice};
 use tokio::{io::Interest, net::UnixStream};
 use zeroize::Zeroizing;
 

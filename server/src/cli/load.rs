@@ -4,11 +4,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::{Access, access};
-use tercet_proto::internal::settings::PAPER_ONLY_WARNING;
-use tercet_proto::internal::staged::{create_private_folder, folder_of, is_same_file};
-use tercet_proto::internal::text::{Files, check_is_path};
-use tercet_proto::internal::{handshake::AliceSuite, hook::Hook};
-use tercet_proto::{Identity, internal::keygen};
+use tercet_proto::Identity;
+use tercet_proto::internal::os::staged::{create_private_folder, folder_of, is_same_file};
+use tercet_proto::internal::os::{hook::Hook, keygen, text::Files, text::check_is_path};
+use tercet_proto::internal::program::settings::PAPER_ONLY_WARNING;
+use tercet_proto::internal::protocol::handshake::AliceSuite;
 use tracing::{info, warn};
 
 use super::options::{Options, Tables};

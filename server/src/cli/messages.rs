@@ -5,8 +5,8 @@ use std::{fmt, io, sync::Arc};
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
-use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{handshake::AliceSuite, keygen};
+use tercet_proto::internal::os::keygen;
+use tercet_proto::internal::protocol::{handshake::AliceSuite, wire::Code, wire::Status};
 use tercet_proto::{Fingerprint, Name};
 use zeroize::Zeroizing;
 
@@ -83,6 +83,7 @@ struct StatusFields {
     code: i32,
     detail: String,
     resume_ms: u64,
+    run: u64,
 }
 
 /// The options, and the contents of the files that they name.

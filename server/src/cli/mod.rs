@@ -19,11 +19,10 @@ use std::{env, ffi::OsString, fs::File, process::ExitCode};
 
 use anyhow::{Context, Result};
 use clap::{CommandFactory, error::ErrorKind};
-use tercet_proto::internal::fork::{self, Side};
-use tercet_proto::internal::log::{self, Style};
-use tercet_proto::internal::{
-    allocator, init, invitation, process, resources, systemd, text::Files,
-};
+use tercet_proto::internal::os::text::Files;
+use tercet_proto::internal::os::{allocator, fork, fork::Side, init, resources, systemd};
+use tercet_proto::internal::program::{log, log::Style, process};
+use tercet_proto::internal::protocol::invitation;
 
 use self::options::Options;
 

@@ -4,8 +4,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::{io, os::fd::OwnedFd, os::unix::net::UnixStream, time::Duration};
 
 use tercet_proto::Fingerprint;
-use tercet_proto::internal::net::{self, Detached, Endpoint, Listener, Route, Socket, udp};
-use tercet_proto::internal::{timers::DIAL, wire::Status};
+use tercet_proto::internal::io::net::{self, Detached, Endpoint, Listener, Route, Socket, udp};
+use tercet_proto::internal::protocol::{timers::DIAL, wire::Status};
 use tokio::time::sleep;
 
 use super::accepting::Port;

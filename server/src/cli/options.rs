@@ -5,8 +5,10 @@ use std::{path::PathBuf, time::Duration};
 
 use clap::{Args, Parser, Subcommand};
 use serde::{Deserialize, Serialize, Serializer};
-use tercet_proto::internal::settings::{SocketMode, parse_nonzero_duration, path_parser};
-use tercet_proto::internal::{log, net::Endpoint, sandbox};
+use tercet_proto::internal::io::net::Endpoint;
+use tercet_proto::internal::os::sandbox;
+use tercet_proto::internal::program::log;
+use tercet_proto::internal::program::settings::{SocketMode, parse_nonzero_duration, path_parser};
 use tercet_proto::{InvalidName, Name};
 
 use crate::limits::Caps;
@@ -304,7 +306,7 @@ fn named_networks(text: &str) -> Result<(Name, Networks), String> {
 
 #[cfg(test)]
 mod tests {
-    use tercet_proto::internal::timers;
+    use tercet_proto::internal::protocol::timers;
 
     use super::*;
 

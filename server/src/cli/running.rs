@@ -4,8 +4,9 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::time::SystemTime;
 
 use anyhow::Result;
-use tercet_proto::internal::{drain::Phase, lock::lock, metrics::Watched, net::Endpoint};
-use tercet_proto::internal::{process::off_thread, reload::Outcome, sandbox, systemd};
+use tercet_proto::internal::io::{drain::Phase, net::Endpoint};
+use tercet_proto::internal::os::{lock::lock, sandbox, systemd};
+use tercet_proto::internal::program::{metrics::Watched, process::off_thread, reload::Outcome};
 use tracing::{info, warn};
 
 use super::accepting::{Accepting, Port};

@@ -4,8 +4,7 @@
 use std::{io, path::Path};
 
 use tercet_proto::FileError;
-use tercet_proto::internal::staged::{self, Staged};
-use tercet_proto::internal::text::Files;
+use tercet_proto::internal::os::{staged, staged::Staged, text::Files};
 use tracing::warn;
 
 use super::members::Members;

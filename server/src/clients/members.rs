@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, HashSet};
 use std::io::{self, ErrorKind};
 use std::{sync::Arc, time::SystemTime};
 
-use tercet_proto::internal::keyfile;
-use tercet_proto::internal::wire::{Code, Status};
+use tercet_proto::internal::os::keyfile;
+use tercet_proto::internal::protocol::wire::{Code, Status};
 use tercet_proto::{FileError, Fingerprint, Name};
 
 use crate::policy::authorized::{AuthorizedKeys, Entry};

@@ -8,8 +8,9 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 use std::{net::IpAddr, path::PathBuf, pin::Pin};
 
-use tercet_proto::internal::{invitation, keyfile, lock::lock, net::Endpoint, staged};
-use tercet_proto::internal::{timers::CENTURY, wire::Status};
+use tercet_proto::internal::io::net::Endpoint;
+use tercet_proto::internal::os::{keyfile, lock::lock, staged};
+use tercet_proto::internal::protocol::{invitation, timers::CENTURY, wire::Status};
 use tercet_proto::{Fingerprint, Invitation, Name};
 use tokio::{sync::OwnedMutexGuard, task::spawn_blocking};
 

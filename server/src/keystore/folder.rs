@@ -4,11 +4,11 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::{fs, io, time::Duration};
 
-use tercet_proto::internal::deliver::{DeliveryError, Destination, Sink};
-use tercet_proto::internal::key::{base64_line, looks_like_id};
-use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{hook::HookError, lock::lock, timers::HOOK};
-use tercet_proto::{Key, Name, internal::staged};
+use tercet_proto::internal::os::deliver::{DeliveryError, Destination, Sink};
+use tercet_proto::internal::os::{hook::HookError, lock::lock, staged};
+use tercet_proto::internal::protocol::wire::{Code, Status};
+use tercet_proto::internal::protocol::{key::base64_line, key::looks_like_id, timers::HOOK};
+use tercet_proto::{Key, Name};
 use tokio::{task::spawn_blocking, time::timeout};
 use tracing::{info, warn};
 

@@ -6,11 +6,10 @@ use std::sync::{Arc, Mutex, Weak};
 use std::{fs, time::Duration};
 
 use tercet_proto::Name;
-use tercet_proto::internal::deliver::Destination;
-use tercet_proto::internal::expiry::{Event, ExpiringKey, Owner, Terms, Work};
-use tercet_proto::internal::timers::CENTURY;
-use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{drain::Phase, lock::lock, staged, throttle::Throttle};
+use tercet_proto::internal::io::{drain::Phase, throttle::Throttle};
+use tercet_proto::internal::os::expiry::{Event, ExpiringKey, Owner, Terms, Work};
+use tercet_proto::internal::os::{deliver::Destination, lock::lock, staged};
+use tercet_proto::internal::protocol::{timers::CENTURY, wire::Code, wire::Status};
 use tokio::{sync::watch, task::spawn_blocking, time::timeout};
 use tokio_util::task::AbortOnDropHandle;
 use tracing::warn;

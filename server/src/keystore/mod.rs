@@ -9,10 +9,10 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use tercet_proto::internal::deliver::{Delivery, DeliveryError};
-use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{clock, expiry::Terms, moment::Moment, timers::KEY_QUEUE};
-use tercet_proto::internal::{hook::HookError, lock::lock, name::Escaped};
+use tercet_proto::internal::os::{clock, deliver::Delivery, deliver::DeliveryError, expiry::Terms};
+use tercet_proto::internal::os::{hook::HookError, lock::lock};
+use tercet_proto::internal::protocol::wire::{Code, Status};
+use tercet_proto::internal::protocol::{moment::Moment, name::Escaped, timers::KEY_QUEUE};
 use tercet_proto::{Key, Name};
 use tokio::{task::spawn_blocking, time::timeout};
 

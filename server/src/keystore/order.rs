@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use tercet_proto::Name;
-use tercet_proto::internal::lock::lock;
-use tercet_proto::internal::wire::{Code, Status};
+use tercet_proto::internal::os::lock::lock;
+use tercet_proto::internal::protocol::wire::{Code, Status};
 use tokio::sync::OwnedMutexGuard;
 
 /// With a hook and no folder, nothing else bounds the labels that a client can make up.

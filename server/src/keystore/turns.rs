@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
 
-use tercet_proto::{Name, internal::lock::lock};
+use tercet_proto::Name;
+use tercet_proto::internal::os::lock::lock;
 use tokio::sync::oneshot;
 
 const SHARED_TURNS: usize = 16;

@@ -5,7 +5,7 @@
 
 use std::{collections::HashMap, sync::Mutex, time::Duration};
 
-use tercet_proto::internal::lock::lock;
+use tercet_proto::internal::os::lock::lock;
 use tokio::time::Instant;
 
 use crate::origin::Source;

@@ -8,9 +8,10 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{collections::HashMap, sync::Mutex, time::Duration};
 
 use smart_default::SmartDefault;
+use tercet_proto::Name;
+use tercet_proto::internal::os::lock::lock;
 #[cfg(feature = "cli")]
-use tercet_proto::internal::settings::count_parser;
-use tercet_proto::{Name, internal::lock::lock};
+use tercet_proto::internal::program::settings::count_parser;
 use tokio::time::Instant;
 
 use self::{failures::Failures, handshakes::Handshakes, slots::Slots};

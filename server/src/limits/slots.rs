@@ -7,7 +7,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
 use std::{cmp::Reverse, hash::Hash, time::Duration};
 
-use tercet_proto::{Name, internal::lock::lock};
+use tercet_proto::Name;
+use tercet_proto::internal::os::lock::lock;
 use tokio::{sync::Semaphore, time::Instant};
 
 use crate::origin::Source;

@@ -4,9 +4,9 @@ use std::collections::{HashMap, hash_map};
 use std::path::{Path, PathBuf};
 use std::{fmt, str::FromStr};
 
-use tercet_proto::internal::keyfile::{self, Line};
-use tercet_proto::internal::name::sanitized;
-use tercet_proto::{FileError, Fingerprint, Name, internal::text::Files};
+use tercet_proto::internal::os::{keyfile, keyfile::Line, text::Files};
+use tercet_proto::internal::protocol::name::sanitized;
+use tercet_proto::{FileError, Fingerprint, Name};
 
 pub const MAX_FILE: u64 = 256 << 20;
 

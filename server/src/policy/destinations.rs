@@ -2,7 +2,8 @@
 
 use std::{error::Error, io, path::PathBuf, pin::Pin, sync::Arc, time::Duration};
 
-use tercet_proto::internal::{hook::Hook, net::Endpoint};
+use tercet_proto::internal::io::net::Endpoint;
+use tercet_proto::internal::os::hook::Hook;
 use tercet_proto::{Channel, Key, Name};
 
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;

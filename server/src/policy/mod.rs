@@ -8,9 +8,9 @@ pub mod settings;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use tercet_proto::internal::handshake::AliceSuite;
-use tercet_proto::internal::wire::{Code, Description, Status};
-use tercet_proto::{Fingerprint, Name, internal::name::suggestion};
+use tercet_proto::internal::protocol::wire::{Code, Description, Status};
+use tercet_proto::internal::protocol::{handshake::AliceSuite, name::suggestion};
+use tercet_proto::{Fingerprint, Name};
 
 use self::authorized::{AuthorizedKeys, Entry};
 use self::destinations::{KeyDelivery, Service};

@@ -6,10 +6,10 @@ use std::time::Duration;
 use smart_default::SmartDefault;
 use tercet_core::ParamSet;
 #[cfg(feature = "cli")]
-use tercet_proto::internal::settings::{
+use tercet_proto::internal::program::settings::{
     count_parser, parse_duration, parse_nonzero_duration, shown,
 };
-use tercet_proto::internal::timers;
+use tercet_proto::internal::protocol::timers;
 
 #[derive(Debug, Clone, Copy, SmartDefault)]
 #[cfg_attr(feature = "cli", derive(clap::Args, serde::Serialize, serde::Deserialize))]

@@ -6,8 +6,10 @@ pub mod waiting;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
 
-use tercet_proto::internal::wire::{Code, MAX_PARKED_PER_CLIENT, Status};
-use tercet_proto::{Name, internal::datagrams::UdpMux, internal::lock::lock};
+use tercet_proto::Name;
+use tercet_proto::internal::io::datagrams::UdpMux;
+use tercet_proto::internal::os::lock::lock;
+use tercet_proto::internal::protocol::wire::{Code, MAX_PARKED_PER_CLIENT, Status};
 use tokio::sync::{Notify, oneshot};
 
 use self::publishers::{Claim, PublisherId, Publishers};

@@ -4,7 +4,8 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
-use tercet_proto::internal::{net::Socket, timers::HANDSHAKE, timers::VISITOR_ANSWER};
+use tercet_proto::internal::io::net::Socket;
+use tercet_proto::internal::protocol::timers::{HANDSHAKE, VISITOR_ANSWER};
 use tercet_proto::{Fingerprint, Name};
 use tokio::{sync::oneshot, time::Instant};
 

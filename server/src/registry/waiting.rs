@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
 
-use tercet_proto::internal::lock::lock;
+use tercet_proto::internal::os::lock::lock;
 use tokio::sync::oneshot;
 
 use crate::origin::Source;

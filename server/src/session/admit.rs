@@ -2,13 +2,12 @@
 
 use std::sync::{Arc, atomic::Ordering};
 
-use tercet_proto::internal::handshake::{Handshake, Session};
-use tercet_proto::internal::opening::{Opened, Opening};
-use tercet_proto::internal::wire::{Code, JOIN, Status};
-use tercet_proto::internal::{description, fetch, frame, lock::lock, schedule::Exporter};
-use tercet_proto::internal::{
-    error::HandshakeError, link::Link, timers::ARRIVAL_GRACE, timers::COALESCING,
-};
+use tercet_proto::internal::io::{description, link::Link, opening::Opened, opening::Opening};
+use tercet_proto::internal::os::lock::lock;
+use tercet_proto::internal::protocol::handshake::{Handshake, Session};
+use tercet_proto::internal::protocol::timers::{ARRIVAL_GRACE, COALESCING};
+use tercet_proto::internal::protocol::wire::{Code, JOIN, Status};
+use tercet_proto::internal::protocol::{error::HandshakeError, fetch, frame, schedule::Exporter};
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{field::display, warn};
 

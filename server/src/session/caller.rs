@@ -4,10 +4,11 @@ use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
-use tercet_proto::internal::handshake::{Session, Terms};
-use tercet_proto::internal::relay::{Relay, RelayError};
-use tercet_proto::internal::wire::{Code, SUCCESSOR, Status};
-use tercet_proto::internal::{drain::Phase, lock::lock, stream::Id, timers::REQUEST_GRACE};
+use tercet_proto::internal::io::{drain::Phase, relay::Relay, relay::RelayError};
+use tercet_proto::internal::os::lock::lock;
+use tercet_proto::internal::protocol::timers::REQUEST_GRACE;
+use tercet_proto::internal::protocol::wire::{Code, SUCCESSOR, Status};
+use tercet_proto::internal::protocol::{handshake::Session, handshake::Terms, stream::Id};
 use tercet_proto::{Fingerprint, Name};
 use tokio::time::Instant;
 use tracing::{debug, info, warn};

@@ -3,9 +3,9 @@
 use std::{io, pin::pin, sync::Arc, time::Duration};
 
 use tercet_proto::Name;
-use tercet_proto::internal::net::{Endpoint, POLL_INTERVAL, Socket, proxy_header};
-use tercet_proto::internal::{channel, drain::Phase, link::Link, relay::Event, timers::HALF_CLOSE};
-use tercet_proto::internal::{stream::Id, wire::Code, wire::Status};
+use tercet_proto::internal::io::net::{Endpoint, POLL_INTERVAL, Socket, proxy_header};
+use tercet_proto::internal::io::{channel, drain::Phase, link::Link, relay::Event};
+use tercet_proto::internal::protocol::{stream::Id, timers::HALF_CLOSE, wire::Code, wire::Status};
 use tokio::{io::AsyncWriteExt, time::Instant};
 use tracing::info;
 

@@ -5,10 +5,11 @@ use std::{convert::Infallible, future::pending, io, net::IpAddr, time::Duration}
 
 use prometheus_client::metrics::counter::Counter;
 use tercet_proto::Name;
-use tercet_proto::internal::datagrams::{self, Handoff, Loss, MuxOwner, Permit, UdpMux};
-use tercet_proto::internal::net::{Endpoint, udp};
-use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{drain::Phase, link::Link, lock::lock, relay::RelayError};
+use tercet_proto::internal::io::datagrams::{self, Handoff, Loss, MuxOwner, Permit, UdpMux};
+use tercet_proto::internal::io::relay::RelayError;
+use tercet_proto::internal::io::{drain::Phase, link::Link, net::Endpoint, net::udp};
+use tercet_proto::internal::os::lock::lock;
+use tercet_proto::internal::protocol::wire::{Code, Status};
 use tracing::warn;
 
 use super::caller::Caller;

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use tercet_proto::Key;
-use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{drain::Phase, link::Link};
+use tercet_proto::internal::io::{drain::Phase, link::Link};
+use tercet_proto::internal::protocol::wire::{Code, Status};
 
 use super::caller::Caller;
 use crate::privileged::KeyToStore;

@@ -2,8 +2,8 @@
 //! answered.
 
 use tercet_proto::Fingerprint;
-use tercet_proto::internal::link::Link;
-use tercet_proto::internal::wire::{Code, ControlBody, Description, Status};
+use tercet_proto::internal::io::link::Link;
+use tercet_proto::internal::protocol::wire::{Code, ControlBody, Description, Status};
 use tokio::time::timeout;
 use tracing::{info, warn};
 use zeroize::Zeroizing;

@@ -15,10 +15,11 @@ pub mod visit;
 
 use std::{pin::Pin, pin::pin, sync::Arc};
 
-use tercet_proto::internal::timers::{IDLE_EXPIRY, LAST_WORDS, LINGER};
-use tercet_proto::internal::wire::{Code, Description, Status};
-use tercet_proto::internal::{description, link::Link, opening::Opening, schedule::Exporter};
-use tercet_proto::internal::{drain::Phase, poll_when_woken::poll_when_woken};
+use tercet_proto::internal::io::poll_when_woken::poll_when_woken;
+use tercet_proto::internal::io::{description, drain::Phase, link::Link, opening::Opening};
+use tercet_proto::internal::protocol::schedule::Exporter;
+use tercet_proto::internal::protocol::timers::{IDLE_EXPIRY, LAST_WORDS, LINGER};
+use tercet_proto::internal::protocol::wire::{Code, Description, Status};
 use tokio::time::sleep;
 
 use self::admit::{Admitted, admit};

@@ -2,8 +2,8 @@
 
 use std::io::ErrorKind;
 
-use tercet_proto::internal::net::{Socket, proxy_header};
-use tercet_proto::internal::timers::ARRIVAL_GRACE;
+use tercet_proto::internal::io::net::{Socket, proxy_header};
+use tercet_proto::internal::protocol::timers::ARRIVAL_GRACE;
 use tokio::time::{Instant, timeout};
 use tracing::warn;
 

@@ -4,11 +4,10 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::{pin::pin, time::Duration};
 
 use tercet_proto::Name;
-use tercet_proto::internal::timers::{PARKED_DEAD_PEER, PARKED_SILENCE};
-use tercet_proto::internal::wire::{Code, ControlBody, Status, Visitor};
-use tercet_proto::internal::{
-    connection::State, drain::Phase, link::Link, net::Socket, record::ChannelError,
-};
+use tercet_proto::internal::io::{drain::Phase, link::Link, net::Socket};
+use tercet_proto::internal::protocol::timers::{PARKED_DEAD_PEER, PARKED_SILENCE};
+use tercet_proto::internal::protocol::wire::{Code, ControlBody, Status, Visitor};
+use tercet_proto::internal::protocol::{connection::State, record::ChannelError};
 use tokio::sync::oneshot;
 use tracing::debug;
 

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use tercet_proto::Name;
-use tercet_proto::internal::connection::{Keyholder, Renewed};
-use tercet_proto::internal::{error::HandshakeError, handshake::Step, renewal};
+use tercet_proto::internal::protocol::{connection::Keyholder, connection::Renewed, renewal};
+use tercet_proto::internal::protocol::{error::HandshakeError, handshake::Step};
 use tracing::{debug, warn};
 
 use crate::{logging::LogKind, shared::Shared};

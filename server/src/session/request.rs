@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use tercet_proto::Name;
-use tercet_proto::internal::stream::Id;
-use tercet_proto::internal::wire::{
+use tercet_proto::internal::io::{drain::Phase, link::Link};
+use tercet_proto::internal::protocol::wire::{
     Code, Connect, ControlBody, DATAGRAMS, DESCRIBE, EXPIRY, Publish, Resume, Status,
 };
-use tercet_proto::internal::{drain::Phase, key::KeyRequest, link::Link};
+use tercet_proto::internal::protocol::{key::KeyRequest, stream::Id};
 use tokio::time::timeout;
 use tracing::debug;
 

@@ -3,9 +3,11 @@
 use std::{sync::Arc, time::Duration};
 
 use tercet_proto::Name;
-use tercet_proto::internal::link::{Link, Resumption, Search};
-use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{drain::Phase, record::ChannelError, stream::Id};
+use tercet_proto::internal::io::drain::Phase;
+use tercet_proto::internal::io::link::{Link, Resumption, Search};
+use tercet_proto::internal::protocol::{
+    record::ChannelError, stream::Id, wire::Code, wire::Status,
+};
 use tokio::time::{Instant, sleep_until};
 use tracing::info;
 

@@ -3,9 +3,10 @@
 use std::task::{Context, Poll};
 use std::{future::poll_fn, pin::Pin, sync::Arc};
 
-use tercet_proto::internal::net::{POLL_INTERVAL, Socket};
-use tercet_proto::internal::timers::{REQUEST_GRACE, VISITOR_HEDGE, VISITOR_PATIENCE};
-use tercet_proto::{Name, internal::lock::lock};
+use tercet_proto::Name;
+use tercet_proto::internal::io::net::{POLL_INTERVAL, Socket};
+use tercet_proto::internal::os::lock::lock;
+use tercet_proto::internal::protocol::timers::{REQUEST_GRACE, VISITOR_HEDGE, VISITOR_PATIENCE};
 use tokio::sync::{Mutex, oneshot};
 use tokio::time::{Instant, sleep, sleep_until};
 use tracing::warn;

@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 use std::{fs, path::Path, sync::Arc, time::Duration};
 
-use tercet_proto::internal::{handshake::AliceSuite, invitation, wire::Code};
+use tercet_proto::internal::protocol::{handshake::AliceSuite, invitation, wire::Code};
 use tercet_proto::{Fingerprint, Identity, Invitation};
 
 use crate::clients::{ClientStore, Stored, folder};

@@ -2,16 +2,11 @@
 
 use std::{sync::Arc, task::Poll, time::Duration};
 
-use tercet_proto::{
-    Identity,
-    internal::{
-        handshake::{AliceSuite, BobSuite, Handshake},
-        link::{Link, Transport},
-        opening::Opening,
-        record::ChannelError,
-        wire::{Code, ControlBody, ExportKey, Publish, Status},
-    },
-};
+use tercet_proto::Identity;
+use tercet_proto::internal::io::{link::Link, link::Transport, opening::Opening};
+use tercet_proto::internal::protocol::handshake::{AliceSuite, BobSuite, Handshake};
+use tercet_proto::internal::protocol::record::ChannelError;
+use tercet_proto::internal::protocol::wire::{Code, ControlBody, ExportKey, Publish, Status};
 use tokio::io::AsyncWriteExt;
 use tokio::time::{Instant, timeout};
 

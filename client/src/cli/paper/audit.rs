@@ -6,11 +6,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use serde_json::json;
 use tercet_core::{ParamSet, attack, estimates::Estimates};
-use tercet_proto::internal::handshake::{AliceSuite, BobSuite};
-use tercet_proto::internal::name::Escaped;
-use tercet_proto::internal::record::{self, Sealer};
-use tercet_proto::internal::wire::{Connect, ControlBody};
-use tercet_proto::{Identity, internal::memory};
+use tercet_proto::Identity;
+use tercet_proto::internal::protocol::wire::{Connect, ControlBody};
+use tercet_proto::internal::protocol::{handshake::AliceSuite, handshake::BobSuite, memory};
+use tercet_proto::internal::protocol::{name::Escaped, record, record::Sealer};
 
 use super::eavesdropper::{Capture, eavesdrop};
 

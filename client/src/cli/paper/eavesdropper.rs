@@ -3,9 +3,8 @@
 use std::time::{Duration, Instant};
 
 use tercet_core::{Ciphertext, PublicKey, attack};
-use tercet_proto::internal::frame;
-use tercet_proto::internal::record::{Opener, PAYLOAD_START, Record};
-use tercet_proto::internal::{error::Stage, schedule::Schedule, wire::FrameBody};
+use tercet_proto::internal::protocol::record::{Opener, PAYLOAD_START, Record};
+use tercet_proto::internal::protocol::{error::Stage, frame, schedule::Schedule, wire::FrameBody};
 
 /// Everything that the two ends sent, in order: the three flights, then the client's records.
 #[derive(Default)]

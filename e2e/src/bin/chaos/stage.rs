@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc, thread, time::Duration};
 
 use tercet_e2e::{Run, Signal, Site, wait_until};
-use tercet_proto::internal::keygen;
+use tercet_proto::internal::os::keygen;
 use tokio::task::JoinSet;
 
 use crate::{

@@ -7,7 +7,6 @@ use super::{Connection, renewer::FLIGHT_COST};
 use crate::protocol::record::{ChannelError, Record};
 use crate::protocol::wire::{Code, Status};
 
-
 impl Connection {
     /// Has `fill` read from the transport into the channel's own buffer. It gives the number of bytes
     /// with the time when they came, or the reason why no more will come.

@@ -10,8 +10,9 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tercet_proto::Name;
-use tercet_proto::internal::net::{Endpoint, Listener};
-use tercet_proto::internal::{settings::path_from_variable, staged::folder_of};
+use tercet_proto::internal::io::net::{Endpoint, Listener};
+use tercet_proto::internal::os::staged::folder_of;
+use tercet_proto::internal::program::settings::path_from_variable;
 
 use crate::cli::{config, options::Options};
 

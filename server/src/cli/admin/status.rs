@@ -4,7 +4,9 @@ use std::{collections::BTreeSet, time::SystemTime};
 
 use serde::Serialize;
 use tercet_proto::Name;
-use tercet_proto::internal::{lock::lock, net::Endpoint, sandbox, wire::MAX_PARKED_PER_CLIENT};
+use tercet_proto::internal::io::net::Endpoint;
+use tercet_proto::internal::os::{lock::lock, sandbox};
+use tercet_proto::internal::protocol::wire::MAX_PARKED_PER_CLIENT;
 
 use crate::cli::running::Running;
 use crate::{limits::slots::Holding, policy::Policy, shared::Shared};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
-use tercet_proto::internal::net::{Listener, Socket};
+use tercet_proto::internal::io::net::{Listener, Socket};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::{sync::Semaphore, time::timeout};
 

@@ -12,12 +12,11 @@ use std::sync::Arc;
 use std::{ffi::OsString, os::fd::AsFd, os::unix::net::UnixStream, process::ExitCode, slice};
 
 use anyhow::{Context, Result};
-use tercet_proto::internal::metrics::handover;
-use tercet_proto::internal::net::{self, Endpoint, Listener, Route, udp};
-use tercet_proto::internal::process::{self, off_thread};
-use tercet_proto::internal::timers::{HANDSHAKE, LOOKUP};
-use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{fork, lock::lock, log, systemd, systemd::Passed, text::Files};
+use tercet_proto::internal::io::net::{self, Endpoint, Listener, Route, udp};
+use tercet_proto::internal::os::{fork, lock::lock, systemd, systemd::Passed, text::Files};
+use tercet_proto::internal::program::{log, metrics::handover, process, process::off_thread};
+use tercet_proto::internal::protocol::timers::{HANDSHAKE, LOOKUP};
+use tercet_proto::internal::protocol::wire::{Code, Status};
 use tokio::sync::{Semaphore, mpsc};
 use tokio::{runtime::Builder, time::timeout};
 

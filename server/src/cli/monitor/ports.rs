@@ -5,8 +5,9 @@ use std::{io, slice};
 
 use anyhow::{Result, bail};
 use tercet_proto::Name;
-use tercet_proto::internal::net::{Endpoint, Listener, Plan};
-use tercet_proto::internal::{systemd::Passed, wire::DEFAULT_PORT};
+use tercet_proto::internal::io::net::{Endpoint, Listener, Plan};
+use tercet_proto::internal::os::systemd::Passed;
+use tercet_proto::internal::protocol::wire::DEFAULT_PORT;
 use tracing::warn;
 
 use crate::cli::options::Options;

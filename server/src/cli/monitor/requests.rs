@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use tercet_proto::internal::wire::{Code, Status};
-use tercet_proto::internal::{handshake::AliceSuite, key::KeyRequest, net::Endpoint};
+use tercet_proto::internal::io::net::Endpoint;
+use tercet_proto::internal::protocol::wire::{Code, Status};
+use tercet_proto::internal::protocol::{handshake::AliceSuite, key::KeyRequest};
 use tercet_proto::{Fingerprint, Name};
 use zeroize::Zeroizing;
 

@@ -3,7 +3,7 @@
 use std::{io, sync::Arc, time::Duration};
 
 use rustix::process::{self, Pid, getppid};
-use tercet_proto::internal::drain::Phase;
+use tercet_proto::internal::io::drain::Phase;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::lifecycle::Lifecycle;

@@ -5,9 +5,10 @@ use std::{ffi::OsString, io, os::fd::AsFd, time::Duration};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::Value;
-use tercet_proto::internal::net::{Endpoint, Listener};
-use tercet_proto::internal::{drain::Phase, lock::lock, log, process::off_thread, text::Files};
-use tercet_proto::internal::{systemd, timers::ANSWER};
+use tercet_proto::internal::io::{drain::Phase, net::Endpoint, net::Listener};
+use tercet_proto::internal::os::{lock::lock, systemd, text::Files};
+use tercet_proto::internal::program::{log, process::off_thread};
+use tercet_proto::internal::protocol::timers::ANSWER;
 use tokio::{sync::Semaphore, time::sleep, time::timeout};
 use tracing::warn;
 
