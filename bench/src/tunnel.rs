@@ -42,7 +42,7 @@ impl Kind {
         match self {
             Self::Tercet(_) | Self::Publish => "tercet",
             Self::Unconfined => "`--sandbox off`",
-            Self::Release => "release 1",
+            Self::Release => "earlier release",
             Self::Ssh => "ssh",
             Self::Rathole => "rathole",
             Self::HaproxyTls => "HAProxy TLS",
@@ -114,12 +114,12 @@ impl Kind {
     }
 }
 
-/// The folder with release 1's optimized programs, if there is one to compare with.
+/// The folder with an earlier release's optimized programs, if there is one to compare with.
 fn release() -> Option<PathBuf> {
     std::env::var_os("TERCET_RELEASE").map(PathBuf::from)
 }
 
-/// The same command, for release 1's program.
+/// The same command, for that release's program.
 pub fn as_released(site: &Site, today: &Command) -> Command {
     let name = Path::new(today.get_program()).file_name().unwrap();
     let mut command = site.command(release().unwrap().join(name), "");

@@ -1,26 +1,29 @@
 //! The states of a channel. They are the same for the client and the daemon.
 //!
 //! ```text
-//!   ┌─────────────────────────────► Idle
-//!   │                                 │ request
-//!   │       ┌──── Visitor ────┐       ▼
-//!   │    Parked ◄──── OK ──── Asking / Answering ──── OK ────► Datagrams
-//!   │                                 │ OK       └─── OK ────► Resuming
-//!   │                                 ▼                           │ takes over a stream
-//!   │           ┌─── send end ───── Open ◄────────────────────────┘
-//!   │           ▼                     │ receive end
-//!   │       SendClosed          ReceiveClosed            From Open to DoneReceived:
-//!   │           │ receive end         │ send end
-//!   │           └──────► Closed ◄─────┘                  send reset      ► ResetSent
-//!   │         send done │      │ receive done            receive reset   ► ResetReceived
-//!   │                   ▼      ▼                         a resumable stream
-//!   │            DoneSent      DoneReceived              loses its channel ► Detached
-//!   │      receive done │      │ send done
-//!   │                   ▼      ▼                         From any state:
-//!   └─ next stream ──── Finished ◄── reset answered      an error        ► Failed
+//!   ┌───────────────────────► Idle
+//!   │                          │ request
+//!   │     ┌───── Visitor ────┐ │
+//!   │     │                  ▼ ▼
+//!   │  Parked ◄── OK ── Asking / Answering ──┬── OK ──► Datagrams
+//!   │                          │ OK          └── OK ──► Resuming
+//!   │                          ▼                           │ takes over a stream
+//!   │                        Open ◄────────────────────────┘
+//!   │          send end ┌──────┴──────┐ receive end
+//!   │                   ▼             ▼
+//!   │              SendClosed    ReceiveClosed      During a stream, or to refuse one:
+//!   │       receive end └──────┬──────┘ send end      send reset    ──► ResetSent
+//!   │                          ▼                      receive reset ──► ResetReceived
+//!   │                        Closed
+//!   │         send done ┌──────┴──────┐ receive done  A resumable stream
+//!   │                   ▼             ▼               loses its channel ──► Detached
+//!   │               DoneSent     DoneReceived
+//!   │      receive done └──────┬──────┘ send done     Any other error   ──► Failed
+//!   │                          ▼
+//!   └───── next stream ──── Finished ◄── a reset has been replied to
 //! ```
 //!
-//! An end that is sent before the OK leads from there straight to `SendClosed` or `ReceiveClosed`.
+//! An end record that is sent before the OK leads from there straight to `SendClosed` or `ReceiveClosed`.
 
 use std::time::Duration;
 
