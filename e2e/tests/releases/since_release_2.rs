@@ -13,6 +13,7 @@ across_releases!(
     crate::pair::of_release_2:
     features,
     reuse,
+    aborts,
     renewal,
     resumption,
     udp_forwarded,
@@ -64,6 +65,22 @@ fn reuse(pair: Pair) {
         let handshakes = pair.daemon.metric(HANDSHAKES) - before;
         assert!((1..20).contains(&handshakes), "200 connections took {handshakes} handshakes");
     }
+}
+
+/// Only today's programs know the reset record, so neither may send it to the other.
+fn aborts(pair: Pair) {
+    for (carrier, flags) in [(FORWARD, ""), (PUBLISH, "--resume 1m")] {
+        let client = carrier(&pair, &pair.daemon.address, flags);
+        for _ in 0..10 {
+            let tunnel = open_tunnel(&client.address);
+            socket2::SockRef::from(&tunnel).set_linger(Some(std::time::Duration::ZERO)).unwrap();
+        }
+        assert_eq!(exchange(&client.address, b"after").unwrap(), b"after");
+        assert_eq!(client.count("broke the protocol"), 0);
+    }
+    pair.tercet("pipe", "unknown").run().fails(1, &["has no service"]);
+    pair.daemon.wait_for_count("tunnel aborted", 5);
+    assert_eq!(pair.daemon.count("broke the protocol"), 0);
 }
 
 fn renewal(pair: Pair) {

@@ -2,13 +2,14 @@
 //! time, and the connection decides what they mean. One task at a time may poll it.
 
 mod closing;
+mod stream;
 mod transport;
 
 use std::ops::{Deref, DerefMut};
 use std::task::{Context, Poll, ready};
 use std::{future::poll_fn, io, pin::Pin, time::Duration};
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, ReadBuf};
 use tokio::sync::mpsc;
 use tokio::task::coop;
 use tokio::time::{Instant, Sleep, sleep_until};
@@ -313,58 +314,5 @@ impl Deref for Link {
 impl DerefMut for Link {
     fn deref_mut(&mut self) -> &mut Connection {
         &mut self.connection
-    }
-}
-
-impl AsyncRead for Link {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        self.drive(cx);
-        let data = ready!(self.connection.read())?;
-        let (taken, _) = data.split_at(data.len().min(buf.remaining()));
-        buf.put_slice(taken);
-        let len = taken.len();
-        self.consume(len);
-        Poll::Ready(Ok(()))
-    }
-}
-
-impl AsyncWrite for Link {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        ready!(self.poll_writable(cx))?;
-        let accepted = self.poll_write_from(cx, Pin::new(&mut &*buf))?;
-        // The bytes are ours now, whether or not the transport can take them yet.
-        let _ = self.writable()?;
-        accepted
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.poll_writable(cx).map_err(Into::into)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.connection.close();
-        self.poll_flush(cx)
-    }
-}
-
-impl From<ChannelError> for io::Error {
-    /// Never `UnexpectedEof`, which some callers take for a clean end.
-    fn from(error: ChannelError) -> Self {
-        let kind = match error {
-            ChannelError::BadTag | ChannelError::Illegal(_) | ChannelError::OutOfPlace(_) => {
-                io::ErrorKind::InvalidData
-            }
-            ChannelError::Closed => io::ErrorKind::BrokenPipe,
-            _ => io::ErrorKind::ConnectionAborted,
-        };
-        Self::new(kind, error)
     }
 }
