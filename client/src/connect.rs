@@ -166,7 +166,10 @@ async fn exchange(
                 replacement = None;
                 request.replace(channel, began.elapsed());
             }
-            request.channels().for_each(|channel| channel.drive(cx));
+            for channel in request.channels() {
+                channel.update_time();
+                channel.drive(cx);
+            }
             match request.poll(began.elapsed()) {
                 Step::Done(outcome) => return Poll::Ready(outcome),
                 Step::Wait(Duration::MAX) => return Poll::Pending,

@@ -148,9 +148,11 @@ impl Daemon {
     }
 
     pub async fn open(&self, features: u32) -> Result<Opened, Error> {
-        let began = self.now();
-        let opened = self.open_in_turn(features).await.inspect_err(|_| self.mark_away())?;
-        self.health().on_opened(began, self.now());
+        let (began, mut queued) = (self.now(), Duration::ZERO);
+        let opened =
+            self.open_in_turn(features, &mut queued).await.inspect_err(|_| self.mark_away())?;
+        // The wait in our own queue says nothing of how quickly the daemon answers.
+        self.health().on_opened(began + queued, self.now());
         Ok(opened)
     }
 
@@ -189,7 +191,7 @@ impl Daemon {
         ))
     }
 
-    async fn open_in_turn(&self, features: u32) -> Result<Opened, Error> {
+    async fn open_in_turn(&self, features: u32, queued: &mut Duration) -> Result<Opened, Error> {
         let patience = self.timeouts.handshake_timeout.saturating_mul(2);
         let route =
             Route::to(self.through().map_or(&self.server, |(proxy, _)| &proxy.endpoint), patience)
@@ -197,8 +199,10 @@ impl Daemon {
         let route = route.map_err(|error| self.unreachable(&error).at(Step::Lookup))?;
         let (target, mut retries) = (self.timeouts.handshake_timeout / 3, 0);
         loop {
+            let asked_at = Instant::now();
             let mut turn =
                 self.pacer.turn(patience).await.ok_or_else(|| self.explain().no_answer())?;
+            *queued += asked_at.elapsed();
             let heard = OnceLock::new();
             let mut attempt = Box::pin(self.open_by(&route, features, &heard));
             let outcome = match timeout(target, &mut attempt).await {
@@ -252,15 +256,8 @@ impl Daemon {
     }
 
     async fn dial(&self, route: &Route<'_>) -> Result<Opening, Error> {
-        let (limit, began) = (self.timeouts.handshake_timeout, Instant::now());
-        let stream = loop {
-            match route.clone().connect(limit).await {
-                Err(error) if kernel::lacks_descriptors(&error) && began.elapsed() < limit => {
-                    sleep(DESCRIPTOR_RETRY).await
-                }
-                outcome => break outcome,
-            }
-        };
+        let limit = self.timeouts.handshake_timeout;
+        let stream = with_descriptor(limit, || route.clone().connect(limit)).await;
         let mut stream = stream.map_err(|error| self.unreachable(&error))?;
         if let Some((proxy, target)) = self.through() {
             let asked = proxy.ask(&mut stream, target, self.timeouts.handshake_timeout).await;
@@ -331,5 +328,21 @@ impl Daemon {
         renewer.attach(&mut opened.channel, self.upkeep.renew_every);
         opened.channel.set_keepalive(self.upkeep.keepalive);
         Ok(opened)
+    }
+}
+
+/// Runs `dial` again, for up to `limit`, while the process has no descriptor to spare.
+pub async fn with_descriptor<T, F: Future<Output = std::io::Result<T>>>(
+    limit: Duration,
+    dial: impl Fn() -> F,
+) -> std::io::Result<T> {
+    let began = Instant::now();
+    loop {
+        match dial().await {
+            Err(error) if kernel::lacks_descriptors(&error) && began.elapsed() < limit => {
+                sleep(DESCRIPTOR_RETRY).await
+            }
+            outcome => return outcome,
+        }
     }
 }

@@ -109,14 +109,30 @@ fn field_96_connections_wait_for_a_descriptor() {
         process
     };
     let forward = Listening::of(start(1024, "forward SERVER echo --listen 127.0.0.1:0".into()));
-    let _publisher = start(128, format!("publish SERVER web --target {}", echo.address));
+    let _publisher = start(48, format!("publish SERVER web --target {}", echo.address));
     for (address, count) in [(forward.address.clone(), 1000), (daemon.published("web"), 200)] {
         let (before, streams) = (echo.connections(), burst(&address, count));
-        wait_until("descriptors are short", || echo.connections() > before + count / 5);
+        wait_until("descriptors are short", || echo.connections() > before + count / 20);
         // Each is closed only once it has been served, which makes room for another.
         let served: usize = streams.into_iter().map(|stream| echoed([&stream])).sum();
         assert_eq!(served, count);
     }
+}
+
+#[test]
+fn field_96_parked_channels_leave_a_forward_its_descriptors() {
+    let (site, echo) = (Site::default(), Service::echo());
+    site.authorize("publish=web");
+    let daemon = daemon(&site, &echo, "--publish web=127.0.0.1:0");
+    let (server, target, listen) = (&daemon.address, &echo.address, free_address());
+    let file = format!(
+        "server = '{server}'\n[[publish]]\nservice = 'web'\ntarget = '{target}'\nwarm = 28\n\
+         [[forward]]\nservice = 'echo'\nlisten = '{listen}'\n"
+    );
+    site.write("up.toml", file);
+    let _client = site.after("ulimit -n 64", &site.tercet("up --config up.toml")).start();
+    daemon.wait_for_metric("open_channels", 30);
+    assert_eq!(exchange(&listen, b"room").unwrap(), b"room");
 }
 
 #[test]

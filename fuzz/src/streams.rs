@@ -80,7 +80,7 @@ pub fn streams(data: &[u8]) {
         let relay = Relay { half_close_timeout: HOUR, dead_peer_timeout: HOUR, meter: None };
         let outcome = relay.run(&mut link, &mut application).await;
         match &outcome {
-            Ok(()) => link.recycle(HOUR, std::future::pending()).await,
+            Ok(()) => _ = link.recycle(HOUR, std::future::pending()).await,
             Err(error) => link.abandon_stream(error.status()).await,
         };
         outcome

@@ -79,7 +79,7 @@ async fn serve(
     let Tunnels { pool, service, resume, drain, relay, tally, .. } = &*tunnels;
     application.reset_on_drop(true);
     application.expect_data();
-    let (daemon, mut channel, is_idle);
+    let (daemon, mut channel);
     match Box::pin(connect(&tunnels, &pool.client(), &mut application)).await {
         Some(Ok(connected)) => {
             (daemon, channel) = (connected.daemon, connected.channel);
@@ -92,18 +92,18 @@ async fn serve(
             let report =
                 |end: Result<(), &_>| tunnels.on_end(&daemon, end, Asked::Connect(service));
             let interruption = pin!(tunnels.interruption());
-            is_idle = relay.tunnel(&mut channel, application, interruption, drain, report).await;
+            relay.tunnel(&mut channel, application, interruption, drain, report).await;
         }
         Some(Err(Refused { error, spare })) => {
             tunnels.warn(&error);
             drop(application);
             let Some(spare) = spare else { return };
             (daemon, channel) = spare;
-            is_idle = Box::pin(channel.abandon_stream(None)).await;
+            Box::pin(channel.abandon_stream(None)).await;
         }
         None => return,
     }
-    if is_idle {
+    if channel.is_idle() {
         let own = Arc::clone(pool);
         pool.put_back(daemon, channel, |daemon, channel, mut counted| async move {
             keep_idle(&own, &daemon, channel, &mut counted, None).await

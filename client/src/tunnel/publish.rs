@@ -8,13 +8,15 @@ use tercet_proto::internal::io::net::{self, Endpoint, Socket, proxy_header, udp}
 use tercet_proto::internal::io::relay::{Event, Relay};
 use tercet_proto::internal::io::{datagrams, datagrams::UdpMux, drain::Phase, link::Link};
 use tercet_proto::internal::protocol::wire::{ControlBody, DATAGRAMS, Publish, Status, Visitor};
-use tercet_proto::internal::protocol::{name::Escaped, timers::ANSWER, timers::PARKED_DEAD_PEER};
-use tokio::{io::AsyncWriteExt, sync::SemaphorePermit};
+use tercet_proto::internal::protocol::{
+    name::Escaped, timers::ANSWER, timers::DIAL, timers::PARKED_DEAD_PEER,
+};
+use tokio::io::AsyncWriteExt;
 use tracing::{debug, warn};
 
 use super::context::{Tunnels, unreachable};
 use super::{pool::Confirmation, pool_size::Counted, resume};
-use crate::daemon::Daemon;
+use crate::daemon::{Daemon, with_descriptor};
 use crate::error::{Asked, Error};
 
 pub struct Target {
@@ -91,18 +93,20 @@ pub(super) async fn park(
     let Tunnels { service, pool, relay, resume, .. } = &**tunnels;
     let (mut outdated, asked) = (pin!(pool.outdated(&daemon)), Asked::Publish(service));
     let open = async {
-        // A channel is parked only with descriptors for its visitor, who otherwise waits at the daemon.
-        let room = tunnels.room().await;
         let channel = match used {
             Some(channel) => channel,
-            None => Box::pin(daemon.open_for_streams()).await?,
+            None => {
+                // While descriptors are short no channel is added, so further visitors wait at the daemon.
+                drop(tunnels.room().await);
+                Box::pin(daemon.open_for_streams()).await?
+            }
         };
         let resume_ms = channel.resume_ms(*resume);
         let request =
             ControlBody::Publish(Publish { service: service.to_string(), resume_ms, udp: false });
-        daemon.ask(channel, asked, request, ANSWER).await.map(|parked| (parked, room))
+        daemon.ask(channel, asked, request, ANSWER).await
     };
-    let ((mut channel, ok), room) = tokio::select! {
+    let (mut channel, ok) = tokio::select! {
         biased;
         () = &mut outdated => return Ok(()),
         parked = open => parked?,
@@ -119,7 +123,7 @@ pub(super) async fn park(
     };
     match heard {
         Some(Ok(ControlBody::Visitor(visitor))) => {
-            spawn_tunnel(tunnels, Arc::clone(&daemon), channel, target, visitor, room)
+            spawn_tunnel(tunnels, Arc::clone(&daemon), channel, target, visitor)
         }
         Some(Err(error)) => {
             pool.retire(channel);
@@ -137,14 +141,13 @@ fn spawn_tunnel(
     mut channel: Link,
     target: Arc<Target>,
     visitor: Visitor,
-    room: Option<SemaphorePermit<'static>>,
 ) {
     let tunnels = Arc::clone(tunnels);
     tunnels.drain.open.clone().spawn(async move {
-        if !receive(&tunnels, &daemon, &mut channel, &target, visitor).await {
+        receive(&tunnels, &daemon, &mut channel, &target, visitor).await;
+        if !channel.is_idle() {
             return;
         }
-        drop(room);
         Arc::clone(&tunnels.pool).put_back(
             daemon,
             channel,
@@ -163,14 +166,14 @@ fn spawn_tunnel(
     });
 }
 
-/// Carries a visitor to the target, and says whether the channel can be parked again.
+/// Carries a visitor to the target.
 async fn receive(
     tunnels: &Tunnels,
     daemon: &Arc<Daemon>,
     channel: &mut Link,
     target: &Target,
     visitor: Visitor,
-) -> bool {
+) {
     debug!(visitor = %Escaped(&visitor.address), "visitor");
     resume::allow(daemon, channel, tunnels.resume, Duration::from_millis(visitor.resume_ms));
     let report = |event: Event<'_>| match event {
@@ -180,21 +183,18 @@ async fn receive(
         Event::Interrupted(_) => {}
     };
     let meter = |direction, len| tunnels.tally.count(direction, len);
-    Relay { meter: Some(&meter), ..tunnels.relay }
-        .answer(
-            channel,
-            Status::ok(),
-            Box::pin(target.dial(&visitor)),
-            pin!(tunnels.interruption()),
-            &tunnels.drain,
-            report,
-        )
-        .await
+    let (relay, mut room) = (Relay { meter: Some(&meter), ..tunnels.relay }, None);
+    let dial = Box::pin(async {
+        room = tunnels.room().await;
+        target.dial(&visitor).await
+    });
+    let interruption = pin!(tunnels.interruption());
+    relay.answer(channel, Status::ok(), dial, interruption, &tunnels.drain, report).await
 }
 
 impl Target {
     async fn dial(&self, visitor: &Visitor) -> io::Result<Socket> {
-        let mut stream = net::dial(&self.endpoint).await?;
+        let mut stream = with_descriptor(DIAL, || net::dial(&self.endpoint)).await?;
         if self.proxy_protocol {
             let addresses = visitor.address.parse().ok().map(|remote: SocketAddr| {
                 let unknown: SocketAddr = match remote {

@@ -82,7 +82,7 @@ struct Attempt<C> {
     /// Whether the application's bytes are passed on as they come.
     takes_data: bool,
     patience: Duration,
-    heard_at: Duration,
+    silent_since: Duration,
     silent_at: Duration,
     deadline: Duration,
 }
@@ -91,10 +91,10 @@ struct Replacement<C> {
     of: Id,
     began: Duration,
     tries: usize,
-    state: Second<C>,
+    state: ReplacementState<C>,
 }
 
-enum Second<C> {
+enum ReplacementState<C> {
     Wanted {
         has_failed_before: bool,
     },
@@ -132,11 +132,11 @@ impl<C: DerefMut<Target = Connection>> Request<C> {
         replacement.state = match channel {
             Some(channel) if channel.has_streams() => {
                 replacement.tries += 1;
-                Second::Asking(self.ask(channel, Some(replacement.of), ANSWER, now))
+                ReplacementState::Asking(self.ask(channel, Some(replacement.of), ANSWER, now))
             }
             // The stream may have begun, and be waiting for us.
             None if now < replacement.began + Duration::from_millis(self.connect.resume_ms) => {
-                Second::Wanted { has_failed_before: true }
+                ReplacementState::Wanted { has_failed_before: true }
             }
             _ => self.second_failed(ChannelError::Cut, now),
         };
@@ -146,7 +146,7 @@ impl<C: DerefMut<Target = Connection>> Request<C> {
     /// The channels whose bytes must be moved before each `poll`.
     pub fn channels(&mut self) -> impl Iterator<Item = &mut C> {
         let second = self.replacement.as_mut().and_then(|it| match &mut it.state {
-            Second::Asking(attempt) => Some(attempt),
+            ReplacementState::Asking(attempt) => Some(attempt),
             _ => None,
         });
         let first = self.first.as_mut().map(|(attempt, _)| attempt);
@@ -180,6 +180,7 @@ impl<C: DerefMut<Target = Connection>> Request<C> {
         let error = match first.poll(now) {
             Poll::Ready(Ok(())) => return self.granted(first.channel),
             Poll::Ready(Err(error)) => error,
+            // It has been heard from since the replacement began, but it is still unanswered.
             Poll::Pending if self.replacement.is_some() => ChannelError::Silent(first.patience),
             Poll::Pending => {
                 let until = first.silent_at;
@@ -189,7 +190,7 @@ impl<C: DerefMut<Target = Connection>> Request<C> {
         };
         let replacement = self.replacement.take().or_else(|| {
             let of = first.channel.stream_id().filter(|_| self.is_in_doubt(&error, origin))?;
-            let state = Second::Wanted { has_failed_before: false };
+            let state = ReplacementState::Wanted { has_failed_before: false };
             Some(Replacement { of, began: now, tries: 0, state })
         });
         match replacement {
@@ -220,47 +221,50 @@ impl<C: DerefMut<Target = Connection>> Request<C> {
         now: Duration,
     ) -> Step<C> {
         let step = loop {
-            replacement.state = match std::mem::replace(&mut replacement.state, Second::Opening) {
-                Second::Wanted { has_failed_before } => {
-                    break Step::OpenReplacement { has_failed_before };
-                }
-                Second::Opening => break Step::Wait(Duration::MAX),
-                Second::Asking(mut second) => match second.poll(now) {
-                    Poll::Ready(Ok(())) => return self.granted(second.channel),
-                    // Only a sure refusal may be followed by another try, since a lost one may have taken effect.
-                    Poll::Ready(Err(refusal))
-                        if refusal.code() == Some(Code::Unknown)
-                            && replacement.tries < DAEMONS_TRIED
-                            && !self.early.is_empty() =>
-                    {
-                        Second::Wanted { has_failed_before: false }
+            replacement.state =
+                match std::mem::replace(&mut replacement.state, ReplacementState::Opening) {
+                    ReplacementState::Wanted { has_failed_before } => {
+                        break Step::OpenReplacement { has_failed_before };
                     }
-                    Poll::Ready(Err(failure)) => self.second_failed(failure, now),
-                    Poll::Pending => {
-                        let until = second.silent_at;
-                        replacement.state = Second::Asking(second);
+                    ReplacementState::Opening => break Step::Wait(Duration::MAX),
+                    ReplacementState::Asking(mut second) => match second.poll(now) {
+                        Poll::Ready(Ok(())) => return self.granted(second.channel),
+                        // Only a sure refusal may be followed by another try, since a lost one may have taken effect.
+                        Poll::Ready(Err(refusal))
+                            if refusal.code() == Some(Code::Unknown)
+                                && replacement.tries < DAEMONS_TRIED
+                                && !self.early.is_empty() =>
+                        {
+                            ReplacementState::Wanted { has_failed_before: false }
+                        }
+                        Poll::Ready(Err(failure)) => self.second_failed(failure, now),
+                        Poll::Pending => {
+                            let until = second.silent_at;
+                            replacement.state = ReplacementState::Asking(second);
+                            break Step::Wait(until);
+                        }
+                    },
+                    ReplacementState::Failed(second, until)
+                        if now < until && matches!(error, ChannelError::Silent(_)) =>
+                    {
+                        replacement.state = ReplacementState::Failed(second, until);
                         break Step::Wait(until);
                     }
-                },
-                Second::Failed(second, until)
-                    if now < until && matches!(error, ChannelError::Silent(_)) =>
-                {
-                    replacement.state = Second::Failed(second, until);
-                    break Step::Wait(until);
-                }
-                Second::Failed(second, _) if self.has_begun(&second) && error.code().is_none() => {
-                    first.channel.assume_granted(self.application == Application::Closed);
-                    return self.granted(first.channel);
-                }
-                Second::Failed(second, _) => {
-                    let is_undelivered =
-                        self.early.is_empty() || error.code().and(second.code()).is_some();
-                    let says_more =
-                        !matches!(second.code(), None | Some(Code::Failed | Code::Unknown));
-                    let error = if says_more { second } else { error };
-                    return self.conclude(first.channel, origin, error, is_undelivered);
-                }
-            };
+                    ReplacementState::Failed(second, _)
+                        if self.has_begun(&second) && error.code().is_none() =>
+                    {
+                        first.channel.assume_granted(self.application == Application::Closed);
+                        return self.granted(first.channel);
+                    }
+                    ReplacementState::Failed(second, _) => {
+                        let is_undelivered =
+                            self.early.is_empty() || error.code().and(second.code()).is_some();
+                        let says_more =
+                            !matches!(second.code(), None | Some(Code::Failed | Code::Unknown));
+                        let error = if says_more { second } else { error };
+                        return self.conclude(first.channel, origin, error, is_undelivered);
+                    }
+                };
         };
         (self.first, self.replacement) = (Some((first, origin)), Some(replacement));
         step
@@ -271,11 +275,11 @@ impl<C: DerefMut<Target = Connection>> Request<C> {
         answer.code() == Some(Code::Failed) && self.connect.resume_ms > 0
     }
 
-    fn second_failed(&self, error: ChannelError, now: Duration) -> Second<C> {
+    fn second_failed(&self, error: ChannelError, now: Duration) -> ReplacementState<C> {
         let leaves_doubt =
             matches!(error.code(), None | Some(Code::Failed | Code::Unknown | Code::Busy));
         let waits = leaves_doubt && !self.early.is_empty() && !self.has_begun(&error);
-        Second::Failed(error, if waits { now + LATE_ANSWER } else { now })
+        ReplacementState::Failed(error, if waits { now + LATE_ANSWER } else { now })
     }
 
     fn granted(&mut self, mut channel: C) -> Step<C> {
@@ -318,8 +322,9 @@ impl<C: DerefMut<Target = Connection>> Request<C> {
         let connect = Connect { resume_ms, replaces: of.map(Id::to_wire), ..self.connect.clone() };
         channel.send(ControlBody::Connect(connect));
         pass_on(&mut channel, &self.early, &self.application);
-        let (heard_at, silent_at, deadline) = (channel.heard_at(), now + patience, now + ANSWER);
-        Attempt { channel, takes_data: false, patience, heard_at, silent_at, deadline }
+        let (silent_since, silent_at, deadline) =
+            (channel.silent_since(), now + patience, now + ANSWER);
+        Attempt { channel, takes_data: false, patience, silent_since, silent_at, deadline }
     }
 }
 
@@ -330,7 +335,9 @@ impl<C: DerefMut<Target = Connection>> Attempt<C> {
             return Poll::Ready(Ok(()));
         }
         // A daemon whose target is slow sends keepalives.
-        if std::mem::replace(&mut self.heard_at, self.channel.heard_at()) != self.heard_at {
+        if std::mem::replace(&mut self.silent_since, self.channel.silent_since())
+            != self.silent_since
+        {
             self.silent_at = self.deadline.min(now + self.patience.max(MIN_ANSWER_SILENCE));
         }
         if now < self.silent_at {

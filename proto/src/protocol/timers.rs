@@ -46,7 +46,7 @@ pub const COALESCING: Duration = Duration::from_millis(20);
 pub const ANSWER: Duration = Duration::from_secs(30);
 /// The least time for which a lone daemon may be silent after a request, before another channel is tried.
 pub const MIN_ANSWER_SILENCE: Duration = Duration::from_secs(1);
-/// The most such time. A handshake may have been slow only for a lookup, or for the wait for its turn.
+/// The most such time. A handshake may have been slow only for a lookup.
 pub const MAX_ANSWER_SILENCE: Duration = Duration::from_secs(10);
 /// How much longer a silent channel is waited for, if no other can take its place.
 pub const LATE_ANSWER: Duration = Duration::from_secs(5);

@@ -102,6 +102,14 @@ fn a_resumable_stream_is_reset_once_its_bytes_are_acknowledged() {
 }
 
 #[test]
+fn unacknowledged_bytes_hold_nothing_up_once_the_peer_has_reset() {
+    let mut client = Scripted::resumable(32, b"ab", true);
+    assert!(client.connection.is_blocked());
+    let _ = client.hear(reset());
+    assert!(!client.connection.is_blocked());
+}
+
+#[test]
 fn nothing_new_goes_to_or_is_taken_from_a_peer_that_did_not_agree_to_it() {
     let mut daemon = asked(STREAMS);
     daemon.connection.reset(failed());

@@ -79,15 +79,17 @@ impl Scripted {
     /// Gives it a record, and says whether it has failed.
     pub fn hear(&mut self, (kind, payload): (u8, Vec<u8>)) -> Result<(), ChannelError> {
         let sealed = self.sealer.seal(kind, &payload).unwrap();
-        self.connection.receive_with(|room| {
+        let fill = |room: &mut [u8]| {
             room[..sealed.len()].copy_from_slice(&sealed);
-            Ok((sealed.len(), self.now))
-        });
+            Poll::Ready(Ok(sealed.len()))
+        };
+        let _ = self.connection.receive_with(fill, || self.now);
         self.process()
     }
 
-    pub fn cut(&mut self) {
-        self.connection.receive_with(|_| Err(ChannelError::Cut));
+    /// Cuts its transport. That is the first that it hears of this time.
+    pub fn cut(&mut self, at: Duration) {
+        let _ = self.connection.receive_with(|_| Poll::Ready(Err(ChannelError::Cut)), || at);
         let _ = self.process();
     }
 

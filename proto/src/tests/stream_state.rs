@@ -58,7 +58,7 @@ fn silence_counts_from_the_last_byte_and_the_wait_from_the_first_loss() {
     assert!(end.at(until - 2 * TICK + SILENCE).connection.state().is_streaming());
 
     let mut end = client();
-    end.at(at).cut();
+    end.cut(at);
     assert_eq!(end.at(at + WAIT - TICK).connection.error(), None);
     assert!(matches!(end.at(at + WAIT).connection.error(), Some(ChannelError::Unresumed(_))));
 }

@@ -49,7 +49,8 @@ pub async fn serve(
     let (dial, drain) =
         (Box::pin(dial(caller, &name, channel.stream_id())), &caller.shared.life.drain);
     let (relay, ok) = (caller.relay(&meter), Status::granting(wait));
-    relay.answer(&mut channel, ok, dial, interruption, drain, report).await.then_some(channel)
+    relay.answer(&mut channel, ok, dial, interruption, drain, report).await;
+    channel.is_idle().then_some(channel)
 }
 
 /// Runs a handler of the embedding program's. The channel counts, and can be cut, until its last
@@ -78,29 +79,20 @@ async fn lend(caller: &Caller, mut link: Link, name: &Name, handler: Handler) ->
     };
     let handled = caller.unless_interrupted(&purpose, Phase::Stopped, handle).await;
     let mut link = loan.recall(handled.as_ref().err().map_or("", |status| &status.detail))?;
-    let is_idle = match handled {
-        Ok(()) => {
-            caller
-                .unless_interrupted(
-                    &purpose,
-                    Phase::Stopped,
-                    link.recycle(
-                        HALF_CLOSE,
-                        caller.shared.life.drain.overtakes(Instant::now() + POLL_INTERVAL),
-                    ),
-                )
-                .await
-        }
-        Err(status) => Err(status),
-    };
-    match is_idle {
-        Ok(is_idle) => is_idle.then_some(link),
-        Err(status) => {
-            log_abort(status.detail.clone());
-            link.fail(Some(status)).await;
-            None
-        }
+    let unwanted = caller.shared.life.drain.overtakes(Instant::now() + POLL_INTERVAL);
+    let recycle =
+        caller.unless_interrupted(&purpose, Phase::Stopped, link.recycle(HALF_CLOSE, unwanted));
+    let Err(status) = async {
+        handled?;
+        recycle.await
     }
+    .await
+    else {
+        return link.is_idle().then_some(link);
+    };
+    log_abort(status.detail.clone());
+    link.fail(Some(status)).await;
+    None
 }
 
 /// Dials the service, and then records that the stream begins, so that the OK may be sent. If a reload

@@ -83,18 +83,18 @@ fn answer(
         }
         (Ok(Request::ConnectUdp(name)), _) => {
             caller.slot.set_use(Use::Working);
-            return last(datagrams::connect(caller, channel, name));
+            return then_close(datagrams::connect(caller, channel, name));
         }
         (Ok(Request::PublishUdp(name)), _) => {
             caller.slot.set_use(Use::Working);
-            return last(datagrams::publish(caller, channel, name));
+            return then_close(datagrams::publish(caller, channel, name));
         }
         (Ok(Request::Resume(id)), _) => {
-            return last(resume::serve(caller, channel, id));
+            return then_close(resume::serve(caller, channel, id));
         }
         (Ok(Request::Key(request)), Some(exporter)) => {
             caller.slot.set_use(Use::Working);
-            return last(export::serve(
+            return then_close(export::serve(
                 caller,
                 channel,
                 exporter.export(&request),
@@ -119,12 +119,13 @@ fn answer(
         (Err(Some(status)), _) if status.code() == Code::Forbidden => {
             return Box::pin(async move {
                 let mut channel = channel;
-                channel.abandon_stream(Some(status)).await.then_some(channel)
+                channel.abandon_stream(Some(status)).await;
+                channel.is_idle().then_some(channel)
             });
         }
         (Err(status), _) => status,
     };
-    last(channel.fail(status))
+    then_close(channel.fail(status))
 }
 
 /// A description counts as a stream, so that a forward can check its service on a channel that it keeps.
@@ -137,7 +138,7 @@ async fn describe(caller: &Caller, channel: Link, description: Description) -> O
     channel.recycle(LINGER, unwanted).await.then_some(channel)
 }
 
-fn last<'a>(work: impl Future<Output = ()> + Send + 'a) -> Answering<'a> {
+fn then_close<'a>(work: impl Future<Output = ()> + Send + 'a) -> Answering<'a> {
     Box::pin(async {
         work.await;
         None

@@ -8,6 +8,7 @@ use tercet_proto::internal::io::{drain::Phase, link::Link, net::Socket};
 use tercet_proto::internal::protocol::timers::{PARKED_DEAD_PEER, PARKED_SILENCE};
 use tercet_proto::internal::protocol::wire::{Code, ControlBody, Status, Visitor};
 use tercet_proto::internal::protocol::{connection::State, record::ChannelError};
+use tercet_proto::internal::{io::link::Linger, protocol::timers::LINGER};
 use tokio::sync::oneshot;
 use tracing::debug;
 
@@ -43,20 +44,15 @@ pub async fn serve(
                 caller.log_end(&service, outcome, true);
             };
             let (relay, drain) = (caller.relay(&meter), &caller.shared.life.drain);
-            relay
-                .tunnel(&mut channel, visitor, interruption, drain, report)
-                .await
-                .then_some(channel)
+            relay.tunnel(&mut channel, visitor, interruption, drain, report).await;
         }
         // The publisher has refused the visitor, and kept the channel.
         Err(None) if matches!(channel.state(), State::ResetReceived(_)) => {
-            Box::pin(channel.abandon_stream(None)).await.then_some(channel)
+            Box::pin(channel.abandon_stream(None)).await
         }
-        Err(status) => {
-            Box::pin(channel.fail(status)).await;
-            None
-        }
+        Err(status) => Box::pin(channel.leave(status, Linger::Within(LINGER))).await,
     }
+    channel.is_idle().then_some(channel)
 }
 
 /// A visitor's claim, or the status with which to fail the channel.

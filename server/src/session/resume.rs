@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use tercet_proto::Name;
 use tercet_proto::internal::io::drain::Phase;
-use tercet_proto::internal::io::link::{Link, Resumption, Search};
+use tercet_proto::internal::io::link::{Link, NextChannel, Resumption};
 use tercet_proto::internal::protocol::{
     record::ChannelError, stream::Id, wire::Code, wire::Status,
 };
@@ -25,7 +25,7 @@ pub fn allow(caller: &Caller, channel: &mut Link, service: &Name, wait: Duration
     let Some(ledger) = caller.ledger.as_ref().filter(|_| wait.as_millis() > 0) else { return };
     let (shared, client, service) = (Arc::clone(&caller.shared), caller.name(), service.clone());
     let session = caller.session.clone();
-    let search = move |cause: &ChannelError| -> Search {
+    let search = move |cause: &ChannelError| -> NextChannel {
         if shared.throttles.allow(LogKind::ClientNotes, &client).is_some() {
             info!(%client, %service, %session, %cause, "tunnel waiting to be resumed");
         }

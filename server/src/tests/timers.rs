@@ -90,9 +90,10 @@ async fn a_parked_channel_hears_a_keepalive_every_15_seconds_and_never_expires()
     let setup = Setup::new();
     let mut channel = setup.park().await;
     for count in 1..100 {
-        let last = channel.heard_at();
-        let heard = channel
-            .until(|it| if it.heard_at() > last { Poll::Ready(it.error()) } else { Poll::Pending });
+        let last = channel.silent_since();
+        let heard = channel.until(|it| {
+            if it.silent_since() > last { Poll::Ready(it.error()) } else { Poll::Pending }
+        });
         assert_eq!((heard.await, setup.seconds()), (None, 15 * count));
     }
 }

@@ -1,4 +1,10 @@
 //! The ways in which a link's stream, or the link itself, comes to an end.
+//!
+//! | the stream | the channel is kept if it can be | the channel is closed |
+//! |---|---|---|
+//! | has ended cleanly | `recycle` | `shut` |
+//! | has failed, or is refused | `abandon_stream` | `fail`, or `leave` with a limit of one's own |
+//! | has not begun | | `retire` |
 
 use std::task::{Context, Poll, Waker};
 use std::{future::poll_fn, time::Duration};
@@ -43,7 +49,8 @@ impl Link {
         unwanted: impl Future<Output = ()>,
     ) -> bool {
         if let Err(status) = self.end_stream(patience).await {
-            return Box::pin(self.abandon_stream(status)).await;
+            Box::pin(self.abandon_stream(status)).await;
+            return self.is_idle();
         }
         if self.has_streams() {
             tokio::select! {
@@ -58,9 +65,9 @@ impl Link {
         false
     }
 
-    /// Aborts or refuses the stream with `status`, or replies to the peer's reset. It says whether the
-    /// channel is idle now, and otherwise closes it once the application's last bytes have gone.
-    pub async fn abandon_stream(&mut self, status: Option<Status>) -> bool {
+    /// Aborts or refuses the stream with `status`, or replies to the peer's reset. The channel is
+    /// then idle, or else it is closed once the application's last bytes have gone.
+    pub async fn abandon_stream(&mut self, status: Option<Status>) {
         // A reset would wait behind unsent data, where the end of the connection would be seen.
         let is_clear = !self.is_blocked() && !self.examine().has_unsent;
         match (self.state(), status.clone()) {
@@ -74,11 +81,9 @@ impl Link {
         {}
         let replied = self.until(|it| ready_if(!matches!(it.state(), State::ResetSent { .. })));
         let _ = timeout(RESET_REPLY, replied).await;
-        if self.make_idle() {
-            return true;
+        if !self.make_idle() {
+            self.leave(status, Linger::WhileMoving).await;
         }
-        self.leave(status, Linger::WhileMoving).await;
-        false
     }
 
     /// Fails the channel. With a status, it sends that and lingers; with none, it just closes.

@@ -42,21 +42,21 @@ struct Driver {
 }
 
 /// Gives a channel on which `Resume` was granted, or the reason to stop waiting for one.
-pub type Search = Pin<Box<dyn Future<Output = Result<Link, ChannelError>> + Send>>;
+pub type NextChannel = Pin<Box<dyn Future<Output = Result<Link, ChannelError>> + Send>>;
 
 /// How a resumable stream gets its next channel.
 pub struct Resumption {
     /// The daemon's channels come unasked, and perhaps before it has missed the last.
     arrivals: Option<mpsc::Receiver<Link>>,
     /// Is told why a channel was lost.
-    start_search: Box<dyn FnMut(&ChannelError) -> Search + Send>,
-    search: Option<Search>,
+    start_search: Box<dyn FnMut(&ChannelError) -> NextChannel + Send>,
+    search: Option<NextChannel>,
 }
 
 impl Resumption {
     pub fn new(
         arrivals: Option<mpsc::Receiver<Link>>,
-        start_search: impl FnMut(&ChannelError) -> Search + Send + 'static,
+        start_search: impl FnMut(&ChannelError) -> NextChannel + Send + 'static,
     ) -> Box<Self> {
         Box::new(Self { arrivals, start_search: Box::new(start_search), search: None })
     }
@@ -239,17 +239,11 @@ impl Link {
         }
         let transport = driver.transport.as_mut().filter(|_| connection.wants_input());
         let Some(transport) = transport else { return Poll::Pending };
-        let mut outcome = Poll::Ready(());
-        connection.receive_with(|room| match read_into(cx, transport.io(), room) {
-            Poll::Ready(Ok(0)) => Err(ChannelError::Cut),
-            Poll::Ready(Ok(len)) => Ok((len, driver.opened_at.0.elapsed())),
-            Poll::Ready(Err(error)) => Err(ChannelError::Transport(error.kind())),
-            Poll::Pending => {
-                outcome = Poll::Pending;
-                Ok((0, Duration::ZERO))
-            }
-        });
-        outcome
+        let read = |room: &mut [u8]| match ready!(read_into(cx, transport.io(), room)) {
+            Ok(0) => Poll::Ready(Err(ChannelError::Cut)),
+            read => Poll::Ready(read.map_err(|error| ChannelError::Transport(error.kind()))),
+        };
+        connection.receive_with(read, || driver.opened_at.0.elapsed())
     }
 
     /// Resolves if a resumable stream has lost its channel, gained one, or given up.

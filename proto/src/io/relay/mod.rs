@@ -36,25 +36,21 @@ impl Relay<'_> {
         mut interrupt: Pin<&mut impl Future<Output = Status>>,
         drain: &Drain,
         report: impl Fn(Event<'_>),
-    ) -> bool {
+    ) {
         // Boxed, so that a tunnel does not keep its memory.
-        match Box::pin(Self::reach(channel, ok, dial, interrupt.as_mut(), &report)).await {
-            Ok(target) => {
-                let report = |end: Result<(), &_>| report(Event::Closed(end));
-                self.tunnel(channel, target, interrupt, drain, report).await
-            }
-            Err(is_idle) => is_idle,
+        let reach = Box::pin(Self::reach(channel, ok, dial, interrupt.as_mut(), &report));
+        if let Some(target) = reach.await {
+            self.tunnel(channel, target, interrupt, drain, |end| report(Event::Closed(end))).await;
         }
     }
 
-    /// The target, or else whether the channel has outlived the refusal.
     async fn reach(
         channel: &mut Link,
         ok: Status,
         dial: impl Future<Output = io::Result<Socket>>,
         interrupt: Pin<&mut impl Future<Output = Status>>,
         report: &impl Fn(Event<'_>),
-    ) -> Result<Box<Socket>, bool> {
+    ) -> Option<Box<Socket>> {
         // A quick dial is left to finish, and the relay then finds out if the peer has gone.
         let departure = async {
             sleep(ANSWER_KEEPALIVE).await;
@@ -74,22 +70,23 @@ impl Relay<'_> {
                 Ok(target) => {
                     report(Event::Answered);
                     channel.update_time().accept(ok);
-                    Ok(target.into())
+                    Some(target.into())
                 }
                 Err(error) => {
                     report(Event::Unreachable(&error));
                     let refusal = Some(Status::new(Code::Unreachable, error));
-                    Err(Box::pin(channel.abandon_stream(refusal)).await)
+                    Box::pin(channel.abandon_stream(refusal)).await;
+                    None
                 }
             },
         };
         Box::pin(channel.leave(status, Linger::Within(LINGER))).await;
-        Err(false)
+        None
     }
 
     /// Relays for a socket until both directions end, something fails or `interrupt` gives a
-    /// status. `report` hears the outcome at once, before the time that closing may take. It says
-    /// whether the channel can carry another stream.
+    /// status. `report` hears the outcome at once, before the time that closing may take. The channel
+    /// is then idle if it can carry another stream.
     pub async fn tunnel(
         &self,
         channel: &mut Link,
@@ -97,7 +94,7 @@ impl Relay<'_> {
         interrupt: Pin<&mut impl Future<Output = Status>>,
         drain: &Drain,
         report: impl FnOnce(Result<(), &RelayError>),
-    ) -> bool {
+    ) {
         let mut interrupt = poll_when_woken(interrupt);
         application.reset_on_drop(true);
         application.set_dead_peer_timeout(self.dead_peer_timeout);
@@ -110,13 +107,12 @@ impl Relay<'_> {
         report(outcome.as_ref().copied());
         if let Err(RelayError::Interrupted(status)) = outcome {
             drop(application);
-            Box::pin(channel.leave(Some(status), Linger::Within(LINGER))).await;
-            return false;
+            return Box::pin(channel.leave(Some(status), Linger::Within(LINGER))).await;
         }
         tokio::select! {
             biased;
-            is_idle = Box::pin(self.close(channel, application, outcome, drain)) => is_idle,
-            _ = interrupt => false,
+            () = Box::pin(self.close(channel, application, outcome, drain)) => {}
+            _ = interrupt => {}
         }
     }
 
@@ -127,12 +123,13 @@ impl Relay<'_> {
         mut application: Box<Socket>,
         outcome: Result<(), RelayError>,
         drain: &Drain,
-    ) -> bool {
+    ) {
         let Err(error) = outcome else {
             application.reset_on_drop(false);
             drop(application);
             let unwanted = drain.overtakes(Instant::now() + POLL_INTERVAL);
-            return channel.recycle(self.half_close_timeout, unwanted).await;
+            channel.recycle(self.half_close_timeout, unwanted).await;
+            return;
         };
         let reset = async {
             if !error.is_of_application() && matches!(error, RelayError::Channel(_)) {
@@ -149,7 +146,6 @@ impl Relay<'_> {
             }
             let limit = if let RelayError::Stalled(_) = error { LAST_WORDS } else { LINGER };
             tokio::join!(reset, channel.leave(error.status(), Linger::Within(limit)));
-            false
         };
         Box::pin(closing).await
     }

@@ -137,7 +137,7 @@ impl Connection {
             self.replay = Some(replay.into());
         }
         // Silence counts only from the state in which the peer owes us a heartbeat.
-        self.heard_at = self.now;
+        self.silent_since = self.now;
         self.enter(next);
     }
 }

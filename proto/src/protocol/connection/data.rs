@@ -131,7 +131,8 @@ impl Connection {
 
     /// Whether the stream is held up until the peer takes more of our bytes.
     pub fn is_blocked(&self) -> bool {
-        self.replay.as_ref().map_or(self.outbox.is_due(), |replay| replay.is_blocked())
+        let replay = self.replay.as_ref().filter(|_| self.may_be_resumed());
+        replay.map_or(self.outbox.is_due(), |replay| replay.is_blocked())
     }
 
     /// A failure that has arrived, though data before it may not have been read yet.

@@ -33,7 +33,7 @@ impl Connection {
         let (period, silence) = self.heartbeat();
         let renewal = if self.state.is_live() { self.renewer.due() } else { NEVER };
         (self.last_heartbeat.saturating_add(period))
-            .min(self.heard_at.saturating_add(silence))
+            .min(self.silent_since.saturating_add(silence))
             .min(renewal.saturating_sub(self.slept))
             .min(self.outbox.held_until())
     }
@@ -48,7 +48,7 @@ impl Connection {
             let cause = format!("no new channel came in {:?}", self.resume_wait);
             return self.fail(ChannelError::Unresumed(cause));
         }
-        if now >= self.heard_at.saturating_add(silence) {
+        if now >= self.silent_since.saturating_add(silence) {
             return self.fail(ChannelError::Silent(silence));
         }
         if now >= self.last_heartbeat.saturating_add(period) {
@@ -100,9 +100,8 @@ impl Connection {
         self.confirmed_at.is_some_and(|at| self.age() < at + span)
     }
 
-    /// When bytes last came, or a control message was last sent.
-    pub fn heard_at(&self) -> Duration {
-        self.heard_at
+    pub fn silent_since(&self) -> Duration {
+        self.silent_since
     }
 
     /// How often we send a heartbeat, and how long the peer may be silent.

@@ -64,8 +64,8 @@ pub struct Connection {
     now: Duration,
     /// How long the machine has slept since the handshake.
     slept: Duration,
-    /// When bytes last came.
-    heard_at: Duration,
+    /// When bytes last came, or a control message was last sent.
+    silent_since: Duration,
     /// When the peer last showed that it holds this channel idle. This time counts sleep.
     confirmed_at: Option<Duration>,
     last_heartbeat: Duration,
@@ -94,7 +94,7 @@ impl Connection {
             daemon_run: 0,
             now: Duration::ZERO,
             slept: Duration::ZERO,
-            heard_at: Duration::ZERO,
+            silent_since: Duration::ZERO,
             confirmed_at: None,
             last_heartbeat: Duration::ZERO,
             keepalive: Duration::MAX,
@@ -103,6 +103,11 @@ impl Connection {
 
     pub fn state(&self) -> &State {
         &self.state
+    }
+
+    /// Whether the channel can take a request.
+    pub fn is_idle(&self) -> bool {
+        self.state == State::Idle
     }
 
     /// Why the stream or the channel has failed, if it has.

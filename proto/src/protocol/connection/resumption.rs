@@ -34,7 +34,7 @@ impl Connection {
             return false;
         };
         replay.restart(*attempt);
-        (fresh.replay, fresh.resume_wait, fresh.heard_at) =
+        (fresh.replay, fresh.resume_wait, fresh.silent_since) =
             (Some(replay), self.resume_wait, fresh.now);
         fresh.enter(State::Open);
         self.enter(State::Detached { cause: ChannelError::Cut, until: self.now });

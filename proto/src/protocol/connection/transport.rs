@@ -1,5 +1,6 @@
 //! The transport's side of a channel: bytes in, bytes out, and what each record that comes means.
 
+use std::task::{Poll, ready};
 use std::time::Duration;
 
 use super::state::{Granted, MAX_DISCARDED, State};
@@ -8,26 +9,23 @@ use crate::protocol::record::{ChannelError, Record};
 use crate::protocol::wire::{Code, Status};
 
 impl Connection {
-    /// Has `fill` read from the transport into the channel's own buffer. It gives the number of bytes
-    /// with the time when they came, or the reason why no more will come.
+    /// Has `fill` read from the transport into the channel's own buffer. It gives the number of bytes,
+    /// or the reason why no more will come. `now` is asked only if it has given either.
     pub fn receive_with(
         &mut self,
-        fill: impl FnOnce(&mut [u8]) -> Result<(usize, Duration), ChannelError>,
-    ) {
-        match fill(self.inbox.buffer.room()) {
-            Ok((len @ 1.., now)) => {
-                self.inbox.buffer.commit(len);
-                (self.now, self.heard_at) = (now, now);
-                // A peer that never pauses must not keep our timers from running.
-                if now >= self.timeout() {
-                    self.on_timeout();
-                }
-            }
-            nothing => {
-                self.inbox.buffer.commit(0);
-                self.inbox.next = nothing.err().map(Err);
-            }
+        fill: impl FnOnce(&mut [u8]) -> Poll<Result<usize, ChannelError>>,
+        now: impl FnOnce() -> Duration,
+    ) -> Poll<()> {
+        let read = fill(self.inbox.buffer.room());
+        self.inbox.buffer.commit(if let Poll::Ready(Ok(len)) = read { len } else { 0 });
+        self.inbox.next = ready!(read).err().map(Err);
+        self.now = now();
+        self.silent_since = self.now;
+        // A peer that never pauses must not keep our timers from running.
+        if self.now >= self.timeout() {
+            self.on_timeout();
         }
+        Poll::Ready(())
     }
 
     /// Whether the transport should be read, once `process` has nothing left to do.

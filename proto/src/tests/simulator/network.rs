@@ -196,10 +196,15 @@ impl End {
         let arrived = if pipe.is_silent[side] { 0 } else { queue.len().min(amount()) };
         let has_ended = is_dead || pipe.is_closed[side] && !pipe.is_silent[side];
         if connection.wants_input() && (arrived > 0 || has_ended) {
-            connection.receive_with(|room| {
+            let fill = |room: &mut [u8]| {
                 room.iter_mut().zip(queue.drain(..arrived)).for_each(|(to, byte)| *to = byte);
-                if arrived > 0 { Ok((arrived, now)) } else { Err(ChannelError::Cut) }
-            });
+                std::task::Poll::Ready(if arrived > 0 {
+                    Ok(arrived)
+                } else {
+                    Err(ChannelError::Cut)
+                })
+            };
+            let _ = connection.receive_with(fill, || now);
             network.has_moved |= arrived > 0;
             while connection.process() > 0 {}
         } else if now >= connection.timeout() {
