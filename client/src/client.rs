@@ -3,10 +3,9 @@ use std::{sync::Arc, time::Duration};
 
 use tercet_proto::internal::io::opening::Opened;
 use tercet_proto::internal::io::{channel, link::Transport, net::Endpoint, net::proxy::Proxy};
+use tercet_proto::internal::protocol::key::{KeyRequest, parse_label};
+use tercet_proto::internal::protocol::timers::{self, STAGGER};
 use tercet_proto::internal::protocol::wire::{Connect, ControlBody, EXPIRY};
-use tercet_proto::internal::protocol::{
-    key::KeyRequest, key::parse_label, timers, timers::STAGGER,
-};
 use tercet_proto::{Channel, Identity, Key, Name, Psk, PublicIdentity};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::sleep;
@@ -236,17 +235,14 @@ impl Client {
     ) -> Result<(Arc<Daemon>, Opened), Error> {
         let (mut order, features) =
             (failover::in_order(candidates), request.lifetime.map_or(0, |_| EXPIRY));
-        let Some(holder) =
-            self.daemons.get(self.key_holder.load(Relaxed)).filter(|_| request.label.is_some())
-        else {
+        let holder = self.daemons.get(self.key_holder.load(Relaxed));
+        let Some(holder) = holder.filter(|_| request.label.is_some()) else {
             return failover::open(&order, features, STAGGER).await;
         };
         order.sort_by_key(|daemon| !Arc::ptr_eq(daemon, holder));
         let (daemon, opened) = failover::open(&order, features, 2 * STAGGER).await?;
-        self.key_holder.store(
-            self.daemons.iter().take_while(|other| !Arc::ptr_eq(other, &daemon)).count(),
-            Relaxed,
-        );
+        let index = self.daemons.iter().take_while(|other| !Arc::ptr_eq(other, &daemon)).count();
+        self.key_holder.store(index, Relaxed);
         Ok((daemon, opened))
     }
 

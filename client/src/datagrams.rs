@@ -51,10 +51,8 @@ impl Client {
     /// If the daemon refuses this client or the service.
     pub async fn forward_udp(&self, service: &str, socket: UdpSocket) -> Result<Infallible, Error> {
         let service: Name = service.parse().map_err(Error::invalid_input)?;
-        let listener = socket
-            .into_std()
-            .and_then(|socket| Listener::attach(vec![Detached::new(socket.into())]));
-        let listener = listener.map_err(Error::invalid_input)?;
+        let socket = Detached::new(socket.into_std().map_err(Error::invalid_input)?.into());
+        let listener = Listener::attach(vec![socket]).map_err(Error::invalid_input)?;
         let port = listener.udp_port().ok_or(Error::invalid_input("the socket is not bound"))?;
         let final_kinds = [ErrorKind::Unauthorized, ErrorKind::Forbidden, ErrorKind::Unsupported];
         let judge = |outcome: Result<(), Error>| match outcome {
@@ -67,12 +65,8 @@ impl Client {
                 warn!(service = %name, "{}", refused_at_daemon(&name));
             }
         });
-        let mux_owner = ClientMuxOwner {
-            tally: Arc::default(),
-            idle_timeout: self.first.udp_timeout,
-            has_sockets: false,
-            report,
-        };
+        let (tally, idle_timeout) = (Arc::default(), self.first.udp_timeout);
+        let mux_owner = ClientMuxOwner { tally, idle_timeout, has_sockets: false, report };
         forward(|| self.clone(), &service, port, mux_owner, judge).await
     }
 }

@@ -4,15 +4,17 @@ use std::{env, fmt, io};
 
 use tercet_proto::Name;
 use tercet_proto::internal::io::{net::Endpoint, net::proxy::Proxy, relay::RelayError};
-use tercet_proto::internal::protocol::wire::{Code, Reason};
-use tercet_proto::internal::protocol::{
-    error::HandshakeError, name::Escaped, record::ChannelError,
+use tercet_proto::internal::protocol::error::HandshakeError::{
+    self, Closed, Malformed, Oversized, Refused, Timeout,
 };
+use tercet_proto::internal::protocol::wire::{Code, Reason};
+use tercet_proto::internal::protocol::{name::Escaped, record::ChannelError};
 
 use crate::keyring::Keys;
 
 /// Why a request failed. Its message is for people, and holds no secret and no raw text of the peer's.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{message}")]
 pub struct Error {
     kind: ErrorKind,
     step: Step,
@@ -96,14 +98,8 @@ impl Error {
     /// Joins two daemons' failures into one. A daemon's answer says more than another's silence.
     pub(crate) fn and(self, other: Self) -> Self {
         let message = format!("{self}; and {other}");
-        Self {
-            message,
-            ..if self.kind == ErrorKind::Connection && other.kind != self.kind {
-                other
-            } else {
-                self
-            }
-        }
+        let says_more = self.kind == ErrorKind::Connection && other.kind != self.kind;
+        Self { message, ..if says_more { other } else { self } }
     }
 
     pub(crate) fn after_lost_answer(self) -> Self {
@@ -116,14 +112,6 @@ impl Error {
     }
 }
 
-impl fmt::Display for Error {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
-    }
-}
-
-impl std::error::Error for Error {}
-
 impl Explainer<'_> {
     pub fn dial(&self, error: &io::Error) -> Error {
         let server = self.server;
@@ -135,11 +123,8 @@ impl Explainer<'_> {
     }
 
     pub fn dial_proxy(&self, proxy: &Proxy, error: &io::Error) -> Error {
-        Error::new(
-            ErrorKind::Connection,
-            format_args!("cannot reach the proxy at {proxy}: {error}"),
-        )
-        .at(Step::Proxy)
+        let message = format!("cannot reach the proxy at {proxy}: {error}");
+        Error::new(ErrorKind::Connection, message).at(Step::Proxy)
     }
 
     pub fn proxy_refusal(&self, proxy: &Proxy, error: &io::Error) -> Error {
@@ -175,13 +160,7 @@ impl Explainer<'_> {
     }
 
     pub fn handshake(&self, error: &HandshakeError) -> Error {
-        let is_path_at_fault = matches!(
-            error,
-            HandshakeError::Timeout(_)
-                | HandshakeError::Closed(_)
-                | HandshakeError::Oversized
-                | HandshakeError::Malformed
-        );
+        let is_path_at_fault = matches!(error, Timeout(_) | Closed(_) | Oversized | Malformed);
         let hint = if is_path_at_fault { self.proxy_hint() } else { String::new() };
         let (kind, cause) = self.cause(error);
         Error::new(kind, format_args!("the handshake with {} failed: {cause}{hint}", self.server))
@@ -189,50 +168,42 @@ impl Explainer<'_> {
     }
 
     fn cause(&self, error: &HandshakeError) -> (ErrorKind, String) {
-        use ErrorKind::{Busy, Connection, Handshake};
-        match (error, self.keys) {
-            (HandshakeError::Refused(Reason::UnknownServerKey), Some(keys)) => (
-                Handshake,
-                format!(
-                    "it says that it does not hold the server key {}; {}",
-                    keys.server().fingerprint(),
-                    match keys.follower.is_some() {
-                        true => "check the address, or if its key has changed, join it again with a new invitation",
-                        false => "give --server-key the daemon's current .pub file",
-                    }
-                ),
-            ),
-            (HandshakeError::Refused(Reason::BadHandshake), Some(Keys { psk, .. })) => (
-                Handshake,
-                format!(
-                    "it could not open our first flight, most likely because the pre-shared key (PSK) differs{}; \
-                     give both ends the same --psk, or neither",
-                    if psk.is_some() { "" } else { " (this end has none)" }
-                ),
+        let kind = match error {
+            Refused(Reason::Busy) => ErrorKind::Busy,
+            Timeout(_) | Closed(_) => ErrorKind::Connection,
+            _ => ErrorKind::Handshake,
+        };
+        let cause = match (error, self.keys) {
+            (Refused(Reason::UnknownServerKey), Some(keys)) => {
+                let advice = match keys.follower.is_some() {
+                    true => "check the address, or if its key has changed, join it again with a new invitation",
+                    false => "give --server-key the daemon's current .pub file",
+                };
+                format!("it says that it does not hold the server key {}; {advice}", keys.server().fingerprint())
+            }
+            (Refused(Reason::BadHandshake), Some(Keys { psk, .. })) => format!(
+                "it could not open our first flight, most likely because the pre-shared key (PSK) differs{}; \
+                 give both ends the same --psk, or neither",
+                if psk.is_some() { "" } else { " (this end has none)" }
             ),
             // This refusal is not authenticated, so it must not talk anyone into the broken suite.
-            (HandshakeError::Refused(Reason::Suite), Some(_)) => (
-                Handshake,
-                "it says that it uses another suite; restart the daemon without --insecure-paper-only".into(),
-            ),
-            (HandshakeError::Refused(Reason::Suite), None) => (
-                Handshake,
-                "it does not use the paper-only suite; give --server-key in place of --insecure-paper-only".into(),
-            ),
-            (HandshakeError::Refused(Reason::Version), _) => {
-                (Handshake, "it says that it speaks another protocol version; upgrade the older end".into())
+            (Refused(Reason::Suite), Some(_)) => {
+                "it says that it uses another suite; restart the daemon without --insecure-paper-only".into()
             }
-            (HandshakeError::Refused(Reason::Busy), _) => {
-                (Busy, "it says that it is busy, at one of its limits; try again later, and see its log".into())
+            (Refused(Reason::Suite), None) => {
+                "it does not use the paper-only suite; give --server-key in place of --insecure-paper-only".into()
             }
-            (HandshakeError::Timeout(_) | HandshakeError::Closed(_), _) => {
-                (Connection, format!("{error}; check that this is tercetd's port, and see its log"))
+            (Refused(Reason::Version), _) => {
+                "it says that it speaks another protocol version; upgrade the older end".into()
             }
-            (HandshakeError::Oversized | HandshakeError::Malformed, _) => {
-                (Handshake, format!("{error}; check that this is tercetd's port"))
+            (Refused(Reason::Busy), _) => {
+                "it says that it is busy, at one of its limits; try again later, and see its log".into()
             }
-            _ => (Handshake, error.to_string()),
-        }
+            (Timeout(_) | Closed(_), _) => format!("{error}; check that this is tercetd's port, and see its log"),
+            (Oversized | Malformed, _) => format!("{error}; check that this is tercetd's port"),
+            _ => error.to_string(),
+        };
+        (kind, cause)
     }
 
     pub fn channel(&self, error: &ChannelError, asked: Asked<'_>) -> Error {
@@ -253,50 +224,45 @@ impl Explainer<'_> {
             let advice = status.detail.split_once("; ");
             advice.map(|(_, advice)| format!(" ({})", Escaped(advice))).unwrap_or_default()
         };
-        let (kind, message) = match (status.code(), asked) {
-            (Code::Unauthorized, Asked::Join) => {
-                (ErrorKind::Unauthorized, format!("{detail}; ask for a new one"))
-            }
-            (Code::Failed, Asked::Join) => {
-                (ErrorKind::Failed, format!("{detail}; see the daemon's log, and then join again"))
-            }
-            (Code::Unauthorized, _) => (ErrorKind::Unauthorized, self.unlisted()),
-            (Code::Forbidden, Asked::Connect(service)) => (
-                ErrorKind::Forbidden,
-                format!(
-                    "the daemon has no service {service}, or does not allow it to you{}; \
-                     check its --service flags, and your invitation's --services, or services= on your line of its authorized keys",
-                    suggested()
-                ),
-            ),
-            (Code::Forbidden, Asked::Publish(service)) => (
-                ErrorKind::Forbidden,
-                format!(
-                    "the daemon does not allow you to publish {service}{}; \
-                     it needs --publish {service}=ADDR, and an invitation with --publish {service}, \
-                     or publish={service} on your line of its authorized keys",
-                    suggested()
-                ),
-            ),
-            (Code::Forbidden, _) => (ErrorKind::Forbidden, format!("the daemon refused: {detail}")),
-            (Code::Unreachable, Asked::Connect(service)) => (
-                ErrorKind::Unreachable,
-                format!(
-                    "the daemon cannot reach the target of service {service}: {detail}; \
-                     check that it is running, at the address in the daemon's --service"
-                ),
-            ),
+        let kind = match (status.code(), asked) {
+            (Code::Unauthorized, _) => ErrorKind::Unauthorized,
+            (Code::Forbidden, _) => ErrorKind::Forbidden,
+            (Code::Unreachable, Asked::Connect(_)) => ErrorKind::Unreachable,
             (Code::Invalid, Asked::Key | Asked::Connect(_) | Asked::Publish(_)) => {
-                (ErrorKind::Unsupported, format!("the daemon refused: {detail}"))
+                ErrorKind::Unsupported
             }
-            (Code::Busy, _) => (ErrorKind::Busy, format!("the daemon is busy: {detail}")),
-            (Code::Expired, _) => {
-                (ErrorKind::Expired, format!("the daemon did nothing ({detail}); try again"))
+            (Code::Busy, _) => ErrorKind::Busy,
+            (Code::Expired, _) => ErrorKind::Expired,
+            _ => ErrorKind::Failed,
+        };
+        let message = match (kind, asked) {
+            (ErrorKind::Unauthorized, Asked::Join) => format!("{detail}; ask for a new one"),
+            (_, Asked::Join) if status.code() == Code::Failed => {
+                format!("{detail}; see the daemon's log, and then join again")
             }
-            (_, Asked::Key) => {
-                (ErrorKind::Failed, format!("no key was agreed: {detail}; see the daemon's log"))
+            (ErrorKind::Unauthorized, _) => self.unlisted(),
+            (ErrorKind::Forbidden, Asked::Connect(service)) => format!(
+                "the daemon has no service {service}, or does not allow it to you{}; \
+                 check its --service flags, and your invitation's --services, or services= on your line of its authorized keys",
+                suggested()
+            ),
+            (ErrorKind::Forbidden, Asked::Publish(service)) => format!(
+                "the daemon does not allow you to publish {service}{}; \
+                 it needs --publish {service}=ADDR, and an invitation with --publish {service}, \
+                 or publish={service} on your line of its authorized keys",
+                suggested()
+            ),
+            (ErrorKind::Forbidden | ErrorKind::Unsupported, _) => {
+                format!("the daemon refused: {detail}")
             }
-            _ => (ErrorKind::Failed, format!("the daemon aborted the channel: {detail}")),
+            (ErrorKind::Unreachable, Asked::Connect(service)) => format!(
+                "the daemon cannot reach the target of service {service}: {detail}; \
+                 check that it is running, at the address in the daemon's --service"
+            ),
+            (ErrorKind::Busy, _) => format!("the daemon is busy: {detail}"),
+            (ErrorKind::Expired, _) => format!("the daemon did nothing ({detail}); try again"),
+            (_, Asked::Key) => format!("no key was agreed: {detail}; see the daemon's log"),
+            _ => format!("the daemon aborted the channel: {detail}"),
         };
         Error::new(kind, message)
     }
@@ -309,16 +275,14 @@ impl Explainer<'_> {
     }
 
     fn unlisted(&self) -> String {
-        match self.keys {
-            Some(keys) if keys.follower.is_some() => format!(
-                "the daemon does not list your key {}; it may have been revoked, so ask for a new invitation",
-                keys.identity.public().fingerprint()
-            ),
-            Some(Keys { identity, .. }) => format!(
-                "the daemon does not list your key {}; add your .pub file to its authorized keys, and reload it",
-                identity.public().fingerprint()
-            ),
-            None => "the daemon does not let anonymous clients in".into(),
-        }
+        let Some(keys) = self.keys else {
+            return "the daemon does not let anonymous clients in".into();
+        };
+        let advice = match keys.follower.is_some() {
+            true => "it may have been revoked, so ask for a new invitation",
+            false => "add your .pub file to its authorized keys, and reload it",
+        };
+        let key = keys.identity.public().fingerprint();
+        format!("the daemon does not list your key {key}; {advice}")
     }
 }

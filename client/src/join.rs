@@ -93,10 +93,8 @@ impl Client {
                 Err(error) => errors.push(error),
             }
         }
-        Err(errors
-            .into_iter()
-            .reduce(Error::and)
-            .unwrap_or(Error::invalid_input("it has no address")))
+        let error = errors.into_iter().reduce(Error::and);
+        Err(error.unwrap_or(Error::invalid_input("it has no address")))
     }
 
     pub(crate) async fn report(&self) -> Result<Report, Error> {
@@ -133,34 +131,21 @@ impl Daemon {
             (Arc::clone(&self.server), self.server_key().map(|key| key.fingerprint()));
         let (mut channel, features) = (opened.channel, opened.features);
         let asked_at = Instant::now();
+        let report = |round_trip, rights| Report { address, server, features, round_trip, rights };
         if features & DESCRIBE != 0 {
             let request = ControlBody::Describe(Describe {});
             let (channel, _) = self.ask(channel, Asked::Nothing, request, ANSWER).await?;
-            let round_trip = asked_at.elapsed();
-            return Ok(Report {
-                address,
-                server,
-                features,
-                round_trip,
-                rights: Some(self.last_rights(channel).await?),
-            });
+            return Ok(report(asked_at.elapsed(), Some(self.last_rights(channel).await?)));
         }
         // Only a listed client is told that a request is invalid.
         let probe = channel.ask(ControlBody::Connect(Connect::default()));
-        let error = match timeout(ANSWER, probe).await {
+        match timeout(ANSWER, probe).await {
             Ok(Err(ChannelError::Peer(status))) if status.code() == Code::Invalid => {
-                return Ok(Report {
-                    address,
-                    server,
-                    features,
-                    round_trip: asked_at.elapsed(),
-                    rights: None,
-                });
+                Ok(report(asked_at.elapsed(), None))
             }
-            Ok(Err(error)) => self.explain().channel(&error, Asked::Nothing),
-            _ => self.explain().no_answer(),
-        };
-        Err(error)
+            Ok(Err(error)) => Err(self.explain().channel(&error, Asked::Nothing)),
+            _ => Err(self.explain().no_answer()),
+        }
     }
 
     /// Like `rights`, and closes the channel.
@@ -181,13 +166,8 @@ impl Daemon {
         let names =
             |texts: Vec<String>| texts.iter().map(|text| text.parse()).collect::<Result<_, _>>();
         let rights = || {
-            Ok(Rights {
-                name: name.parse()?,
-                services: names(services)?,
-                publish: names(publish)?,
-                udp: names(udp)?,
-                keys,
-            })
+            let (services, publish, udp) = (names(services)?, names(publish)?, names(udp)?);
+            Ok(Rights { name: name.parse()?, services, publish, udp, keys })
         };
         rights().map_err(|rule: tercet_proto::InvalidName| unreadable(ErrorKind::Failed, &rule))
     }

@@ -36,12 +36,8 @@ pub struct Keyring {
 
 impl Keys {
     pub fn new(identity: Identity, server: ServerKey, psk: Option<Psk>) -> Self {
-        Self {
-            identity: identity.into(),
-            psk,
-            server: server.into(),
-            follower: AssertUnwindSafe(None),
-        }
+        let follower = AssertUnwindSafe(None);
+        Self { identity: identity.into(), psk, server: server.into(), follower }
     }
 
     pub fn server(&self) -> ServerKey {
@@ -60,10 +56,9 @@ impl Keys {
         }
         *server = ServerKey::Known(new.clone());
         drop(server);
-        self.follower
-            .iter()
-            .filter(|_| new.fingerprint() != old)
-            .for_each(|follow| follow(old, &new));
+        if let Some(follow) = self.follower.as_ref().filter(|_| new.fingerprint() != old) {
+            follow(old, &new);
+        }
     }
 }
 

@@ -23,11 +23,8 @@ impl Server {
     /// Starts to set up a server with this identity, for these clients.
     pub fn builder(identity: Identity, authorized: AuthorizedKeys) -> Builder {
         let suite = AliceSuite::Hybrid { identities: vec![identity], psk: None };
-        Builder {
-            policy: Policy::new(suite, authorized),
-            caps: Caps::default(),
-            client_store: Stored::default(),
-        }
+        let policy = Policy::new(suite, authorized);
+        Builder { policy, caps: Caps::default(), client_store: Stored::default() }
     }
 }
 

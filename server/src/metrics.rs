@@ -11,6 +11,29 @@ use tercet_proto::Name;
 use tercet_proto::internal::io::datagrams::Loss;
 use tercet_proto::internal::os::lock::lock;
 
+const HANDSHAKE_OUTCOMES: &[&str] =
+    &["ok", "unauthorized", "incompatible", "failed", "timeout", "busy", "empty", "fetch"];
+const REFUSAL_REASONS: &[&str] = &[
+    "connection_limit",
+    "client_limit",
+    "evicted",
+    "handshake_limit",
+    "failure_rate",
+    "accept_error",
+    "visitor_limit",
+    "visitor_address",
+    "no_publisher",
+    "proxy_header",
+    "unauthorized",
+    "forbidden",
+    "unreachable",
+    "invalid",
+    "busy",
+    "expired",
+    "unknown",
+    "failed",
+];
+
 type ByWord = Family<[(&'static str, &'static str); 1], Counter>;
 
 pub(crate) struct Metrics {
@@ -87,44 +110,12 @@ impl Metrics {
         };
         metrics.last_reload_successful.set(1);
         // A series that starts at zero can be alerted on from its first increase.
-        for outcome in
-            ["ok", "unauthorized", "incompatible", "failed", "timeout", "busy", "empty", "fetch"]
-        {
-            let _ = metrics.handshakes.get_or_create(&[("outcome", outcome)]);
-        }
-        for reason in [
-            "connection_limit",
-            "client_limit",
-            "evicted",
-            "handshake_limit",
-            "failure_rate",
-            "accept_error",
-            "visitor_limit",
-            "visitor_address",
-            "no_publisher",
-            "proxy_header",
-            "unauthorized",
-            "forbidden",
-            "unreachable",
-            "invalid",
-            "busy",
-            "expired",
-            "unknown",
-            "failed",
-        ] {
-            let _ = metrics.refusals.get_or_create(&[("reason", reason)]);
-        }
-        for reason in
-            Loss::ALL.map(Loss::word).into_iter().chain(["visitor_address", "no_publisher"])
-        {
-            metrics.drop_datagrams(reason, 0);
-        }
-        for outcome in ["ok", "failed", "late"] {
-            let _ = metrics.renewals.get_or_create(&[("outcome", outcome)]);
-        }
-        for outcome in ["ok", "failed"] {
-            let _ = metrics.reloads.get_or_create(&[("outcome", outcome)]);
-        }
+        start(&metrics.handshakes, "outcome", HANDSHAKE_OUTCOMES);
+        start(&metrics.refusals, "reason", REFUSAL_REASONS);
+        start(&metrics.dropped_datagrams, "reason", &Loss::ALL.map(Loss::word));
+        start(&metrics.dropped_datagrams, "reason", &["visitor_address", "no_publisher"]);
+        start(&metrics.renewals, "outcome", &["ok", "failed", "late"]);
+        start(&metrics.reloads, "outcome", &["ok", "failed"]);
         metrics
     }
 
@@ -162,10 +153,8 @@ impl Metrics {
     /// A service's counters of bytes to the client and from it.
     pub fn bytes(&self, service: &Name) -> [Counter; 2] {
         let counter = |direction: &str| {
-            self.bytes.get_or_create_owned(&[
-                ("service", service.to_string()),
-                ("direction", direction.into()),
-            ])
+            let labels = [("service", service.to_string()), ("direction", direction.into())];
+            self.bytes.get_or_create_owned(&labels)
         };
         let new = || ["to_client", "from_client"].map(counter);
         lock(&self.by_service).entry(service.clone()).or_insert_with(new).clone()
@@ -196,6 +185,10 @@ impl Metrics {
         let _ = encode(&mut text, &self.registry);
         text
     }
+}
+
+fn start(family: &ByWord, label: &'static str, words: &[&'static str]) {
+    words.iter().for_each(|word| drop(family.get_or_create(&[(label, *word)])));
 }
 
 /// Registers a metric that starts at zero, and gives a handle to it.

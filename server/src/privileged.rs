@@ -24,6 +24,13 @@ pub struct KeyToStore {
 /// Runs the hook and renames. Nothing has changed until it is polled, and dropping it kills the hook.
 pub type Storing = BoxFuture<'static, Result<(), Undelivered>>;
 
+pub type Staging<'a> = BoxFuture<'a, Result<Storing, Status>>;
+
+/// The outer error is the disk's, and the inner one the client's.
+pub type Enrolling<'a> = IoFuture<'a, Result<(), Status>>;
+
+pub type IoFuture<'a, T> = BoxFuture<'a, io::Result<T>>;
+
 /// A client's access to a service, which was at `endpoint` when the client asked.
 #[derive(Clone, Copy)]
 pub struct ServiceAccess<'a> {
@@ -34,25 +41,14 @@ pub struct ServiceAccess<'a> {
 
 pub trait Privileged: Send + Sync {
     /// Waits for the key's turn, unless its client is `gone` first, and stages it.
-    fn stage<'a>(
-        &'a self,
-        to_store: KeyToStore,
-        gone: BoxFuture<'a, Status>,
-    ) -> BoxFuture<'a, Result<Storing, Status>>;
+    fn stage<'a>(&'a self, to_store: KeyToStore, gone: BoxFuture<'a, Status>) -> Staging<'a>;
 
-    /// Lets a key join by a token. The outer error is the disk's, and the inner one the client's.
-    fn enrol<'a>(
-        &'a self,
-        token: &'a [u8],
-        key: Fingerprint,
-    ) -> BoxFuture<'a, io::Result<Result<(), Status>>>;
+    /// Lets a key join by a token.
+    fn enrol<'a>(&'a self, token: &'a [u8], key: Fingerprint) -> Enrolling<'a>;
 
-    fn dial<'a>(&'a self, access: ServiceAccess<'a>) -> BoxFuture<'a, io::Result<Socket>>;
+    fn dial<'a>(&'a self, access: ServiceAccess<'a>) -> IoFuture<'a, Socket>;
 
-    fn find_udp<'a>(
-        &'a self,
-        access: ServiceAccess<'a>,
-    ) -> BoxFuture<'a, io::Result<Vec<SocketAddr>>>;
+    fn find_udp<'a>(&'a self, access: ServiceAccess<'a>) -> IoFuture<'a, Vec<SocketAddr>>;
 
     fn local(&self) -> Option<&Local>;
 }
@@ -82,10 +78,8 @@ impl Local {
         // A reload may change whose key it is, or where it goes.
         let place = move || {
             let policy = life.policy();
-            Ok::<_, Status>((
-                policy.authorize(peer.as_ref(), &Purpose::ExportKey)?.clone(),
-                policy.keys.clone(),
-            ))
+            let client = policy.authorize(peer.as_ref(), &Purpose::ExportKey)?;
+            Ok::<_, Status>((client.clone(), policy.keys.clone()))
         };
         loop {
             let (client, _) = place()?;
@@ -113,30 +107,19 @@ impl Local {
 }
 
 impl Privileged for Local {
-    fn stage<'a>(
-        &'a self,
-        to_store: KeyToStore,
-        gone: BoxFuture<'a, Status>,
-    ) -> BoxFuture<'a, Result<Storing, Status>> {
+    fn stage<'a>(&'a self, to_store: KeyToStore, gone: BoxFuture<'a, Status>) -> Staging<'a> {
         Box::pin(self.stage_key(to_store, gone))
     }
 
-    fn enrol<'a>(
-        &'a self,
-        token: &'a [u8],
-        key: Fingerprint,
-    ) -> BoxFuture<'a, io::Result<Result<(), Status>>> {
+    fn enrol<'a>(&'a self, token: &'a [u8], key: Fingerprint) -> Enrolling<'a> {
         Box::pin(self.client_store.enrol(token, key))
     }
 
-    fn dial<'a>(&'a self, access: ServiceAccess<'a>) -> BoxFuture<'a, io::Result<Socket>> {
+    fn dial<'a>(&'a self, access: ServiceAccess<'a>) -> IoFuture<'a, Socket> {
         Box::pin(net::dial(access.endpoint))
     }
 
-    fn find_udp<'a>(
-        &'a self,
-        access: ServiceAccess<'a>,
-    ) -> BoxFuture<'a, io::Result<Vec<SocketAddr>>> {
+    fn find_udp<'a>(&'a self, access: ServiceAccess<'a>) -> IoFuture<'a, Vec<SocketAddr>> {
         Box::pin(udp::find(access.endpoint))
     }
 

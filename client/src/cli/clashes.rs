@@ -1,12 +1,12 @@
 //! Finds entries that would undo each other's work, in a time that grows only as their number does.
 
 use std::collections::HashMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 use tercet_proto::Name;
 use tercet_proto::internal::io::net::{Endpoint, Plan};
-use tercet_proto::internal::os::staged::real_place;
+use tercet_proto::internal::os::staged::real_file;
 
 use super::arguments::{KeyArguments, PublishArguments};
 
@@ -51,11 +51,8 @@ impl Claims {
         const CLASH: &str = "it listens on the same address as";
         let port = |plan: &Plan| plan.endpoint.host_and_port().map(|(_, port)| port);
         let sockets = plans.iter().filter(|plan| port(plan).is_none());
-        self.take(
-            sockets.map(|plan| Claim::Socket(plan.endpoint.clone())).collect(),
-            CLASH,
-            place,
-        )?;
+        let sockets = sockets.map(|plan| Claim::Socket(plan.endpoint.clone()));
+        self.take(sockets.collect(), CLASH, place)?;
         let fixed = plans.iter().filter_map(|plan| Some((port(plan).filter(|it| *it != 0)?, plan)));
         for (port, plan) in fixed.clone() {
             let mut others = self.by_port.get(&port).into_iter().flatten();
@@ -76,9 +73,4 @@ impl Claims {
         self.sole.extend(claims.into_iter().map(|claim| (claim, place.into())));
         Ok(())
     }
-}
-
-/// Gives the same result for each path that leads to one file, whether or not the file exists yet.
-pub fn real_file(path: &Path) -> PathBuf {
-    path.canonicalize().unwrap_or_else(|_| real_place(path))
 }

@@ -4,7 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, absolute};
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use tercet_proto::internal::os::sandbox::{self, Allowance, Mode};
 use tercet_proto::internal::os::{fork, fork::Side, signals, staged::folder_of, text::Files};
 use tercet_proto::internal::program::{log, log::Style, process};
@@ -23,9 +23,8 @@ pub fn run_job(job: Job, mode: Mode) -> ExitCode {
     let first = load.clone();
     let prepare = move || {
         let loaded = first()?;
-        let (sockets, allowance) =
-            (Sockets::for_lone_entry(&loaded)?, loaded.entries.first().map(allowance_for_entry));
-        let allowance = allowance.unwrap_or_default();
+        let sockets = Sockets::for_lone_entry(&loaded)?;
+        let allowance = loaded.entries.first().map(allowance_for_entry).unwrap_or_default();
         Ok(((loaded, sockets, allowance.dials_unix || mode == Mode::Off), allowance))
     };
     run(Style::Text, mode, monitor, prepare, move |(loaded, sockets, may_dial_unix)| {
@@ -55,13 +54,9 @@ pub fn run_pipe(tunnel: TunnelArguments, mode: Mode) -> ExitCode {
     };
     run(Style::Brief, mode, monitor, prepare, move |(client, preopened)| {
         let runtime = Builder::new_current_thread().enable_all().build()?;
-        let outcome = runtime.block_on(pipe::run(
-            &client,
-            &tunnel.service,
-            tunnel.relay(),
-            tunnel.resume.unwrap_or_default(),
-            preopened,
-        ));
+        let (service, resume) = (&tunnel.service, tunnel.resume.unwrap_or_default());
+        let piping = pipe::run(&client, service, tunnel.relay(), resume, preopened);
+        let outcome = runtime.block_on(piping);
         // A thread may be blocked on stdin for ever.
         runtime.shutdown_background();
         if let Ending::Signalled(signal) = outcome? {
@@ -100,10 +95,8 @@ fn run<T: Send + 'static>(
     let confine = |prepared: Result<(T, Allowance)>| {
         monitor.into_iter().for_each(|(socket, child)| monitor_client::start(socket, child));
         let (prepared, allowance) = prepared?;
-        Ok((
-            prepared,
-            sandbox::confine(mode, Some(&allowance)).map_err(|missing| anyhow!(missing))?,
-        ))
+        let report = sandbox::confine(mode, Some(&allowance)).map_err(anyhow::Error::msg)?;
+        Ok((prepared, report))
     };
     process::supervise("tercet", prepare, confine, move |confined: Result<(T, sandbox::Report)>| {
         let outcome = confined.and_then(|(prepared, report)| {

@@ -1,7 +1,7 @@
 //! `keygen`, `pubkey` and `fingerprint`.
 
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use tercet_proto::internal::os::staged::{create_private_folder, folder_of};
@@ -15,21 +15,22 @@ pub fn keygen(file: Option<PathBuf>, name: Option<Name>) -> Result<()> {
         Some(path) => path,
         None => {
             let path = paths::default_identity()?;
-            create_private_folder(folder_of(&path))
-                .with_context(|| format!("cannot make {}", path.display()))?;
+            make_folder_for(&path)?;
             path
         }
     };
     let identity =
         keygen::create_identity(&path, name.unwrap_or_else(|| keygen::local_name(None)))?;
     let public = keygen::public_path(&path);
-    let _ = writeln!(
-        io::stderr(),
-        "wrote {} (keep it secret) and {} (give it to peers)",
-        path.display(),
-        public.display()
-    );
+    let (secret, public) = (path.display(), public.display());
+    let _ =
+        writeln!(io::stderr(), "wrote {secret} (keep it secret) and {public} (give it to peers)");
     Ok(writeln!(io::stdout(), "{}", identity.public().fingerprint())?)
+}
+
+pub fn make_folder_for(identity: &Path) -> Result<()> {
+    create_private_folder(folder_of(identity))
+        .with_context(|| format!("cannot make {}", identity.display()))
 }
 
 pub fn public(file: Option<PathBuf>) -> Result<PublicIdentity> {

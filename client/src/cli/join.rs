@@ -6,15 +6,14 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use sha2::{Digest, Sha256};
 use tercet_proto::internal::io::net::Endpoint;
-use tercet_proto::internal::os::staged::{create_private_folder, folder_of, is_same_file};
-use tercet_proto::internal::os::{keygen, text, text::Files};
+use tercet_proto::internal::os::{keygen, staged::is_same_file, text, text::Files};
 use tercet_proto::internal::protocol::{invitation, name};
 use tercet_proto::{Identity, Invitation, Name};
 use tracing::warn;
 use zeroize::Zeroizing;
 
 use super::servers::{self, Draft};
-use super::{arguments::JoinArguments, connection_config, paths, status};
+use super::{arguments::JoinArguments, connection_config, identity, paths, status};
 use crate::{client::Client, error::ErrorKind, join::Rights};
 
 const MAX_INPUT: usize = 64 << 10;
@@ -72,11 +71,8 @@ pub async fn run(arguments: &JoinArguments) -> Result<()> {
         "the daemon has listed you, but this end could not note it; mend that, and join again",
     )?;
     let (rights, server) = (&joined.rights, Endpoint::list(&addresses));
-    let report = format!(
-        "joined {name} at {server}\n{}try:         {}\n",
-        status::show_rights(rights),
-        suggestion(&name, rights)
-    );
+    let (shown, next) = (status::show_rights(rights), suggestion(&name, rights));
+    let report = format!("joined {name} at {server}\n{shown}try:         {next}\n");
     // The join has succeeded, so a closed stdout is no failure.
     let _ = io::stdout().write_all(report.as_bytes());
     Ok(())
@@ -105,10 +101,8 @@ fn presumably_joined(server: &Name, obstacle: &anyhow::Error) -> Result<()> {
 }
 
 fn already_joined(server: &Name) -> Result<()> {
-    let _ = writeln!(
-        io::stdout(),
-        "joined {server} already; `tercet status {server}` shows what you may use"
-    );
+    let advice = format!("`tercet status {server}` shows what you may use");
+    let _ = writeln!(io::stdout(), "joined {server} already; {advice}");
     Ok(())
 }
 
@@ -116,10 +110,8 @@ fn already_joined(server: &Name) -> Result<()> {
 fn read_invitation() -> Result<Invitation> {
     let is_typed = io::stdin().is_terminal();
     if is_typed {
-        let _ = writeln!(
-            io::stderr(),
-            "Paste the invitation, and press Enter (twice, if nothing happens):"
-        );
+        let prompt = "Paste the invitation, and press Enter (twice, if nothing happens):";
+        let _ = writeln!(io::stderr(), "{prompt}");
     }
     let (mut input, mut text) =
         (io::stdin().lock().take(MAX_INPUT as u64), Zeroizing::new(Vec::with_capacity(MAX_INPUT)));
@@ -135,8 +127,7 @@ fn read_invitation() -> Result<Invitation> {
 fn load_or_make(path: &Path) -> Result<Identity> {
     if path.symlink_metadata().is_err() {
         text::check_is_path(path)?;
-        create_private_folder(folder_of(path))
-            .with_context(|| format!("cannot make {}", path.display()))?;
+        identity::make_folder_for(path)?;
         match keygen::create_identity(path, keygen::local_name(None)) {
             Ok(_) => drop(writeln!(io::stderr(), "made the identity {}", path.display())),
             // Another join was quicker, or only the .pub file failed, which a join does not need.

@@ -17,18 +17,15 @@ pub async fn run_once(arguments: &KeyArguments) -> Result<()> {
     arguments.check()?;
     let config = ConnectionConfig::find(&arguments.daemon)?;
     let (client, destination) = (config.client(&Files::default())?, arguments.destination());
-    arguments.check_out(|out| {
-        config.files_in_use().0.iter().any(|file| staged::is_same_file(file, out))
-    })?;
+    let (key_files, _) = config.files_in_use();
+    arguments.check_out(|out| key_files.iter().any(|file| staged::is_same_file(file, out)))?;
     let mut signals = StopSignals::new()?;
     let agree = async {
         arguments.out.as_deref().map(staged::tidy_beside);
         key_sink::check(&destination)?;
         let (key, daemon) = client.agree(&arguments.request()?).await?;
         let stored = key_sink::store(&destination, &key, &daemon.server.to_string()).await;
-        stored
-            .with_context(|| format!("the daemon holds key {}, but this end does not", key.id()))
-            .map(|()| key)
+        stored.with_context(|| key_sink::only_at_daemon(&key)).map(|()| key)
     };
     // Returning, where a signal would kill us, removes a staged file and ends a hook.
     let key = tokio::select! {
@@ -43,10 +40,8 @@ pub async fn run_once(arguments: &KeyArguments) -> Result<()> {
 
 impl KeyArguments {
     pub fn check(&self) -> Result<(), clap::Error> {
-        let cause = if self.out.is_none()
-            && self.exec.is_none()
-            && systemd::is_journal(io::stdout())
-        {
+        let is_printed = self.out.is_none() && self.exec.is_none();
+        let cause = if is_printed && systemd::is_journal(io::stdout()) {
             "the key would be printed to the journal; give --out FILE or --exec CMD\n"
         } else if self.expire_after.is_some() && self.expire_after <= self.every {
             "--expire-after must be longer than --every, or each key would expire before its renewal\n"

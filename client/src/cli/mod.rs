@@ -52,16 +52,15 @@ fn run_command() -> ExitCode {
     resources::forbid_core_dumps();
     let command = arguments::parse(&Vec::from_iter(std::env::args_os()))
         .unwrap_or_else(|usage| process::exit_with_usage(&usage));
-    let unconfined = |main: Box<dyn FnOnce() -> ExitCode + Send>| {
-        process::supervise("tercet", || {}, |()| {}, |()| main())
-    };
     match command {
         Command::Forward(it) => confined::run_job(Job::Forward(it.arguments), it.sandbox),
         Command::Publish(it) => confined::run_job(Job::Publish(it.arguments), it.sandbox),
         Command::Pipe(it) => confined::run_pipe(it.arguments, it.sandbox),
-        Command::Up(arguments) => unconfined(Box::new(move || up(&arguments))),
-        Command::Key(key) if key.every.is_some() => unconfined(Box::new(|| exit_code(rotate(key)))),
-        brief => unconfined(Box::new(|| exit_code(run(brief)))),
+        unconfined => process::supervise_only("tercet", || match unconfined {
+            Command::Up(arguments) => up(&arguments),
+            Command::Key(key) if key.every.is_some() => exit_code(rotate(key)),
+            brief => exit_code(run(brief)),
+        }),
     }
 }
 
@@ -93,16 +92,17 @@ fn up(arguments: &UpArguments) -> ExitCode {
     process::finish(log, style == Style::Json, "tercet", outcome)
 }
 
+fn block_on(command: impl Future<Output = Result<()>>) -> Result<()> {
+    process::run(Builder::new_current_thread(), command)?
+}
+
 fn run(command: Command) -> Result<()> {
     let (_log, mut stdout) = (log::start(Style::Brief), io::stdout());
     match command {
         Command::Keygen { psk: Some(path), .. } => {
             keygen::create_psk(&path)?;
-            let _ = writeln!(
-                io::stderr(),
-                "wrote {} (keep it secret, and copy it to the other end)",
-                path.display()
-            );
+            let advice = "keep it secret, and copy it to the other end";
+            let _ = writeln!(io::stderr(), "wrote {} ({advice})", path.display());
         }
         Command::Keygen { file, name, psk: None } => identity::keygen(file, name)?,
         Command::Pubkey { file } => writeln!(stdout, "{}", identity::public(file)?)?,
@@ -111,15 +111,9 @@ fn run(command: Command) -> Result<()> {
         }
         Command::Params { set, json } => params::print(&mut stdout, set, json)?,
         Command::Audit { params, trials, json } => audit::print(&mut stdout, params, trials, json)?,
-        Command::Join(arguments) => {
-            process::run(Builder::new_current_thread(), join::run(&arguments))??
-        }
-        Command::Status { daemon, json } => {
-            process::run(Builder::new_current_thread(), status::run(&daemon, json))??
-        }
-        Command::Key(arguments) => {
-            process::run(Builder::new_current_thread(), key::run_once(&arguments))??
-        }
+        Command::Join(arguments) => block_on(join::run(&arguments))?,
+        Command::Status { daemon, json } => block_on(status::run(&daemon, json))?,
+        Command::Key(arguments) => block_on(key::run_once(&arguments))?,
         // `run_command` runs these commands itself.
         Command::Forward(_) | Command::Publish(_) | Command::Pipe(_) | Command::Up(_) => {}
     }

@@ -64,10 +64,8 @@ impl Monitor {
         match kind {
             OPEN | OPEN_WITHOUT_WAITING => {
                 let path = Path::new(OsStr::from_bytes(request));
-                ensure!(
-                    self.may_read(path),
-                    "the monitor refuses a file that this command does not name"
-                );
+                let is_named = self.may_read(path);
+                ensure!(is_named, "the monitor refuses a file that this command does not name");
                 Ok((String::new(), Some(delegate::open(path, kind == OPEN)?.into())))
             }
             RESOLVE => {
@@ -77,10 +75,8 @@ impl Monitor {
             SAVE_KEY => {
                 let (old, new) =
                     str::from_utf8(request)?.split_once(' ').context("there is no key")?;
-                let path = ConnectionConfig::find(&self.daemon)?
-                    .files_in_use()
-                    .1
-                    .context("it is no joined server's")?;
+                let (_, followed) = ConnectionConfig::find(&self.daemon)?.files_in_use();
+                let path = followed.context("it is no joined server's")?;
                 servers::save_key(&path, old.parse()?, &new.parse()?)?;
                 Ok(Default::default())
             }

@@ -96,10 +96,8 @@ fn first_that_works<T>(mut outcomes: impl Iterator<Item = Result<T>>) -> Option<
 fn name_in_release_2(key: &KeyArguments) -> String {
     let out = key.out.as_ref().and_then(|out| absolute(out).ok()).unwrap_or_default();
     let exec = key.exec.as_deref().unwrap_or_default();
-    hashed(
-        key,
-        &[key.daemon.server.as_bytes(), out.as_os_str().as_encoded_bytes(), exec.as_bytes()],
-    )
+    let out = out.as_os_str().as_encoded_bytes();
+    hashed(key, &[key.daemon.server.as_bytes(), out, exec.as_bytes()])
 }
 
 fn hashed(key: &KeyArguments, parts: &[&[u8]]) -> String {

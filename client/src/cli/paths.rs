@@ -18,9 +18,8 @@ pub fn state_folder() -> Result<PathBuf> {
 fn own_folder(variable: &str, under_home: &str) -> Result<PathBuf> {
     let base = path_from_variable(variable).filter(|path| path.is_absolute());
     let base = base.or_else(|| env::home_dir().map(|home| home.join(under_home)));
-    Ok(base
-        .with_context(|| format!("there is no home folder to keep files in; set {variable}"))?
-        .join("tercet"))
+    let homeless = || format!("there is no home folder to keep files in; set {variable}");
+    Ok(base.with_context(homeless)?.join("tercet"))
 }
 
 pub fn default_identity() -> Result<PathBuf> {
@@ -37,10 +36,7 @@ pub fn identity(file: Option<PathBuf>) -> Result<PathBuf> {
         return Ok(file);
     }
     let path = default_identity()?;
-    ensure!(
-        path.exists(),
-        "there is no identity at {}; run `tercet keygen`, or name one",
-        path.display()
-    );
+    let shown = path.display();
+    ensure!(path.exists(), "there is no identity at {shown}; run `tercet keygen`, or name one");
     Ok(path)
 }

@@ -42,17 +42,14 @@ impl Rotations {
                     let Some(name) = note_of(key, &spec.config) else { return writable };
                     notes::unless_disk_is_full(writable)?;
                     if !known.contains(&name) {
-                        recalled.insert(
-                            name,
-                            notes.get_or_insert_with(Notes::list).recall(key, &spec.config)?,
-                        );
+                        let notes = notes.get_or_insert_with(Notes::list);
+                        recalled.insert(name, notes.recall(key, &spec.config)?);
                     }
                     Ok(())
                 };
                 check().map_err(|error| placed(error, place))?;
-                if let Some(out) =
-                    key.out.as_ref().filter(|out| folders.insert(staged::folder_of(out)))
-                {
+                let Some(out) = &key.out else { continue };
+                if folders.insert(staged::folder_of(out)) {
                     tidy_beside(out.clone());
                 }
             }

@@ -43,14 +43,11 @@ impl Running {
         // Earlier tunnels need a new PSK to renew and resume, unless it is another server's.
         self.earlier.retain(|tunnels| !tunnels.drain.open.is_empty());
         let server = keys().map(|keys| keys.server().fingerprint());
-        let is_same_server = |pool: &&Arc<Pool>| {
-            pool.client().first.server_key().map(|key| key.fingerprint()) == server
-        };
-        self.earlier
-            .iter()
-            .map(|tunnels| &tunnels.pool)
-            .filter(is_same_server)
-            .for_each(|pool| reload(pool));
+        for Tunnels { pool, .. } in self.earlier.iter().map(Arc::as_ref) {
+            if pool.client().first.server_key().map(|key| key.fingerprint()) == server {
+                reload(pool);
+            }
+        }
     }
 
     /// Stops the entry from taking new work, and gives the tunnels that are still open.
@@ -87,10 +84,9 @@ impl Running {
 
 impl Work {
     pub fn tunnels(&self) -> Option<&Arc<Tunnels>> {
-        if let Self::Forward(tunnels) | Self::Publish(tunnels) = self {
-            Some(tunnels)
-        } else {
-            None
+        match self {
+            Self::Forward(tunnels) | Self::Publish(tunnels) => Some(tunnels),
+            Self::Key(_) => None,
         }
     }
 }

@@ -1,10 +1,8 @@
 //! The life of a long-running command: it starts, reloads, and drains when it is told to stop.
 
-use std::slice;
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use anyhow::Result;
-use tercet_proto::internal::io::net::Listener;
 use tercet_proto::internal::os::{resources, signals::StopSignals, systemd};
 use tercet_proto::internal::program::{log, metrics, metrics::handover, process, reload::Reloads};
 use tokio::{runtime::Builder, sync::mpsc};
@@ -61,14 +59,7 @@ pub fn run(
 async fn start(supervisor: &mut Supervisor, loaded: &Loaded) -> Result<Arc<Watch>> {
     let mut port = None;
     if let Some(endpoint) = &loaded.metrics {
-        port = Some(
-            handover::take(
-                endpoint.clone(),
-                0o600,
-                Listener::bind(slice::from_ref(endpoint), 0o600),
-            )
-            .await?,
-        );
+        port = Some(handover::take(endpoint.clone(), 0o600).await?);
     }
     supervisor.apply(loaded).await?;
     let watch = Arc::new(Watch {

@@ -63,16 +63,10 @@ pub fn find(name: &Name) -> Result<Option<Server>> {
 
 /// The receipts of the joins that have succeeded under this name.
 pub fn receipts(name: &Name) -> Vec<String> {
-    let read = |text: &str| {
-        Ok(text
-            .lines()
-            .filter_map(|line| Some(line.strip_prefix(RECEIPT)?.trim().into()))
-            .collect())
-    };
-    path_of(name)
-        .ok()
-        .and_then(|path| Files::default().load(&path, MAX_FILE, false, read).ok())
-        .unwrap_or_default()
+    let Ok(path) = path_of(name) else { return Vec::new() };
+    let receipt = |line: &str| Some(line.strip_prefix(RECEIPT)?.trim().into());
+    let read = |text: &str| Ok(text.lines().filter_map(receipt).collect());
+    Files::default().load(&path, MAX_FILE, false, read).unwrap_or_default()
 }
 
 pub fn path_of(name: &Name) -> Result<PathBuf> {
@@ -161,10 +155,9 @@ impl Draft {
             == staged::real_place(&paths::config_folder()?.join("identity"));
         let identity = if is_own { "../identity".into() } else { absolute(identity)? };
         let here = absolute(".")?;
-        let address = Endpoint::list(&Vec::from_iter(
-            Endpoint::servers(address)?.into_iter().map(|at| at.relative_to(&here)),
-        ));
-        let values = [
+        let addresses = Endpoint::servers(address)?.into_iter().map(|at| at.relative_to(&here));
+        let address = Endpoint::list(&Vec::from_iter(addresses));
+        let values: [(_, Option<PathBuf>); _] = [
             ("address", Some(address.into())),
             ("server-key", Some(format!("{name}.pub").into())),
             ("identity", Some(identity)),
@@ -172,10 +165,8 @@ impl Draft {
         ];
         let mut text =
             String::from("# From `tercet join`. Delete this file to forget the server.\n");
-        for (key, value) in values
-            .iter()
-            .filter_map(|(key, value): &(_, Option<PathBuf>)| Some((key, value.as_ref()?)))
-        {
+        for (key, value) in values {
+            let Some(value) = value else { continue };
             let plain = value.to_str().filter(|text| !text.contains(char::is_control));
             let plain =
                 plain.with_context(|| format!("the path of the {key} cannot be saved as text"))?;

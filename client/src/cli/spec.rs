@@ -7,15 +7,14 @@ use anyhow::{Result, anyhow};
 use clap::error::ErrorKind;
 use tercet_proto::Name;
 use tercet_proto::internal::io::{net::Endpoint, net::Plan, relay::Relay};
-use tercet_proto::internal::os::text::Files;
+use tercet_proto::internal::os::{staged::real_file, text::Files};
 use tercet_proto::internal::program::log;
 
 use super::arguments::{
     DaemonArguments, ForwardArguments, KeyArguments, LastingArguments, PublishArguments,
     TunnelArguments,
 };
-use super::clashes::{Claims, real_file};
-use super::connection_config::ConnectionConfig;
+use super::{clashes::Claims, connection_config::ConnectionConfig};
 use crate::keyring::Keys;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -54,9 +53,8 @@ impl Loaded {
     pub fn new(jobs: Vec<(Job, Option<String>)>, files: &Files) -> Result<Self> {
         let (mut loaded, mut claims) = (Self::default(), Claims::default());
         for (job, place) in jobs {
-            loaded
-                .add(job, place.clone(), files, &mut claims)
-                .map_err(|error| placed(error, &place))?;
+            let added = loaded.add(job, &place, files, &mut claims);
+            added.map_err(|error| placed(error, &place))?;
         }
         let key_files = loaded.keys.keys().flat_map(|config| config.files_in_use().0);
         let key_files: HashSet<_> = key_files.map(|file| real_file(&file)).collect();
@@ -79,7 +77,7 @@ impl Loaded {
     fn add(
         &mut self,
         job: Job,
-        place: Option<String>,
+        place: &Option<String>,
         files: &Files,
         claims: &mut Claims,
     ) -> Result<()> {
@@ -93,16 +91,14 @@ impl Loaded {
         let (mut plans, line) = (Vec::new(), place.as_deref().unwrap_or_default());
         match &job {
             Job::Forward(ForwardArguments { listen, .. }) => {
-                plans = listen
-                    .iter()
-                    .map(|at| Plan::new(at, listen, None))
-                    .collect::<Result<_, _>>()?;
+                let planned = listen.iter().map(|at| Plan::new(at, listen, None));
+                plans = planned.collect::<Result<_, _>>()?;
                 claims.listeners(&plans, line)
             }
             Job::Publish(publish) => claims.publication(publish, &config.addresses, line),
             Job::Key(key) => claims.key(key, &config.addresses, line),
         }?;
-        self.entries.push(Entry { spec: Spec { job, config }, place, plans });
+        self.entries.push(Entry { spec: Spec { job, config }, place: place.clone(), plans });
         Ok(())
     }
 }

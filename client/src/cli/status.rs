@@ -1,6 +1,6 @@
 //! `tercet status`. Programs read its JSON, so fields may be added, and never changed.
 
-use std::io::{self, Write};
+use std::{borrow::Borrow, io, io::Write};
 
 use anyhow::Result;
 use serde::Serialize;
@@ -77,18 +77,17 @@ fn success(report: &Report) -> Success<'_> {
 
 pub fn show_rights(Rights { name, services, publish, keys, udp }: &Rights) -> String {
     let shown = |name: &Name| format!("{name}{}", if udp.contains(name) { " (UDP)" } else { "" });
-    let list = |names: &[Name]| {
-        if names.is_empty() {
-            "none".into()
-        } else {
-            Vec::from_iter(names.iter().map(shown)).join(", ")
-        }
-    };
-    let (services, publish, keys) =
-        (list(services), list(publish), if *keys { "yes" } else { "no" });
+    let list = |names: &[Name]| list(names.iter().map(shown));
+    let (services, publish) = (list(services), list(publish));
+    let keys = if *keys { "yes" } else { "no" };
     format!(
         "you are:     {name}\nservices:    {services}\npublish:     {publish}\nkeys:        {keys}\n"
     )
+}
+
+fn list<T: Borrow<str>>(words: impl IntoIterator<Item = T>) -> String {
+    let words = Vec::from_iter(words);
+    if words.is_empty() { "none".into() } else { words.join(", ") }
 }
 
 fn step_of(error: &Error) -> &'static str {
@@ -110,12 +109,9 @@ fn features(report: &Report) -> Vec<&'static str> {
 fn show(report: &Report) -> String {
     let address = &report.address;
     let key = report.server.map_or("none".into(), |key| key.to_string());
-    let rights = report
-        .rights
-        .as_ref()
-        .map_or("you are:     let in; this daemon cannot say more\n".into(), show_rights);
-    let features =
-        Some(features(report).join(", ")).filter(|all| !all.is_empty()).unwrap_or("none".into());
+    let unknown = "you are:     let in; this daemon cannot say more\n";
+    let rights = report.rights.as_ref().map_or(unknown.into(), show_rights);
+    let features = list(features(report));
     let round_trip = report.round_trip.as_secs_f64() * 1e3;
     format!(
         "daemon:      {address}\nits key:     {key}\n{rights}features:    {features}\nround trip:  {round_trip:.1} ms\n"

@@ -126,14 +126,8 @@ impl Supervisor {
     pub async fn stop(mut self) {
         self.lone = None;
         let running = std::mem::take(&mut *lock(&self.running));
-        systemd::keep(
-            running
-                .iter()
-                .filter(|entry| !entry.is_activated)
-                .map(|entry| entry.listener.clone())
-                .collect::<Listener>()
-                .tcp_sockets(),
-        );
+        let own = running.iter().filter(|entry| !entry.is_activated);
+        systemd::keep(own.flat_map(|entry| entry.listener.tcp_sockets()));
         running.into_iter().for_each(|entry| drop(self.leaving.spawn(entry.drain())));
         self.pools.values().for_each(|pool| self.drain_pool(pool));
         self.leaving.close();
@@ -243,11 +237,8 @@ impl Supervisor {
                         "listening beyond loopback: anyone who can connect here uses the service as you, unencrypted"
                     );
                 }
-                process::announce(
-                    "listening",
-                    &listener,
-                    forward.listen.iter().any(Endpoint::has_free_port),
-                );
+                let is_chosen = forward.listen.iter().any(Endpoint::has_free_port);
+                process::announce("listening", &listener, is_chosen);
                 let (own, accept) =
                     (Arc::clone(&tunnels), forward::run(Arc::clone(&tunnels), listener.clone()));
                 tokio::spawn(async move { own.drain.until(Phase::Draining, accept).await });
@@ -255,17 +246,13 @@ impl Supervisor {
             }
             Job::Publish(publish) => {
                 let (service, endpoint) = (&publish.tunnel.service, publish.target.clone());
-                info!(
-                    "publishing {endpoint} as {service} on {}",
-                    Endpoint::list(&spec.config.addresses)
-                );
+                let server = Endpoint::list(&spec.config.addresses);
+                info!("publishing {endpoint} as {service} on {server}");
                 let warm = if endpoint.is_udp() { 1 } else { publish.warm.into() };
                 let tunnels =
                     tunnels(Pool::new(client.into_publisher(), warm, Some(service.clone())))?;
-                publish::start(
-                    &tunnels,
-                    Target { endpoint, proxy_protocol: publish.proxy_protocol },
-                );
+                let target = Target { endpoint, proxy_protocol: publish.proxy_protocol };
+                publish::start(&tunnels, target);
                 Work::Publish(tunnels)
             }
             Job::Key(key) => {

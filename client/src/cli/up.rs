@@ -68,17 +68,14 @@ impl File {
             let out = if let Job::Key(key) = &entry.spec.job { key.out.as_deref() } else { None };
             for path in entry.socket_files().chain(out) {
                 let writable = rustix::fs::access(folder_of(path), rustix::fs::Access::WRITE_OK);
-                writable
-                    .with_context(|| format!("cannot write {}", path.display()))
-                    .map_err(|error| placed(error, &entry.place))?;
+                let writable = writable.with_context(|| format!("cannot write {}", path.display()));
+                writable.map_err(|error| placed(error, &entry.place))?;
             }
         }
         let [forwards, publications, keys] =
             KINDS.map(|kind| loaded.entries.iter().filter(|it| it.spec.job.kind() == kind).count());
-        Ok(writeln!(
-            std::io::stdout(),
-            "settings ok: forwards {forwards}, publications {publications}, keys {keys}"
-        )?)
+        let counts = format!("forwards {forwards}, publications {publications}, keys {keys}");
+        Ok(writeln!(std::io::stdout(), "settings ok: {counts}")?)
     }
 }
 

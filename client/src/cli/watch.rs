@@ -1,6 +1,6 @@
 //! What `tercet up` shows at its metrics address. Each answer is made from the entries as they are then.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -15,6 +15,7 @@ use super::running::{Running, Work};
 use super::spec::Job;
 
 type Labels = Vec<(&'static str, String)>;
+type Seconds = Gauge<f64, AtomicU64>;
 
 pub struct Watch {
     pub running: Arc<Mutex<Vec<Running>>>,
@@ -39,7 +40,7 @@ impl Watched for Watch {
             ("datagrams_dropped", "UDP datagrams dropped, by reason"),
         ]
         .map(|(name, help)| registered::<Counter>(&mut registry, name, help));
-        let age = registered::<Gauge<f64, std::sync::atomic::AtomicU64>>(
+        let age = registered::<Seconds>(
             &mut registry,
             "key_age_seconds",
             "Time since the key was agreed",
@@ -60,31 +61,23 @@ impl Watched for Watch {
             open.get_or_create(&labels).set(entry.open_tunnels() as i64);
             connections.get_or_create(&labels).inc_by(tunnels.connections.load(Relaxed));
             failures.get_or_create(&labels).inc_by(tunnels.failures.load(Relaxed));
-            for (direction, count) in
-                ["to_daemon", "from_daemon"].into_iter().zip(&tunnels.tally.bytes)
-            {
+            let tally = &tunnels.tally;
+            for (direction, count) in ["to_daemon", "from_daemon"].into_iter().zip(&tally.bytes) {
                 bytes.get_or_create(&with("direction", direction)).inc_by(count.load(Relaxed));
             }
-            for (loss, count) in Loss::ALL
-                .into_iter()
-                .zip(&tunnels.tally.dropped)
-                .filter(|_| address(entry).starts_with("udp:"))
-            {
+            let is_udp = address(entry).starts_with("udp:");
+            for (loss, count) in Loss::ALL.into_iter().zip(&tally.dropped).filter(|_| is_udp) {
                 dropped.get_or_create(&with("reason", loss.word())).inc_by(count.load(Relaxed));
             }
             for (daemon, is_up) in tunnels.pool.daemons() {
-                daemon_up
-                    .get_or_create(&with("daemon", &daemon.server.to_string()))
-                    .set(is_up.into());
+                let labels = with("daemon", &daemon.server.to_string());
+                daemon_up.get_or_create(&labels).set(is_up.into());
             }
         }
         let mut page = String::new();
+        let encode = if as_openmetrics { text::encode } else { prometheus_text::encode };
         // Writing to a string cannot fail.
-        let _ = if as_openmetrics {
-            text::encode(&mut page, &registry)
-        } else {
-            prometheus_text::encode(&mut page, &registry)
-        };
+        let _ = encode(&mut page, &registry);
         page
     }
 
@@ -96,9 +89,8 @@ impl Watched for Watch {
                 _ if is_up(entry) => "up",
                 _ => "down",
             };
-            let words = Vec::from_iter(
-                labels(entry).into_iter().map(|(_, word)| word).filter(|word| !word.is_empty()),
-            );
+            let words = labels(entry).into_iter().map(|(_, word)| word);
+            let words = Vec::from_iter(words.filter(|word| !word.is_empty()));
             let age = key_age(entry).map(|age| format!(", agreed {} s ago", age.as_secs()));
             format!("{}: {state}{}\n", words.join(" "), age.unwrap_or_default())
         };
@@ -119,13 +111,8 @@ where
 
 fn labels(entry: &Running) -> Labels {
     let job = &entry.spec.job;
-    let labels = [
-        ("kind", job.kind()),
-        ("server", &job.daemon().server),
-        ("name", job.name()),
-        ("address", &address(entry)),
-    ];
-    labels.into_iter().map(|(name, value)| (name, quotable(value))).collect()
+    let values = [job.kind(), &job.daemon().server, job.name(), &address(entry)].map(quotable);
+    ["kind", "server", "name", "address"].into_iter().zip(values).collect()
 }
 
 fn address(entry: &Running) -> String {

@@ -68,9 +68,8 @@ impl Owner for Expiry {
     fn report(&self, event: Event) {
         let has_expired = matches!(event, Event::Expired);
         self.has_expired.fetch_or(has_expired, Relaxed);
-        if let Some(suppressed) =
-            if has_expired { &EXPIRY_WARNINGS } else { &FAILURE_WARNINGS }.allow()
-        {
+        let throttle = if has_expired { &EXPIRY_WARNINGS } else { &FAILURE_WARNINGS };
+        if let Some(suppressed) = throttle.allow() {
             warn!(label = %self.label, suppressed = (suppressed > 0).then_some(suppressed), "{event}");
         }
     }

@@ -62,6 +62,11 @@ pub fn explain(error: DeliveryError) -> anyhow::Error {
     }
 }
 
+/// What it means that this end has failed to store a key.
+pub fn only_at_daemon(key: &Key) -> String {
+    format!("the daemon holds key {}, but this end does not", key.id())
+}
+
 fn unwritable(out: &Path) -> String {
     format!("cannot write {}", out.display())
 }

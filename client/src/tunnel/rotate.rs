@@ -122,15 +122,13 @@ impl Rotation {
     /// `turn` is given back before the hook runs, so that a slow hook holds up no other key.
     async fn renew(&self, client: &Client, asked_at: Moment, turn: impl Sized) -> Result<()> {
         let (to, note) = (self.destination.clone(), self.expiry.as_ref().map(|it| it.note.clone()));
-        spawn_blocking(move || {
-            key_sink::check(&to).and_then(|()| note.as_deref().map_or(Ok(()), check_note))
-        })
-        .await??;
+        let check =
+            move || key_sink::check(&to).and_then(|()| note.as_deref().map_or(Ok(()), check_note));
+        spawn_blocking(check).await??;
         let (key, daemon) = client.agree(&self.request).await?;
         drop(turn);
-        self.store(&key, daemon.server.to_string(), asked_at)
-            .await
-            .with_context(|| format!("the daemon holds key {}, but this end does not", key.id()))?;
+        let stored = self.store(&key, daemon.server.to_string(), asked_at).await;
+        stored.with_context(|| key_sink::only_at_daemon(&key))?;
         *lock(&self.agreed_at) = Some(asked_at);
         info!(label = %self.request.label(), key_id = %key.id(), "new key");
         Ok(())

@@ -79,9 +79,8 @@ impl Stdio {
     ) -> Poll<io::Result<T>> {
         let output = self.output.as_mut().ok_or(io::ErrorKind::BrokenPipe)?;
         // Unlike a dead socket's, our input would not end by itself, so it fails too.
-        Poll::Ready(
-            ready!(act(output.as_mut())).inspect_err(|error| self.failure = Some(error.kind())),
-        )
+        let outcome = ready!(act(output.as_mut()));
+        Poll::Ready(outcome.inspect_err(|error| self.failure = Some(error.kind())))
     }
 }
 

@@ -18,9 +18,7 @@ pub fn keep_trim() {
             malloc_trim(0);
         };
         // If the thread cannot start, the daemon only holds more memory.
-        let _ = std::thread::Builder::new()
-            .name("trim".into())
-            .stack_size(64 << 10)
-            .spawn(trim_for_ever);
+        let thread = std::thread::Builder::new().name("trim".into()).stack_size(64 << 10);
+        let _ = thread.spawn(trim_for_ever);
     }
 }

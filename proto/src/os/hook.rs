@@ -85,11 +85,10 @@ impl Hook {
             stderr.discard_the_rest();
             return Ok(());
         }
-        Err(if is_stopped {
-            HookError::Timeout
-        } else {
-            HookError::Failed(status, redact(&stderr.start, key))
-        })
+        if is_stopped {
+            return Err(HookError::Timeout);
+        }
+        Err(HookError::Failed(status, redact(&stderr.start, key)))
     }
 }
 
@@ -99,8 +98,7 @@ struct Group(Child);
 
 impl Group {
     fn new() -> io::Result<Self> {
-        let mut leader = shell("read -r _ || kill -KILL 0");
-        spawn(leader.stdout(Stdio::null()).stderr(Stdio::null()).process_group(0)).map(Self)
+        spawn(&mut silent_leader("read -r _ || kill -KILL 0")).map(Self)
     }
 
     /// Spares whatever the hook has left in the background.
@@ -151,13 +149,7 @@ impl Stderr {
     fn discard_the_rest(mut self) {
         self.listen();
         if let Some(pipe) = self.pipe.filter(|pipe| ioctl_fionbio(pipe, false).is_ok()) {
-            let mut reader = shell("exec 3<&0; cat <&3 &");
-            let _ = reader
-                .stdin(pipe)
-                .stdout(Stdio::null())
-                .stderr(Stdio::null())
-                .process_group(0)
-                .status();
+            let _ = silent_leader("exec 3<&0; cat <&3 &").stdin(pipe).status();
         }
     }
 }
@@ -189,6 +181,13 @@ fn spawn(command: &mut Command) -> io::Result<Child> {
     })
 }
 
+/// A shell with no output, in a process group of its own.
+fn silent_leader(script: &str) -> Command {
+    let mut command = shell(script);
+    command.stdout(Stdio::null()).stderr(Stdio::null()).process_group(0);
+    command
+}
+
 fn shell(script: &str) -> Command {
     let mut command = Command::new(SHELL);
     command.args(["-c", script]).env_remove("NOTIFY_SOCKET").stdin(Stdio::piped());
@@ -200,9 +199,8 @@ fn redact(stderr: &[u8], key: &Key) -> String {
     let (base64, hex) = (base64_line(key.as_bytes()), Zeroizing::new(hex::encode(key.as_bytes())));
     let forms = [base64.as_bytes(), hex.as_bytes(), key.as_bytes()];
     let is_telltale = |piece: &[u8]| {
-        forms
-            .iter()
-            .any(|form| form.windows(MIN_REDACTED_LEN).any(|own| own.eq_ignore_ascii_case(piece)))
+        let mut own = forms.iter().flat_map(|form| form.windows(MIN_REDACTED_LEN));
+        own.any(|own| own.eq_ignore_ascii_case(piece))
     };
     let mut text = String::new();
     for word in stderr.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()) {

@@ -25,17 +25,15 @@ pub fn send(
     if attached.is_some() {
         control.push(SendAncillaryMessage::ScmRights(attached.as_slice()));
     }
-    Ok(retry_on_intr(|| {
-        sendmsg(&socket, &[IoSlice::new(bytes)], &mut control, SendFlags::empty())
-    })?)
+    let parts = [IoSlice::new(bytes)];
+    Ok(retry_on_intr(|| sendmsg(&socket, &parts, &mut control, SendFlags::empty()))?)
 }
 
 pub fn receive(socket: impl AsFd, room: &mut [u8]) -> io::Result<(usize, Option<OwnedFd>)> {
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
     let mut control = RecvAncillaryBuffer::new(&mut space);
-    let len =
-        retry_on_intr(|| recvmsg(&socket, &mut [IoSliceMut::new(room)], &mut control, RECEIVING))?
-            .bytes;
+    let mut parts = [IoSliceMut::new(room)];
+    let len = retry_on_intr(|| recvmsg(&socket, &mut parts, &mut control, RECEIVING))?.bytes;
     let attached = control.drain().find_map(|message| match message {
         RecvAncillaryMessage::ScmRights(descriptors) => descriptors.last(),
         _ => None,

@@ -23,9 +23,10 @@ pub struct Line<'a> {
 }
 
 pub fn lines(text: &str) -> impl Iterator<Item = Line<'_>> {
-    let numbered = (1..).zip(text.lines());
-    numbered
-        .map(|(number, line)| Line { number, words: line.split_whitespace() })
+    let words = text.lines().map(str::split_whitespace);
+    (1..)
+        .zip(words)
+        .map(|(number, words)| Line { number, words })
         .filter(|line| line.peek().is_some())
 }
 
@@ -126,10 +127,8 @@ impl FromStr for Fingerprint {
     fn from_str(text: &str) -> Result<Self, FileError> {
         let digest =
             text.strip_prefix(FINGERPRINT_TAG).and_then(|it| STANDARD_NO_PAD.decode(it).ok());
-        digest
-            .and_then(|bytes| bytes.try_into().ok())
-            .map(Self)
-            .ok_or(FileError::new(FINGERPRINT_FORM))
+        let digest = digest.and_then(|bytes| bytes.try_into().ok());
+        digest.map(Self).ok_or(FileError::new(FINGERPRINT_FORM))
     }
 }
 
@@ -196,13 +195,10 @@ impl<'a> Line<'a> {
             )));
         }
         let mut bytes = Zeroizing::new(Vec::with_capacity(word.len()));
-        match STANDARD.decode_vec(word, &mut bytes) {
-            Ok(()) if bytes.len() == len => Ok(bytes),
-            _ => {
-                Err(self
-                    .error(format!("the key is not {len} bytes in base64 ({expected} characters)")))
-            }
+        if STANDARD.decode_vec(word, &mut bytes).is_ok() && bytes.len() == len {
+            return Ok(bytes);
         }
+        Err(self.error(format!("the key is not {len} bytes in base64 ({expected} characters)")))
     }
 }
 
@@ -219,21 +215,15 @@ fn only_key<T>(
     read: impl FnOnce(&mut Line<'_>) -> Result<T, FileError>,
 ) -> Result<T, FileError> {
     let mut lines = lines(text);
-    let mut line = lines
-        .next()
-        .ok_or_else(|| FileError::new("it is empty of keys; make one with `tercet keygen`"))?;
+    let empty = || FileError::new("it is empty of keys; make one with `tercet keygen`");
+    let mut line = lines.next().ok_or_else(empty)?;
     let key = read(&mut line)?;
-    if line.next().is_some() {
-        return Err(
-            line.error("there is more on the line than belongs there; start a comment with #")
-        );
-    }
-    match lines.next() {
-        Some(extra) => {
-            Err(extra.error("this file must hold one key and nothing else; start a comment with #"))
-        }
-        None => Ok(key),
-    }
+    let (line, cause) = match (line.peek(), lines.next()) {
+        (Some(_), _) => (line, "there is more on the line than belongs there"),
+        (None, Some(extra)) => (extra, "this file must hold one key and nothing else"),
+        (None, None) => return Ok(key),
+    };
+    Err(line.error(format!("{cause}; start a comment with #")))
 }
 
 const BARE_KEY: &str = "a pre-shared key or a WireGuard key; make an identity with `tercet keygen`";

@@ -11,10 +11,8 @@ use socket2::{Domain, SockAddr, Socket, Type};
 pub fn remove_if_stale(path: &Path, address: &SockAddr) -> io::Result<()> {
     let Ok(metadata) = fs::symlink_metadata(path) else { return Ok(()) };
     if !metadata.file_type().is_socket() {
-        return Err(io::Error::new(
-            io::ErrorKind::AlreadyExists,
-            "a file that is not a socket is in the way",
-        ));
+        let cause = "a file that is not a socket is in the way";
+        return Err(io::Error::new(io::ErrorKind::AlreadyExists, cause));
     }
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     socket.set_nonblocking(true)?;
@@ -34,15 +32,8 @@ pub struct SocketFile {
 
 impl SocketFile {
     pub(crate) fn new(path: &Path) -> io::Result<Self> {
-        Ok(Self {
-            path: path.into(),
-            inode: rustix::fs::open(
-                path,
-                OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC,
-                Mode::empty(),
-            )?
-            .into(),
-        })
+        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        Ok(Self { path: path.into(), inode: rustix::fs::open(path, flags, Mode::empty())?.into() })
     }
 
     pub(crate) fn set_mode(&self, mode: u32) -> io::Result<()> {

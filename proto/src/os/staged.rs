@@ -46,11 +46,8 @@ impl Staged {
             let file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
             let _ = file.lock();
             // Another process may have taken it for abandoned before it was locked.
-            if file.metadata()?.nlink() == 0 {
-                Err(io::ErrorKind::AlreadyExists.into())
-            } else {
-                Ok(file)
-            }
+            let is_linked = file.metadata()?.nlink() > 0;
+            if is_linked { Ok(file) } else { Err(io::ErrorKind::AlreadyExists.into()) }
         };
         let (mut file, temporary) = tempfile::Builder::new()
             .prefix(PREFIX)
@@ -165,9 +162,13 @@ pub fn real_place(file: &Path) -> PathBuf {
     folder.zip(file.file_name()).map_or(file.into(), |(folder, name)| folder.join(name))
 }
 
+/// Gives the same result for each path that leads to one file, whether or not the file exists yet.
+pub fn real_file(path: &Path) -> PathBuf {
+    path.canonicalize().unwrap_or_else(|_| real_place(path))
+}
+
 pub fn is_same_file(one: &Path, other: &Path) -> bool {
-    real_place(one) == real_place(other)
-        || one.canonicalize().is_ok_and(|real| other.canonicalize().is_ok_and(|it| it == real))
+    real_file(one) == real_file(other)
 }
 
 /// Follows a symbolic link, since a rename would replace the link, and the user means the file

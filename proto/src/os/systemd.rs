@@ -62,11 +62,8 @@ pub fn passed() -> io::Result<Passed> {
         } else {
             sockets.take_unix_listener(index)?.map(OwnedFd::from)
         };
-        let list = if names.split(':').nth(index) == Some(KEPT) {
-            &mut passed.kept
-        } else {
-            &mut passed.activated
-        };
+        let is_kept = names.split(':').nth(index) == Some(KEPT);
+        let list = if is_kept { &mut passed.kept } else { &mut passed.activated };
         list.extend(socket.map(Detached::new));
     }
     if !passed.kept.is_empty() {
@@ -90,10 +87,8 @@ pub fn keep<'a>(sockets: impl Iterator<Item = &'a TcpListener>) {
     {
         send("BARRIER=1", &[writer.as_fd()]);
         drop(writer);
-        let _ = poll(
-            &mut [PollFd::new(&reader, PollFlags::IN)],
-            Timespec::try_from(BARRIER_WAIT).ok().as_ref(),
-        );
+        let limit = Timespec::try_from(BARRIER_WAIT).ok();
+        let _ = poll(&mut [PollFd::new(&reader, PollFlags::IN)], limit.as_ref());
     }
 }
 

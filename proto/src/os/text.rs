@@ -84,18 +84,17 @@ impl Files {
                 None => read(path, limit, true)?,
                 // A writer may be waiting at the named pipe with a new text.
                 Some(kept) if kind.is_some_and(|kind| kind.is_fifo()) => {
-                    Some(read(path, limit, false)?)
-                        .filter(|anew| !anew.bytes.is_empty())
-                        .unwrap_or(Contents::kept(kept))
+                    let anew = read(path, limit, false)?;
+                    if anew.bytes.is_empty() { Contents::kept(kept) } else { anew }
                 }
                 Some(kept) => Contents::kept(kept),
             };
             let Contents { bytes, is_file, exposure } = contents;
             let lossy =
                 || Zeroizing::new(String::from_utf8_lossy(&bytes).replace('\0', "\u{fffd}"));
-            let parsed = parse(
-                &decode(&bytes).or_else(|error| self.tolerates_zeros.then(lossy).ok_or(error))?,
-            )?;
+            let text =
+                decode(&bytes).or_else(|error| self.tolerates_zeros.then(lossy).ok_or(error));
+            let parsed = parse(&text?)?;
             if let Some(advice) = exposure.filter(|_| secret) {
                 warn!("other users can read the secret in {}; {advice}", path.display());
             }
@@ -140,23 +139,13 @@ pub fn decode(bytes: &[u8]) -> Result<Zeroizing<String>, FileError> {
             .for_each(|c| push(c.unwrap_or(char::REPLACEMENT_CHARACTER)));
     } else {
         for chunk in bytes.utf8_chunks() {
-            chunk
-                .valid()
-                .chars()
-                .chain(chunk.invalid().iter().map(|_| char::REPLACEMENT_CHARACTER))
-                .for_each(&mut push);
+            chunk.valid().chars().for_each(&mut push);
+            chunk.invalid().iter().for_each(|_| push(char::REPLACEMENT_CHARACTER));
         }
     }
-    match text.split_once('\0') {
-        Some((before, _)) => {
-            let line = before.matches('\n').count() + 1;
-            Err(error_at(
-                line,
-                "this is not UTF-8 or UTF-16 text, or it mixes the two; save it as UTF-8",
-            ))
-        }
-        None => Ok(text),
-    }
+    let Some((before, _)) = text.split_once('\0') else { return Ok(text) };
+    let cause = "this is not UTF-8 or UTF-16 text, or it mixes the two; save it as UTF-8";
+    Err(error_at(before.matches('\n').count() + 1, cause))
 }
 
 impl FileError {
@@ -200,12 +189,11 @@ impl Contents {
 fn read(path: &Path, limit: u64, waits_for_writer: bool) -> Result<Contents, FileError> {
     let unreadable = |error: io::Error| FileError::new(format!("cannot read it: {error}"));
     let too_large = || {
-        let limit = if limit >= 1 << 20 {
-            format!("{} MiB", limit >> 20)
-        } else {
-            format!("{} KiB", limit >> 10)
-        };
-        FileError::new(format!("it is larger than the limit of {limit}; is this the right file?"))
+        let (size, unit) =
+            if limit >= 1 << 20 { (limit >> 20, "MiB") } else { (limit >> 10, "KiB") };
+        FileError::new(format!(
+            "it is larger than the limit of {size} {unit}; is this the right file?"
+        ))
     };
     let file = delegate::open(path, waits_for_writer).map_err(unreadable)?;
     let _ = ioctl_fionbio(&file, false);
@@ -222,11 +210,8 @@ fn read(path: &Path, limit: u64, waits_for_writer: bool) -> Result<Contents, Fil
         return Err(too_large());
     }
     let is_file = metadata.is_file();
-    Ok(Contents {
-        bytes,
-        is_file,
-        exposure: is_file.then(|| exposure(path, &file, &metadata)).flatten(),
-    })
+    let exposure = is_file.then(|| exposure(path, &file, &metadata)).flatten();
+    Ok(Contents { bytes, is_file, exposure })
 }
 
 /// A secret may be lent to us through our group, in a file that we cannot change. systemd lends a

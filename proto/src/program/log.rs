@@ -8,11 +8,8 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 use tracing::{Level, Metadata};
 use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuard};
-use tracing_subscriber::{
-    EnvFilter,
-    filter::{Directive, LevelFilter},
-    fmt::MakeWriter,
-};
+use tracing_subscriber::filter::{Directive, LevelFilter};
+use tracing_subscriber::{EnvFilter, fmt::MakeWriter};
 
 use crate::os::systemd;
 use crate::protocol::{name::Escaped, secret};
@@ -62,9 +59,8 @@ pub fn detach() -> WorkerGuard {
 pub async fn flush() {
     let (queued, started) = (QUEUED.load(Relaxed), Instant::now());
     let dropped = || QUEUE.get().map_or(0, |queue| queue.error_counter().dropped_lines());
-    while WRITTEN.load(Relaxed) + dropped() < queued
-        && started.elapsed() < Duration::from_millis(100)
-    {
+    let is_behind = || WRITTEN.load(Relaxed) + dropped() < queued;
+    while is_behind() && started.elapsed() < Duration::from_millis(100) {
         tokio::time::sleep(Duration::from_millis(1)).await;
     }
 }

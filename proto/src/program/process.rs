@@ -5,6 +5,7 @@ use std::panic::{self, AssertUnwindSafe};
 use std::{fmt, process::ExitCode, time::Duration};
 
 use rustix::io::Errno;
+use tokio::runtime::{Builder, Handle};
 use tracing::{Level, info};
 
 use super::log;
@@ -12,8 +13,8 @@ use crate::os::{init, resources, systemd};
 use crate::{io::net::Listener, protocol::secret};
 
 /// A runtime with a thread for each core.
-pub fn multi_threaded() -> tokio::runtime::Builder {
-    let mut builder = tokio::runtime::Builder::new_multi_thread();
+pub fn multi_threaded() -> Builder {
+    let mut builder = Builder::new_multi_thread();
     if std::env::var_os("TOKIO_WORKER_THREADS").is_none() {
         builder.worker_threads(resources::count_workers());
     }
@@ -21,10 +22,7 @@ pub fn multi_threaded() -> tokio::runtime::Builder {
 }
 
 /// Runs a program's main task.
-pub fn run<T>(
-    mut runtime: tokio::runtime::Builder,
-    main: impl Future<Output = T>,
-) -> io::Result<T> {
+pub fn run<T>(mut runtime: Builder, main: impl Future<Output = T>) -> io::Result<T> {
     systemd::open_socket();
     let runtime = runtime.enable_all().build()?;
     runtime.spawn(systemd::feed_watchdog());
@@ -51,18 +49,21 @@ pub fn supervise<L: Send + 'static, C: Send + 'static>(
         let confined = confine(loaded);
         init::run_while_reaping(move || main(confined)).await
     };
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build();
-    runtime
-        .and_then(|runtime| runtime.block_on(supervise))
-        .unwrap_or_else(|error| report(program, &error))
+    let runtime = Builder::new_current_thread().enable_io().build();
+    let outcome = runtime.and_then(|runtime| runtime.block_on(supervise));
+    outcome.unwrap_or_else(|error| report(program, &error))
+}
+
+/// Like `supervise`, for a command that is not confined.
+pub fn supervise_only(program: &str, main: impl FnOnce() -> ExitCode + Send + 'static) -> ExitCode {
+    supervise(program, || {}, |()| {}, |()| main())
 }
 
 /// Runs work that may block for ever, on a thread that neither the runtime nor an exit waits for.
 pub async fn off_thread<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> io::Result<T> {
-    let ((finish, finished), runtime) =
-        (tokio::sync::oneshot::channel(), tokio::runtime::Handle::current());
+    let ((finish, finished), runtime) = (tokio::sync::oneshot::channel(), Handle::current());
     std::thread::Builder::new().spawn(move || {
         let _inside = runtime.enter();
         let _ = finish.send(work());
@@ -72,12 +73,8 @@ pub async fn off_thread<T: Send + 'static>(
 
 /// Prints the error that ends a program, with its causes.
 pub fn report(program: &str, error: &dyn fmt::Display) -> ExitCode {
-    let _ = writeln!(
-        io::stderr(),
-        "{}{program}: {}",
-        log::priority(Level::ERROR),
-        log::presentable(&format!("{error:#}"))
-    );
+    let text = log::presentable(&format!("{error:#}"));
+    let _ = writeln!(io::stderr(), "{}{program}: {text}", log::priority(Level::ERROR));
     ExitCode::FAILURE
 }
 
@@ -88,10 +85,8 @@ pub fn exit_with_usage(usage: &clap::Error) -> ! {
     if shown == text || !usage.use_stderr() {
         usage.exit();
     }
-    let _ = writeln!(
-        io::stderr(),
-        "{shown}A secret was given here; a key goes in a file, and its path here."
-    );
+    let advice = "A secret was given here; a key goes in a file, and its path here.";
+    let _ = writeln!(io::stderr(), "{shown}{advice}");
     std::process::exit(usage.exit_code())
 }
 
@@ -121,10 +116,8 @@ pub fn guard(program: &'static str, main: impl FnOnce() -> ExitCode) -> ExitCode
     let usual = panic::take_hook();
     panic::set_hook(Box::new(move |info| match info.payload_as_str() {
         Some(text) if text.contains("thread") && text.contains("temporarily unavailable") => {
-            report(
-                program,
-                &format_args!("cannot start a thread: {}", io::Error::from(Errno::AGAIN)),
-            );
+            let cause = io::Error::from(Errno::AGAIN);
+            report(program, &format_args!("cannot start a thread: {cause}"));
         }
         Some(text) if text.contains("Too many open files") => {
             report(program, &format_args!("{}; see ulimit -n", io::Error::from(Errno::MFILE)));

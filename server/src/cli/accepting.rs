@@ -32,10 +32,9 @@ impl Accepting {
     /// Accepts from `ports`, and closes all others.
     pub fn serve(&mut self, mut ports: Vec<Port>, server: &Server) {
         for port in self.open.iter().filter(|port| !port.is_among(&ports)) {
-            port.listener
-                .endpoints()
-                .iter()
-                .for_each(|at| info!("stopped {} on {at}", port.role()));
+            for at in port.listener.endpoints() {
+                info!("stopped {} on {at}", port.role());
+            }
         }
         for port in &mut ports {
             if !port.is_among(&self.open) {

@@ -18,10 +18,8 @@ pub fn run(options: &Options) -> Result<()> {
     check_addresses(options)?;
     let (keys, services, published) =
         (policy.authorized.len(), policy.services.len(), policy.published.len());
-    Ok(writeln!(
-        io::stdout(),
-        "settings ok: authorized keys {keys}, services {services}, published {published}"
-    )?)
+    let counts = format!("authorized keys {keys}, services {services}, published {published}");
+    Ok(writeln!(io::stdout(), "settings ok: {counts}")?)
 }
 
 fn check_addresses(options: &Options) -> Result<()> {

@@ -16,11 +16,10 @@ use tracing::{error, info};
 
 use super::ipc::{self, ANY_SIZE, Event, IpcSocket};
 use super::messages::{Joined, Reply, ToMonitor, ToNetwork};
+use super::monitor_client::{MonitorClient, receive_ports};
 pub use super::running::Startup;
 use super::running::{Loaded, Running};
-use super::{
-    admin::status, monitor_client::MonitorClient, monitor_client::receive_ports, options::Options,
-};
+use super::{admin::status, options::Options};
 
 /// The time that the monitor has at an exit to kill its hooks, and to finish a rename that is due.
 const FAREWELL: Duration = Duration::from_secs(6);

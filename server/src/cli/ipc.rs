@@ -19,6 +19,9 @@ const NOTICES: [(u8, Notice); 3] =
 /// The monitor is trusted, so its messages have no limit on their size.
 pub const ANY_SIZE: usize = u32::MAX as usize;
 
+/// A message, and any descriptor that came with it.
+pub type Received<M> = io::Result<(M, Option<OwnedFd>)>;
+
 pub struct IpcSocket(UnixStream);
 
 /// What comes over the lasting socket.
@@ -87,11 +90,7 @@ impl IpcSocket {
         self.write(&bytes, attached).await
     }
 
-    /// The next message's bytes, and any descriptor that came with it.
-    pub async fn receive_bytes(
-        &self,
-        limit: usize,
-    ) -> io::Result<(Zeroizing<Vec<u8>>, Option<OwnedFd>)> {
+    pub async fn receive_bytes(&self, limit: usize) -> Received<Zeroizing<Vec<u8>>> {
         let mut len = [0; 4];
         let attached = self.read(&mut len).await?;
         let len = Some(u32::from_be_bytes(len) as usize).filter(|len| *len <= limit);
@@ -99,10 +98,7 @@ impl IpcSocket {
         self.read(&mut bytes).await.map(|_| (bytes, attached))
     }
 
-    pub async fn receive<M: DeserializeOwned>(
-        &self,
-        limit: usize,
-    ) -> io::Result<(M, Option<OwnedFd>)> {
+    pub async fn receive<M: DeserializeOwned>(&self, limit: usize) -> Received<M> {
         let (bytes, attached) = self.receive_bytes(limit).await?;
         Ok((postcard::from_bytes(&bytes).map_err(io::Error::other)?, attached))
     }
@@ -131,15 +127,11 @@ impl IpcSocket {
             let (len, descriptor) =
                 self.0.async_io(Interest::READABLE, || ipc::receive(&self.0, room)).await?;
             attached = descriptor.or(attached);
-            room = match len {
-                0 => {
-                    return Err(io::Error::new(
-                        io::ErrorKind::UnexpectedEof,
-                        "the daemon's other process hung up",
-                    ));
-                }
-                len => room.split_at_mut(len).1,
-            };
+            if len == 0 {
+                let cause = "the daemon's other process hung up";
+                return Err(io::Error::new(io::ErrorKind::UnexpectedEof, cause));
+            }
+            room = room.split_at_mut(len).1;
         }
         Ok(attached)
     }

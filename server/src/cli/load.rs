@@ -60,9 +60,8 @@ pub fn policy(options: &Options, files: &Files, occasion: Occasion) -> Result<Po
         let may_create = options.create_identity || options.identity.is_empty();
         let load = |path: &PathBuf| identity(files, path, may_create, occasion).transpose();
         let identities = identity_paths(options)?.iter().filter_map(load).collect::<Result<_>>()?;
-        if let (0, Some(path), None) =
-            (authorized.len(), &options.authorized_keys, &options.state_dir)
-        {
+        let lists_nobody = authorized.len() == 0 && options.state_dir.is_none();
+        if let Some(path) = options.authorized_keys.as_ref().filter(|_| lists_nobody) {
             warn!(
                 "{} is empty of keys, so every client will be refused; add each client's .pub line",
                 path.display()
@@ -93,14 +92,8 @@ pub fn assemble(options: &Options, suite: AliceSuite, authorized: AuthorizedKeys
         policy.published.entry(name.clone()).or_default().get_or_insert_default().add(networks);
     }
     options.accept_proxy_from.iter().for_each(|networks| policy.proxies.add(networks));
-    let hook = |command| {
-        KeySink::Hook(Hook {
-            command,
-            folder: options.hook_folder.clone(),
-            shows_output: false,
-            is_quoted: options.log_hook_output,
-        })
-    };
+    let (folder, is_quoted) = (options.hook_folder.clone(), options.log_hook_output);
+    let hook = |command| KeySink::Hook(Hook { command, folder, shows_output: false, is_quoted });
     policy.keys = KeyDelivery {
         folder: options.key_dir.clone(),
         sink: options.key_exec.clone().map(hook),
@@ -152,11 +145,8 @@ fn identity(
         }
         Occasion::Check if may_create => {
             check_writable(folder_of(path)).with_context(|| format!("cannot make {shown}"))?;
-            ensure!(
-                !public.exists(),
-                "cannot make {shown}, because {} exists without it",
-                public.display()
-            );
+            let orphan = public.display();
+            ensure!(!public.exists(), "cannot make {shown}, because {orphan} exists without it");
             info!("{shown} will be made at the first start");
             Ok(None)
         }

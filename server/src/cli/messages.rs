@@ -161,16 +161,11 @@ impl Configuration {
     }
 
     pub fn policy(&self) -> Result<Policy> {
+        let identities = self.identities.iter().map(|it| it.parse()).collect::<Result<_, _>>()?;
+        let psk = self.psk.as_ref().map(|line| line.parse()).transpose()?;
         let suite = match self.options.insecure_paper_only {
             true => AliceSuite::InsecurePaperOnly,
-            false => AliceSuite::Hybrid {
-                identities: self
-                    .identities
-                    .iter()
-                    .map(|it| it.parse())
-                    .collect::<Result<_, _>>()?,
-                psk: self.psk.as_ref().map(|line| line.parse()).transpose()?,
-            },
+            false => AliceSuite::Hybrid { identities, psk },
         };
         let mut policy = load::assemble(&self.options, suite, self.authorized.parse()?);
         policy.joined = Arc::new(self.joined.list.parse()?);

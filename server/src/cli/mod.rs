@@ -46,18 +46,12 @@ fn run() -> ExitCode {
         command().error(ErrorKind::InvalidValue, cause).exit();
     }
     let flags = config::flags(&arguments).unwrap_or_else(|usage| process::exit_with_usage(&usage));
-    if let (Err(mistake), None, None) =
-        (flags.check_together(), &flags.config, &flags.admin_command)
-    {
+    let stand_alone = flags.config.is_none() && flags.admin_command.is_none();
+    if stand_alone && let Err(mistake) = flags.check_together() {
         command().error(ErrorKind::ArgumentConflict, mistake).exit();
     }
     if flags.admin_command.is_some() || flags.check {
-        return process::supervise(
-            "tercetd",
-            || {},
-            |()| {},
-            move |()| run_briefly(&arguments, &flags),
-        );
+        return process::supervise_only("tercetd", move || run_briefly(&arguments, &flags));
     }
     split(arguments).unwrap_or_else(|error| process::report("tercetd", &error))
 }

@@ -9,9 +9,10 @@ use tercet_proto::internal::protocol::{timers::DIAL, wire::Status};
 use tokio::time::sleep;
 
 use super::accepting::Port;
-use super::ipc::{ANY_SIZE, IpcSocket};
+use super::ipc::{ANY_SIZE, IpcSocket, Received};
 use super::messages::{PortNote, Reply, ToMonitor, lost};
-use crate::privileged::{KeyToStore, Local, Privileged, ServiceAccess, Storing};
+use crate::privileged::{Enrolling, IoFuture, Staging, Storing};
+use crate::privileged::{KeyToStore, Local, Privileged, ServiceAccess};
 use crate::{keystore::Undelivered, policy::destinations::BoxFuture};
 
 pub struct MonitorClient(pub IpcSocket);
@@ -26,10 +27,7 @@ impl MonitorClient {
     }
 
     /// The service's addresses, or a connection to its unix socket.
-    async fn reach(
-        &self,
-        access: ServiceAccess<'_>,
-    ) -> io::Result<(Vec<SocketAddr>, Option<OwnedFd>)> {
+    async fn reach(&self, access: ServiceAccess<'_>) -> Received<Vec<SocketAddr>> {
         let request = ToMonitor::Reach { peer: access.peer, service: access.service.clone() };
         let error = match self.ask(request).await? {
             (_, Reply::Reached { endpoint, addresses }, socket)
@@ -92,19 +90,11 @@ pub async fn receive_ports(ipc: &IpcSocket) -> io::Result<Vec<Port>> {
 }
 
 impl Privileged for MonitorClient {
-    fn stage<'a>(
-        &'a self,
-        to_store: KeyToStore,
-        gone: BoxFuture<'a, Status>,
-    ) -> BoxFuture<'a, Result<Storing, Status>> {
+    fn stage<'a>(&'a self, to_store: KeyToStore, gone: BoxFuture<'a, Status>) -> Staging<'a> {
         Box::pin(self.stage_key(to_store, gone))
     }
 
-    fn enrol<'a>(
-        &'a self,
-        token: &'a [u8],
-        key: Fingerprint,
-    ) -> BoxFuture<'a, io::Result<Result<(), Status>>> {
+    fn enrol<'a>(&'a self, token: &'a [u8], key: Fingerprint) -> Enrolling<'a> {
         Box::pin(async move {
             match self.ask(ToMonitor::Enrol { peer: key, token: token.to_vec().into() }).await?.1 {
                 Reply::Refused(status, _) => Ok(Err(status)),
@@ -113,32 +103,27 @@ impl Privileged for MonitorClient {
         })
     }
 
-    fn dial<'a>(&'a self, access: ServiceAccess<'a>) -> BoxFuture<'a, io::Result<Socket>> {
+    fn dial<'a>(&'a self, access: ServiceAccess<'a>) -> IoFuture<'a, Socket> {
         if is_numeric(access.endpoint) {
             return Box::pin(net::dial(access.endpoint));
         }
         Box::pin(async move {
-            match (access.endpoint, self.reach(access).await?) {
-                (Endpoint::Unix(_), (_, socket)) => tokio::net::UnixStream::from_std(
-                    UnixStream::from(socket.ok_or_else(no_descriptor)?),
-                )
-                .map(Socket::unix),
-                (_, (addresses, _)) => Route::Tcp(addresses).connect(DIAL).await,
+            let (addresses, socket) = self.reach(access).await?;
+            if !matches!(access.endpoint, Endpoint::Unix(_)) {
+                return Route::Tcp(addresses).connect(DIAL).await;
             }
+            let socket = UnixStream::from(socket.ok_or_else(no_descriptor)?);
+            tokio::net::UnixStream::from_std(socket).map(Socket::unix)
         })
     }
 
-    fn find_udp<'a>(
-        &'a self,
-        access: ServiceAccess<'a>,
-    ) -> BoxFuture<'a, io::Result<Vec<SocketAddr>>> {
+    fn find_udp<'a>(&'a self, access: ServiceAccess<'a>) -> IoFuture<'a, Vec<SocketAddr>> {
         if is_numeric(access.endpoint) {
             return Box::pin(udp::find(access.endpoint));
         }
         Box::pin(async move {
-            Some(self.reach(access).await?.0)
-                .filter(|found| !found.is_empty())
-                .ok_or(io::ErrorKind::NotFound.into())
+            let (found, _) = self.reach(access).await?;
+            if found.is_empty() { Err(io::ErrorKind::NotFound.into()) } else { Ok(found) }
         })
     }
 

@@ -141,15 +141,15 @@ pub struct Options {
 #[derive(Debug, Clone, Args, Serialize, Deserialize)]
 pub struct Tables {
     /// Let clients reach ADDR under NAME; may be repeated
-    #[arg(long, value_name = "NAME=ADDR", value_parser = |text: &str| named(text, Endpoint::target))]
+    #[arg(long, value_name = "NAME=ADDR", value_parser = |text: &str| named(text, ADDRESS_FORM, Endpoint::target))]
     pub service: Vec<(Name, Endpoint)>,
 
     /// Accept visitors on ADDR for a client that publishes NAME; may be repeated
-    #[arg(long, value_name = "NAME=ADDR", value_parser = |text: &str| named(text, str::parse))]
+    #[arg(long, value_name = "NAME=ADDR", value_parser = |text: &str| named(text, ADDRESS_FORM, str::parse::<Endpoint>))]
     pub publish: Vec<(Name, Endpoint)>,
 
     /// Let only these networks visit the published service NAME; may be repeated [default: everyone]
-    #[arg(long, value_name = "NAME=CIDR,…", value_parser = named_networks)]
+    #[arg(long, value_name = "NAME=CIDR,…", value_parser = |text: &str| named(text, NETWORKS_FORM, str::parse::<Networks>))]
     pub allow_visitors: Vec<(Name, Networks)>,
 }
 
@@ -201,6 +201,10 @@ pub struct Invite {
 }
 
 type Names = Vec<Name>;
+type Named<T> = Result<(Name, T), String>;
+
+const ADDRESS_FORM: &str = "write NAME=ADDR, such as redis=127.0.0.1:6379";
+const NETWORKS_FORM: &str = "write NAME=CIDR, such as web=192.0.2.0/24";
 
 impl Options {
     /// Checks what no single flag can. It comes after the configuration file, which may supply any part.
@@ -283,25 +287,14 @@ fn only_presence<T, S: Serializer>(setting: &Option<T>, to: S) -> Result<S::Ok, 
     setting.as_ref().map(|_| "-").serialize(to)
 }
 
-fn named<E: ToString>(
-    text: &str,
-    address: fn(&str) -> Result<Endpoint, E>,
-) -> Result<(Name, Endpoint), String> {
-    let (name, endpoint) =
-        text.split_once('=').ok_or("write NAME=ADDR, such as redis=127.0.0.1:6379")?;
-    Ok((
-        name.parse::<Name>().map_err(|rule| rule.to_string())?,
-        address(endpoint).map_err(|error| error.to_string())?,
-    ))
+fn named<T, E: ToString>(text: &str, form: &str, parse: fn(&str) -> Result<T, E>) -> Named<T> {
+    let (name, value) = text.split_once('=').ok_or(form)?;
+    let name = name.parse::<Name>().map_err(|rule| rule.to_string())?;
+    Ok((name, parse(value).map_err(|error| error.to_string())?))
 }
 
 fn names(list: &str) -> Result<Names, InvalidName> {
     list.split(',').filter(|_| !list.is_empty()).map(|name| name.trim().parse()).collect()
-}
-
-fn named_networks(text: &str) -> Result<(Name, Networks), String> {
-    let (name, list) = text.split_once('=').ok_or("write NAME=CIDR, such as web=192.0.2.0/24")?;
-    Ok((name.parse::<Name>().map_err(|rule| rule.to_string())?, list.parse()?))
 }
 
 #[cfg(test)]

@@ -150,9 +150,8 @@ fn describe(policy: &Policy) {
 
 fn describe_caps(wanted: Caps, caps: Caps, descriptors: u64) {
     let (max_connections, max_handshakes) = (caps.connections, caps.handshakes);
-    if (max_connections, max_handshakes) != (wanted.connections, wanted.handshakes)
-        && wanted != Caps::default()
-    {
+    let is_lowered = (max_connections, max_handshakes) != (wanted.connections, wanted.handshakes);
+    if is_lowered && wanted != Caps::default() {
         warn!(
             max_connections,
             max_handshakes, descriptors, "limits lowered to fit the descriptor limit"

@@ -72,11 +72,8 @@ impl Members {
             format!("{} {} {entry}\n", hex::encode(digest), expires.as_deref().unwrap_or(USED))
         };
         let damaged = self.damaged.iter().map(|(line, _)| format!("{line}\n"));
-        self.invitations
-            .values()
-            .map(line)
-            .chain(damaged)
-            .fold(INVITATIONS_HEADING.into(), |all, line| all + &line)
+        let lines = self.invitations.values().map(line).chain(damaged);
+        INVITATIONS_HEADING.to_owned() + &String::from_iter(lines)
     }
 
     pub fn open_invitations(&self) -> impl Iterator<Item = &Invite> {
@@ -114,12 +111,10 @@ impl Members {
         };
         let (name, joined_as) = (&invite.entry.name, self.joined.get(key));
         if invite.expires.is_none() {
-            let is_winner = joined_as.is_some_and(|entry| entry.name == *name);
-            return if is_winner {
-                Ok(None)
-            } else {
-                refuse("this invitation has been used by another key")
-            };
+            if joined_as.is_some_and(|entry| entry.name == *name) {
+                return Ok(None);
+            }
+            return refuse("this invitation has been used by another key");
         }
         if !invite.is_open() {
             return refuse("this invitation has expired");

@@ -86,9 +86,8 @@ impl ClientStore {
         let mut hosts =
             addresses.iter().filter_map(|at| at.host_and_port()?.0.parse::<IpAddr>().ok());
         if let Some(host) = hosts.find(IpAddr::is_unspecified) {
-            return Err(wrong(format!(
-                "{host} is no host's address; give the one that the client should call"
-            )));
+            let cause = "is no host's address; give the one that the client should call";
+            return Err(wrong(format!("{host} {cause}")));
         }
         let text = format!("{name} {}", options.replace(char::is_control, " "));
         let entry = keyfile::lines(&text).next().map(|mut line| Entry::parse(&mut line));
@@ -132,19 +131,14 @@ impl ClientStore {
         in_force.await;
         let place =
             self.0.life.policy().authorized.place_of(name, keys.as_deref().unwrap_or_default());
-        let (kind, cause) = match (place, keys) {
-            (None, Some(keys)) => return Ok(!keys.is_empty()),
-            (None, None) => {
-                (ErrorKind::NotFound, format!("no client or open invitation is named {name}"))
-            }
-            (Some(place), _) => (
-                ErrorKind::PermissionDenied,
-                format!(
-                    "{name} is listed on {place}, which tercet never rewrites; delete that line, and reload"
-                ),
-            ),
-        };
-        Err(io::Error::new(kind, cause))
+        if let Some(place) = place {
+            let cause = format!(
+                "{name} is listed on {place}, which tercet never rewrites; delete that line, and reload"
+            );
+            return Err(io::Error::new(ErrorKind::PermissionDenied, cause));
+        }
+        let unknown = format!("no client or open invitation is named {name}");
+        keys.map(|keys| !keys.is_empty()).ok_or(io::Error::new(ErrorKind::NotFound, unknown))
     }
 
     /// Takes up what an operator or another daemon has written, and returns once that is in force.

@@ -71,6 +71,11 @@ pub fn make_room(path: &Path, count: &Arc<FileCount>) -> Result<Option<Room>, St
     (!path.exists()).then(|| Room::reserve(Arc::clone(count), folder)).transpose()
 }
 
+/// Those of a folder's entries that can be read. This blocks.
+pub fn entries(folder: PathBuf) -> impl Iterator<Item = fs::DirEntry> {
+    fs::read_dir(folder).into_iter().flatten().flatten()
+}
+
 pub fn unwritable(error: io::Error) -> Status {
     Status::new(Code::Failed, format_args!("the daemon cannot write to its key folder: {error}"))
 }
@@ -122,9 +127,8 @@ impl Drop for Room {
 
 /// Removes old files, and says when to look again at staged ones that may yet be in use.
 fn sweep(root: &Path, ttl: Option<Duration>) -> Option<Duration> {
-    let list = |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten();
     let (mut removed, mut failure, mut again) = (0, None, None);
-    for entry in list(root).flat_map(|client| list(&client.path())) {
+    for entry in entries(root.into()).flat_map(|client| entries(client.path())) {
         let name = entry.file_name();
         let filed_by_id =
             name.to_str().and_then(|name| name.strip_suffix(".key")).is_some_and(looks_like_id);

@@ -1,9 +1,8 @@
 //! The daemon's keys that expire. Each has a note, `CLIENT/LABEL`, and a task that replaces it when it is due.
 
 use std::collections::HashMap;
-use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, Weak};
-use std::{fs, time::Duration};
+use std::{fs, path::PathBuf, time::Duration};
 
 use tercet_proto::Name;
 use tercet_proto::internal::io::{drain::Phase, throttle::Throttle};
@@ -105,27 +104,23 @@ impl Leases {
             let terms = Terms { length: 32, lifetime: Some(CENTURY), peer: client.to_string() };
             let key = ExpiringKey::new(label.clone(), terms);
             let (leases, life) = (Arc::downgrade(self), Arc::clone(&self.life));
-            let (own, owner) = (
-                Arc::clone(&key),
-                Label { leases, life, client: client.clone(), label: label.clone() },
-            );
+            let owner = Label { leases, life, client: client.clone(), label: label.clone() };
+            let own = Arc::clone(&key);
             let enforce =
                 async move { owner.life.drain.until(Phase::Stopped, own.enforce(&owner)).await };
             (key, AbortOnDropHandle::new(tokio::spawn(enforce)))
         };
         let mut all = lock(&self.by_client);
-        Arc::clone(
-            &all.entry(client.clone()).or_default().entry(label.clone()).or_insert_with(watch).0,
-        )
+        let own = all.entry(client.clone()).or_default();
+        Arc::clone(&own.entry(label.clone()).or_insert_with(watch).0)
     }
 
     /// Reads every note, which blocks. If the key folder `has_moved`, the notes in it move too, or
     /// a restart would miss them.
     fn read_all(self: &Arc<Self>, to: &KeyDelivery, has_moved: bool) {
-        let list = |folder: &Path| fs::read_dir(folder).into_iter().flatten().flatten();
         let name = |entry: &fs::DirEntry| entry.file_name().to_str()?.parse::<Name>().ok();
-        for folder in folders(to).flat_map(|folder| list(&folder)) {
-            for file in list(&folder.path()) {
+        for folder in folders(to).flat_map(folder::entries) {
+            for file in folder::entries(folder.path()) {
                 staged::tidy(&file);
                 if let Some((client, label)) = name(&folder).zip(name(&file)) {
                     let destination = folder::destination(to, &client, label.as_str());
@@ -178,10 +173,8 @@ impl Owner for Label {
             }
             _ => &leases.failure_warnings,
         };
-        if let Some(suppressed) =
-            throttle.allow().map(|count| Some(count).filter(|count| *count > 0))
-        {
-            warn!(%client, %label, suppressed, "{event}");
+        if let Some(suppressed) = throttle.allow() {
+            warn!(%client, %label, suppressed = (suppressed > 0).then_some(suppressed), "{event}");
         }
     }
 

@@ -113,9 +113,8 @@ impl Permit {
             drop(self);
         };
         let Some(label) = key.label() else {
-            return Ok(delivery
-                .finish(key, client.as_str(), destination.sink.as_ref(), stored)
-                .await?);
+            let sink = destination.sink.as_ref();
+            return Ok(delivery.finish(key, client.as_str(), sink, stored).await?);
         };
         let terms = Terms { length: key.as_bytes().len(), lifetime, peer: client.to_string() };
         let lease = (leases::note_path(to, &client, label), terms, since);

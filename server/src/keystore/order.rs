@@ -49,9 +49,8 @@ impl Labels {
                 unused.is_none()
             });
         }
-        Arc::clone(
-            self.latest.entry(label.clone()).or_insert_with(|| Arc::new(self.forgotten.into())),
-        )
+        let new = || Arc::new(self.forgotten.into());
+        Arc::clone(self.latest.entry(label.clone()).or_insert_with(new))
     }
 }
 

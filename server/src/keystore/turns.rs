@@ -62,11 +62,9 @@ impl Table {
     /// longest.
     fn start_next(&mut self) {
         let waiting = self.clients.values_mut().filter(|queue| !queue.waiting.is_empty());
-        let Some(queue) =
-            waiting.min_by_key(|queue| (queue.running, queue.waiting.keys().next().copied()))
-        else {
-            return;
-        };
+        let next =
+            waiting.min_by_key(|queue| (queue.running, queue.waiting.keys().next().copied()));
+        let Some(queue) = next else { return };
         if self.running < SHARED_TURNS + if queue.running == 0 { RESERVED_TURNS } else { 0 } {
             queue.waiting.pop_first();
             queue.running += 1;

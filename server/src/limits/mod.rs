@@ -1,7 +1,7 @@
 //! What keeps one peer, or a flood of them, from taking the whole daemon.
 
+pub mod crowd;
 mod failures;
-pub mod handshakes;
 pub mod slots;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -14,7 +14,8 @@ use tercet_proto::internal::os::lock::lock;
 use tercet_proto::internal::program::settings::count_parser;
 use tokio::time::Instant;
 
-use self::{failures::Failures, handshakes::Handshakes, slots::Slots};
+use self::{crowd::Crowd, crowd::Ticket, failures::Failures, slots::Slots};
+use crate::origin::Source;
 
 const MAX_WAITING_VISITORS: usize = 1024;
 /// How long a client counts as short of flows, which is long enough for each of its channels to
@@ -40,7 +41,8 @@ pub struct Caps {
 }
 
 pub struct Limits {
-    pub handshakes: Handshakes,
+    handshakes: Crowd,
+    max_handshakes: AtomicUsize,
     pub failures: Failures,
     pub slots: Slots,
     waiting_visitors: AtomicUsize,
@@ -62,11 +64,8 @@ impl Caps {
         }
         let unused = spare.saturating_sub(handshakes + 2 * connections);
         let waiting = fitted.waiting_visitors().min(unused + handshakes / 2).max(1);
-        Self {
-            handshakes: handshakes.saturating_sub(waiting.saturating_sub(unused)).max(1),
-            waiting,
-            connections,
-        }
+        let handshakes = handshakes.saturating_sub(waiting.saturating_sub(unused)).max(1);
+        Self { connections, handshakes, waiting }
     }
 
     fn waiting_visitors(self) -> usize {
@@ -77,12 +76,23 @@ impl Caps {
 impl Limits {
     pub fn new(caps: Caps) -> Self {
         Self {
-            handshakes: Handshakes::new(caps.handshakes),
+            handshakes: Crowd::default(),
+            max_handshakes: caps.handshakes.into(),
             failures: Failures::default(),
             slots: Slots::new(caps.connections),
             waiting_visitors: caps.waiting_visitors().into(),
             flow_refused_at: Mutex::default(),
         }
+    }
+
+    /// A place among the unfinished handshakes.
+    pub fn begin_handshake(&self, source: Source) -> Ticket<'_> {
+        self.handshakes.enter(source, self.max_handshakes.load(Ordering::Relaxed))
+    }
+
+    /// How many handshakes are unfinished, and how many may be.
+    pub fn handshake_usage(&self) -> (usize, usize) {
+        (self.handshakes.len(), self.max_handshakes.load(Ordering::Relaxed))
     }
 
     pub fn note_refused_flow(&self, client: &Name) {
@@ -96,7 +106,7 @@ impl Limits {
 
     /// Shares the descriptors anew between handshakes and visitors.
     pub fn refit(&self, caps: Caps) {
-        self.handshakes.set_cap(caps.handshakes);
+        self.max_handshakes.store(caps.handshakes, Ordering::Relaxed);
         self.waiting_visitors.store(caps.waiting_visitors(), Ordering::Relaxed);
     }
 
@@ -130,11 +140,11 @@ mod tests {
         assert_eq!(caps(400, 40, 1024).fitted_to(1024, true), caps(400, 20, 76));
         let limits = Limits::new(caps(400, 40, 76));
         assert_eq!(
-            (limits.max_waiters(0), limits.max_waiters(3), limits.handshakes.usage()),
+            (limits.max_waiters(0), limits.max_waiters(3), limits.handshake_usage()),
             (76, 26, (0, 40))
         );
         limits.refit(caps(10, 5, 76));
-        assert_eq!((limits.max_waiters(1), limits.handshakes.usage()), (5, (0, 5)));
+        assert_eq!((limits.max_waiters(1), limits.handshake_usage()), (5, (0, 5)));
     }
 
     #[tokio::test(start_paused = true)]

@@ -102,12 +102,8 @@ impl Slots {
     /// A claim that holds nothing yet.
     pub fn claim(&self) -> Slot {
         let eviction = Eviction(Semaphore::new(0).into());
-        Slot {
-            table: Arc::clone(&self.0),
-            number: lock(&self.0).next(),
-            has_streams: false,
-            eviction,
-        }
+        let number = lock(&self.0).next();
+        Slot { table: Arc::clone(&self.0), number, has_streams: false, eviction }
     }
 
     /// What each client holds, and the cap.
@@ -138,10 +134,8 @@ impl Slots {
     /// The visitors that a source may keep, while visitors from these sources wait.
     pub fn fair_share(&self, waiting: &[Source]) -> usize {
         let table = lock(&self.0);
-        waiting
-            .iter()
-            .map(|source| count(&table.by_source, source) + 1)
-            .fold(FEW_VISITORS, usize::min)
+        let shares = waiting.iter().map(|source| count(&table.by_source, source) + 1);
+        shares.fold(FEW_VISITORS, usize::min)
     }
 
     pub fn has_finishing(&self) -> bool {
@@ -177,19 +171,16 @@ impl Slot {
         let victim = table.victim(client, need, per_client)?;
         let evicted = victim.and_then(|number| table.remove(number));
         let usage = if need == Need::Request { Use::Working } else { Use::Idle(Instant::now()) };
-        let (client, eviction, since) = (client.clone(), self.eviction(), table.next());
-        table.insert(
-            self.number,
-            Held {
-                client,
-                usage,
-                since,
-                is_tunnel: false,
-                is_reused: false,
-                has_streams: self.has_streams,
-                eviction,
-            },
-        );
+        let held = Held {
+            client: client.clone(),
+            usage,
+            since: table.next(),
+            is_tunnel: false,
+            is_reused: false,
+            has_streams: self.has_streams,
+            eviction: self.eviction(),
+        };
+        table.insert(self.number, held);
         Ok(evicted.map(|held| held.eviction.bring()).is_some())
     }
 
@@ -210,11 +201,9 @@ impl Slot {
 
     /// Marks the channel as idle after a stream.
     pub fn rest(&self) {
-        let mut table = lock(&self.table);
-        table
-            .set_use(self.number, Use::Idle(Instant::now()))
-            .into_iter()
-            .for_each(|held| held.is_reused = true);
+        if let Some(held) = lock(&self.table).set_use(self.number, Use::Idle(Instant::now())) {
+            held.is_reused = true;
+        }
     }
 
     pub fn set_tunnel(&self, is_tunnel: bool) {
@@ -302,12 +291,15 @@ impl Table {
         victim.map(Some).ok_or(full)
     }
 
+    /// The slots of one client, or with none of all, oldest first.
+    fn held_by(&self, of: Option<&Name>) -> impl Iterator<Item = (&u64, &Held)> {
+        self.held.iter().filter(move |(_, held)| of.is_none_or(|client| held.client == *client))
+    }
+
     /// The oldest channel that is idle, or parked and not its publisher's last.
     fn spare(&self, of: Option<&Name>) -> Option<u64> {
         let mut oldest_parked = HashMap::new();
-        let mut held =
-            self.held.iter().filter(|(_, held)| of.is_none_or(|client| held.client == *client));
-        held.find_map(|(number, held)| match held.usage {
+        self.held_by(of).find_map(|(number, held)| match held.usage {
             Use::Idle(since) => (of.is_some() || since.elapsed() >= IDLE_AFTER).then_some(*number),
             Use::Parked(publisher) => oldest_parked.insert(publisher, *number),
             _ => None,
@@ -326,18 +318,14 @@ impl Table {
             Use::Parked(publisher) => count(&parked, &publisher) > 1,
             other => matches!(other, Use::Idle(_)),
         };
-        let spares = self.held.iter().filter(|(_, held)| {
-            held.is_reused && is_spare(held.usage) && of.is_none_or(|client| held.client == *client)
-        });
+        let spares = self.held_by(of).filter(|(_, held)| held.is_reused && is_spare(held.usage));
         spares.min_by_key(|(_, held)| held.since).map(|(number, _)| *number)
     }
 
     /// The newest visitor from the busiest source, if that has more than `spared`.
     fn visitor(&self, of: Option<&Name>, spared: usize) -> Option<u64> {
-        let visitors = self.held.iter().filter_map(|(number, held)| match held.usage {
-            Use::Visitor(source) if of.is_none_or(|client| held.client == *client) => {
-                Some((count(&self.by_source, &source), held.since, *number))
-            }
+        let visitors = self.held_by(of).filter_map(|(number, held)| match held.usage {
+            Use::Visitor(source) => Some((count(&self.by_source, &source), held.since, *number)),
             _ => None,
         });
         visitors.max().filter(|(held, ..)| *held > spared).map(|(.., number)| number)
@@ -346,18 +334,12 @@ impl Table {
     /// The channel that the largest holder would miss least, unless taking it would only swap that
     /// holder's place with a client that holds `own`.
     fn largest(&self, own: usize) -> Option<u64> {
-        let (client, _) = self
-            .by_client
-            .iter()
-            .filter(|(_, held)| **held > own + 1)
-            .max_by_key(|(_, held)| **held)?;
+        let larger = self.by_client.iter().filter(|(_, held)| **held > own + 1);
+        let (client, _) = larger.max_by_key(|(_, held)| **held)?;
         let worth = |usage| {
             (matches!(usage, Use::Working | Use::Finishing), matches!(usage, Use::Visitor(_)))
         };
-        let held = self
-            .held
-            .iter()
-            .filter(|(_, held)| held.client == *client && held.usage != Use::Storing);
+        let held = self.held_by(Some(client)).filter(|(_, held)| held.usage != Use::Storing);
         held.min_by_key(|(_, held)| (worth(held.usage), Reverse(held.since)))
             .map(|(number, _)| *number)
     }

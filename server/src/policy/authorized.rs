@@ -1,6 +1,6 @@
 //! The list of clients, and what each may do.
 
-use std::collections::{HashMap, hash_map};
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::{fmt, str::FromStr};
 
@@ -76,6 +76,11 @@ impl AuthorizedKeys {
     pub(crate) fn len(&self) -> usize {
         self.entries.len()
     }
+
+    /// The same list, by fingerprints.
+    pub(crate) fn to_text(&self) -> String {
+        self.iter().map(|(key, entry)| format!("{key} {entry}\n")).collect()
+    }
 }
 
 impl FromStr for AuthorizedKeys {
@@ -84,15 +89,11 @@ impl FromStr for AuthorizedKeys {
     fn from_str(text: &str) -> Result<Self, FileError> {
         let mut entries = HashMap::new();
         for mut line in keyfile::lines(text) {
-            match entries.entry(line.fingerprint()?) {
-                hash_map::Entry::Vacant(place) => place.insert(Entry::parse(&mut line)?),
-                hash_map::Entry::Occupied(first) => {
-                    return Err(line.error(format!(
-                        "this key is already on line {}; keep one",
-                        first.get().line
-                    )));
-                }
-            };
+            let key = line.fingerprint()?;
+            if let Some(Entry { line: first, .. }) = entries.get(&key) {
+                return Err(line.error(format!("this key is already on line {first}; keep one")));
+            }
+            entries.insert(key, Entry::parse(&mut line)?);
         }
         Ok(Self { entries, path: None })
     }
@@ -124,9 +125,8 @@ impl Entry {
     pub fn parse(line: &mut Line<'_>) -> Result<Self, FileError> {
         let name =
             if line.peek().is_some_and(|word| word.contains('=')) { None } else { line.name()? };
-        let name = name.ok_or_else(|| {
-            line.error("the client's name is missing; put it straight after the key")
-        })?;
+        let missing = "the client's name is missing; put it straight after the key";
+        let name = name.ok_or_else(|| line.error(missing))?;
         let mut entry = Self::new(name, line.number);
         let mut seen = Vec::new();
         while let Some(word) = line.next() {
@@ -157,13 +157,6 @@ impl Entry {
             seen.push(option);
         }
         Ok(entry)
-    }
-}
-
-impl AuthorizedKeys {
-    /// The same list, by fingerprints.
-    pub(crate) fn to_text(&self) -> String {
-        self.iter().map(|(key, entry)| format!("{key} {entry}\n")).collect()
     }
 }
 

@@ -161,10 +161,10 @@ impl Policy {
 
     /// Adds to a refusal the name that the client may have meant, from among those that it may use.
     pub fn advise(&self, peer: Option<&Fingerprint>, purpose: &Purpose, refusal: &mut Status) {
-        let Some(Ok(rights)) = (refusal.code() == Code::Forbidden).then(|| self.describe(peer))
-        else {
+        if refusal.code() != Code::Forbidden {
             return;
-        };
+        }
+        let Ok(rights) = self.describe(peer) else { return };
         let advice = match purpose {
             Purpose::Connect(name) | Purpose::ConnectUdp(name) => {
                 suggestion(name, &rights.services)

@@ -1,7 +1,6 @@
 //! Where the parked channels of each published service wait, and visitors find them.
 
 pub mod publishers;
-pub mod waiting;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
@@ -13,7 +12,7 @@ use tercet_proto::internal::protocol::wire::{Code, MAX_PARKED_PER_CLIENT, Status
 use tokio::sync::{Notify, oneshot};
 
 use self::publishers::{Claim, PublisherId, Publishers};
-use self::waiting::WaitingRoom;
+use crate::limits::crowd::Crowd;
 
 #[derive(Default)]
 pub struct Registry {
@@ -25,7 +24,7 @@ pub struct Registry {
 /// publisher cannot shut out the others.
 #[derive(Default)]
 pub struct Publication {
-    pub waiting_room: WaitingRoom,
+    pub waiting_room: Crowd,
     pub publishers: Mutex<Publishers<oneshot::Sender<Claim>>>,
     pub newly_parked: Notify,
     /// The publishers of a UDP service.
@@ -69,14 +68,8 @@ impl Registry {
         let (publication, (claim, claimed)) = (self.publication(service), oneshot::channel());
         let number = lock(&publication.publishers).park(publisher, client, claim);
         publication.newly_parked.notify_waiters();
-        Ok(Parked {
-            registry: self,
-            publication,
-            client: client.clone(),
-            publisher,
-            number,
-            claimed,
-        })
+        let client = client.clone();
+        Ok(Parked { registry: self, publication, client, publisher, number, claimed })
     }
 }
 

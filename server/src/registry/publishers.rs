@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
 
+use smart_default::SmartDefault;
 use tercet_proto::internal::io::net::Socket;
 use tercet_proto::internal::protocol::timers::{HANDSHAKE, VISITOR_ANSWER};
 use tercet_proto::{Fingerprint, Name};
@@ -45,6 +46,8 @@ pub enum Answer {
 pub struct Offer {
     pub publisher: PublisherId,
     pub at: Instant,
+    /// The channel's own number.
+    number: u64,
     /// The publisher's newest channel at the time. A newer one shows that the publisher is alive.
     newest: u64,
 }
@@ -65,6 +68,7 @@ pub enum Choice<C> {
 }
 
 /// `C` is the way to a channel: a TCP one takes one visitor, and a UDP one any number.
+#[derive(SmartDefault)]
 pub struct Publishers<C> {
     all: HashMap<PublisherId, Publisher<C>>,
     next_number: u64,
@@ -82,27 +86,18 @@ struct Publisher<C> {
     avoided_until: Option<(Instant, u64)>,
 }
 
-impl<C> Default for Publishers<C> {
-    fn default() -> Self {
-        Self { all: HashMap::new(), next_number: 0 }
-    }
-}
-
 impl Offer {
     /// Stands for any offer on a channel that stays parked, so no newer one need show its publisher alive.
     pub fn on_lasting_channel(publisher: PublisherId) -> Self {
-        Self { publisher, at: Instant::now(), newest: 0 }
+        Self { publisher, at: Instant::now(), number: 0, newest: 0 }
     }
 }
 
 impl<C: Clone> Publishers<C> {
     /// Like `choose`, for channels that stay parked.
     pub fn choose_lasting(&mut self, history: &History) -> Option<(PublisherId, C)> {
-        let Choice::Offer(offer, (number, channel)) = self.choose_numbered(history, |_| false)
-        else {
-            return None;
-        };
-        self.all.get_mut(&offer.publisher)?.channels.insert(number, channel.clone());
+        let Choice::Offer(offer, channel) = self.choose(history, |_| false) else { return None };
+        self.all.get_mut(&offer.publisher)?.channels.insert(offer.number, channel.clone());
         Some((offer.publisher, channel)).filter(|_| !history.has_tried(offer.publisher))
     }
 }
@@ -168,43 +163,20 @@ impl<C> Publishers<C> {
 
     /// `must_yield` says whether this visitor must leave a client's channel, if it is the last.
     pub fn choose(&mut self, history: &History, must_yield: impl Fn(&Name) -> bool) -> Choice<C> {
-        match self.choose_numbered(history, must_yield) {
-            Choice::Offer(offer, (_, channel)) => Choice::Offer(offer, channel),
-            Choice::Wait => Choice::Wait,
-            Choice::GiveUp => Choice::GiveUp,
-        }
-    }
-
-    fn choose_numbered(
-        &mut self,
-        history: &History,
-        must_yield: impl Fn(&Name) -> bool,
-    ) -> Choice<(u64, C)> {
         let is_last = self.parked() == 1;
-        let candidates = self
-            .all
-            .iter_mut()
-            .filter(|(id, publisher)| publisher.is_present() && history.allows(**id, publisher));
+        let present = self.all.iter_mut().filter(|(_, publisher)| publisher.is_present());
+        let candidates = present.filter(|(id, publisher)| history.allows(**id, publisher));
         // A healthy publisher with no channel at the moment is still better than an avoided one.
         let best = candidates.min_by_key(|(id, publisher)| {
             let (is_tried, is_empty) = (history.has_tried(**id), publisher.channels.is_empty());
             let is_late = is_empty && !is_within(publisher.offered, REFILL);
-            (
-                is_late,
-                is_tried,
-                publisher.is_avoided(),
-                is_empty,
-                publisher.offered,
-                !publisher.newest,
-            )
+            let is_avoided = publisher.is_avoided();
+            (is_late, is_tried, is_avoided, is_empty, publisher.offered, !publisher.newest)
         });
         let Some((&id, publisher)) = best else {
             let is_refused = history.failures.iter().any(|(_, is_unreachable)| *is_unreachable);
-            return if is_refused && history.unanswered.is_empty() {
-                Choice::GiveUp
-            } else {
-                Choice::Wait
-            };
+            let is_hopeless = is_refused && history.unanswered.is_empty();
+            return if is_hopeless { Choice::GiveUp } else { Choice::Wait };
         };
         if is_last && must_yield(&publisher.client) {
             return Choice::Wait;
@@ -212,14 +184,11 @@ impl<C> Publishers<C> {
         // The newest channel is the likeliest to be alive. If it was no good, the oldest is the
         // likeliest to be another process's.
         let channels = &mut publisher.channels;
-        let channel = if id.number == 0 && history.has_tried(id) {
-            channels.pop_first()
-        } else {
-            channels.pop_last()
-        };
-        let Some(channel) = channel else { return Choice::Wait };
+        let wants_oldest = id.number == 0 && history.has_tried(id);
+        let channel = if wants_oldest { channels.pop_first() } else { channels.pop_last() };
+        let Some((number, channel)) = channel else { return Choice::Wait };
         let at = *publisher.offered.insert(Instant::now());
-        Choice::Offer(Offer { publisher: id, at, newest: publisher.newest }, channel)
+        Choice::Offer(Offer { publisher: id, at, number, newest: publisher.newest }, channel)
     }
 
     pub fn note_success(&mut self, offer: Offer) {

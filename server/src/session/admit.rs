@@ -27,7 +27,7 @@ pub struct Admitted {
 
 /// Until it is admitted, a connection counts as an unfinished handshake, even while it is being refused.
 pub async fn admit(shared: &Arc<Shared>, opening: Opening, from: Origin) -> Option<Box<Admitted>> {
-    let mut ticket = shared.limits.handshakes.enter(from.source);
+    let mut ticket = shared.limits.begin_handshake(from.source);
     let mut attempt = Attempt { shared, from, owes: false };
     let _open = shared.metrics.open_handshake();
     tokio::select! {

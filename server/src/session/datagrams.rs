@@ -29,8 +29,10 @@ struct DaemonMuxOwner {
     account: Arc<Account>,
     bytes: [Counter; 2],
     /// The publisher and its service, if this mux is a publisher's.
-    publisher: Option<(PublisherId, Arc<Publication>)>,
+    publisher: Option<Publisher>,
 }
+
+type Publisher = (PublisherId, Arc<Publication>);
 
 /// A mux's entry among its service's publishers, removed on drop.
 struct Listed(Arc<Publication>, PublisherId, u64);
@@ -151,11 +153,10 @@ async fn carry(
 }
 
 fn target(shared: &Shared, service: &Name) -> Option<Endpoint> {
-    let Service::Target { endpoint, .. } = shared.life.policy().services.get(service)?.clone()
-    else {
-        return None;
-    };
-    Some(endpoint)
+    match shared.life.policy().services.get(service)? {
+        Service::Target { endpoint, .. } => Some(endpoint.clone()),
+        Service::Handler(_) => None,
+    }
 }
 
 fn admits(shared: &Shared, service: &Name, visitor: IpAddr) -> bool {
@@ -169,11 +170,7 @@ impl Drop for Listed {
 }
 
 impl DaemonMuxOwner {
-    fn new(
-        caller: &Caller,
-        service: &Name,
-        publisher: Option<(PublisherId, Arc<Publication>)>,
-    ) -> Self {
+    fn new(caller: &Caller, service: &Name, publisher: Option<Publisher>) -> Self {
         let shared = Arc::clone(&caller.shared);
         let (account, bytes) =
             (shared.metrics.account(&caller.name()), shared.metrics.bytes(service));

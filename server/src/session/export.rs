@@ -14,9 +14,8 @@ pub async fn serve(caller: &Caller, mut channel: Link, key: Key, lifetime: Optio
     let request = LogEntry { label: key.label(), key_id: Some(key.id()), ..LogEntry::of("key") };
     let store = store(caller, &mut channel, &key, lifetime);
     let stored = caller.unless_interrupted(&Purpose::ExportKey, Phase::Stopped, store).await;
-    if let Err(Undelivered { status, private_cause }) =
-        stored.unwrap_or_else(|status| Err(status.into()))
-    {
+    let stored = stored.unwrap_or_else(|status| Err(status.into()));
+    if let Err(Undelivered { status, private_cause }) = stored {
         caller.log(request, status.code(), Some(private_cause.as_ref().unwrap_or(&status.detail)));
         drop(key);
         return channel.fail(Some(status)).await;

@@ -21,7 +21,7 @@ pub async fn origin(shared: &Shared, socket: &mut Socket) -> Option<Origin> {
 
 /// Reads the header. Meanwhile the connection counts as one of the proxy's unfinished handshakes.
 async fn read_header(shared: &Shared, socket: &mut Socket, proxy: Origin) -> Option<Origin> {
-    let mut ticket = shared.limits.handshakes.enter(proxy.source);
+    let mut ticket = shared.limits.begin_handshake(proxy.source);
     let (_open, limit) =
         (shared.metrics.open_handshake(), shared.life.policy().settings.handshake_timeout);
     let header = tokio::select! {

@@ -52,17 +52,18 @@ pub async fn find_channel(
     }
     let publication = &*shared.registry.publication(service);
     let max_waiters = shared.limits.max_waiters(shared.life.policy().published.len());
-    let Some(mut waiter) = publication.waiting_room.enter(from.source, max_waiters) else {
+    let Some(mut waiter) = publication.waiting_room.try_enter(from.source, max_waiters) else {
         return turn_away("visitor_limit", "too many are waiting");
     };
     let _open = shared.metrics.open_channel();
+    let front = Arc::clone(&waiter.front);
     let search = Search { shared, publication, from, history: History::default(), answers: vec![] };
     tokio::select! {
         biased;
         (reason, why) = shared.life.until_refused(admission) => turn_away(reason, why),
-        found = search.run(&waiter.front) => found,
+        found = search.run(&front) => found,
         () = shared.life.drain.overtakes(Instant::now() + REQUEST_GRACE) => None,
-        _ = &mut waiter.eviction => turn_away("visitor_limit", "too many are waiting"),
+        () = waiter.evicted() => turn_away("visitor_limit", "too many are waiting"),
         () = sleep(VISITOR_PATIENCE) => {
             let waited = VISITOR_PATIENCE.as_secs();
             turn_away("no_publisher", &format!("no client has taken it in {waited} s"))

@@ -76,52 +76,28 @@ pub fn print(out: &mut impl Write, set: ParamSet, trials: u32, as_json: bool) ->
         });
         writeln!(out, "{report:#}")?;
     } else {
+        let (secrets, decrypted) = (paper.secrets, paper.decrypted);
+        let message = paper.last_message.unwrap_or_default();
+        let not_run = "The attack on the error's pattern is run only at d205";
+        let pattern = pattern.map_or(not_run.into(), |tally| tally.summary(trials));
         writeln!(
             out,
-            "An eavesdropper watches {trials} handshakes of each suite at {set}, and sees only the wire.\n"
-        )?;
-        writeln!(
-            out,
-            "1. The private key from P, then x from the ciphertext: {} of {trials} recovered",
-            paper.secrets
-        )?;
-        writeln!(out, "   claimed work 2^{claimed:.0}; measured time {recovery:.0?} (median)")?;
-        writeln!(out, "2. Paper-only channels: {} of {trials} decrypted", paper.decrypted)?;
-        writeln!(out, "   the last one said: {}", paper.last_message.unwrap_or_default())?;
-        writeln!(
-            out,
-            "3. Hybrid channels: x recovered in {} of {trials}, and {} decrypted",
+            "An eavesdropper watches {trials} handshakes of each suite at {set}, and sees only the wire.
+
+1. The private key from P, then x from the ciphertext: {secrets} of {trials} recovered
+   claimed work 2^{claimed:.0}; measured time {recovery:.0?} (median)
+2. Paper-only channels: {decrypted} of {trials} decrypted
+   the last one said: {message}
+3. Hybrid channels: x recovered in {} of {trials}, and {} decrypted
+   their keys also depend on X25519 and ML-KEM-768, which x says nothing about
+4. {pattern}
+
+The paper's scheme is broken. This tests that one break; it is not a review of tercet.",
             hybrid.secrets, hybrid.decrypted
         )?;
-        writeln!(
-            out,
-            "   their keys also depend on X25519 and ML-KEM-768, which x says nothing about"
-        )?;
-        match pattern {
-            Some(mut tally) => {
-                writeln!(
-                    out,
-                    "4. x from the error's pattern alone, against a random P: {} of {trials} recovered",
-                    tally.secrets
-                )?;
-                let (tries, time) = (median(&mut tally.tries), median(&mut tally.times));
-                let most = tally.tries.iter().max().unwrap_or(&0);
-                writeln!(
-                    out,
-                    "   median {tries} tries in {time:.1?}; at most {most}, of a budget of {PATTERN_BUDGET} each"
-                )?;
-            }
-            None => writeln!(out, "4. The attack on the error's pattern is run only at d205")?,
-        }
-        writeln!(
-            out,
-            "\nThe paper's scheme is broken. This tests that one break; it is not a review of tercet."
-        )?;
     }
-    ensure!(
-        hybrid.decrypted == 0,
-        "a hybrid channel was decrypted, which is a serious bug in tercet"
-    );
+    let has_held = hybrid.decrypted == 0;
+    ensure!(has_held, "a hybrid channel was decrypted, which is a serious bug in tercet");
     Ok(())
 }
 
@@ -150,6 +126,15 @@ impl Tally {
 }
 
 impl PatternTally {
+    fn summary(mut self, trials: u32) -> String {
+        let (tries, time) = (median(&mut self.tries), median(&mut self.times));
+        let (secrets, most) = (self.secrets, self.tries.iter().max().unwrap_or(&0));
+        format!(
+            "x from the error's pattern alone, against a random P: {secrets} of {trials} recovered
+   median {tries} tries in {time:.1?}; at most {most}, of a budget of {PATTERN_BUDGET} each"
+        )
+    }
+
     fn add_trial(&mut self, set: ParamSet) -> Result<()> {
         let mut rng = rand::rng();
         let public = attack::random_public_key(set.params(), &mut rng);

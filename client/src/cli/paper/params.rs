@@ -20,10 +20,8 @@ pub fn print(out: &mut impl Write, only: Option<ParamSet>, as_json: bool) -> io:
                 figures.into_iter().map(|(key, _, value, _)| (key.into(), value)).collect();
             row.insert("broken".into(), true.into());
             row.insert("warning".into(), BROKEN.into());
-            row.insert(
-                "comparison".into(),
-                Baseline::papers_rows().iter().map(baseline_row).collect(),
-            );
+            let comparison = Baseline::papers_rows().iter().map(baseline_row).collect();
+            row.insert("comparison".into(), comparison);
             row
         };
         return writeln!(out, "{:#}", columns.into_iter().map(row).collect::<Value>());
@@ -43,25 +41,11 @@ pub fn print(out: &mut impl Write, only: Option<ParamSet>, as_json: bool) -> io:
         }
     }
     writeln!(out, "\nGoppa codes that the paper compares (its table swaps the two costs)")?;
-    writeln!(
-        out,
-        "{:>6}{:>6}{:>6}{:>12}{:>16}{:>23}",
-        "n", "k", "SEC", "key bits", "McEliece n·k²", "Niederreiter n·(n−k)²"
-    )?;
+    writeln!(out, "     n     k   SEC    key bits   McEliece n·k²  Niederreiter n·(n−k)²")?;
     for row in Baseline::papers_rows() {
-        let Baseline {
-            length,
-            dimension,
-            sec,
-            public_key_bits,
-            mceliece_cost,
-            niederreiter_cost,
-            ..
-        } = row;
-        writeln!(
-            out,
-            "{length:>6}{dimension:>6}{sec:>6}{public_key_bits:>12}{mceliece_cost:>16.4e}{niederreiter_cost:>23.4e}"
-        )?;
+        let Baseline { length, dimension, sec, public_key_bits, .. } = row;
+        write!(out, "{length:>6}{dimension:>6}{sec:>6}{public_key_bits:>12}")?;
+        writeln!(out, "{:>16.4e}{:>23.4e}", row.mceliece_cost, row.niederreiter_cost)?;
     }
     Ok(())
 }
@@ -70,6 +54,9 @@ fn figures(set: ParamSet) -> Vec<Figure> {
     let params = set.params();
     let estimates = Estimates::new(&params);
     let ([idle, after_one, after_zero], masks) = (estimates.stationary, estimates.masks);
+    let Estimates { encapsulation_cost: cost, paper_key_entropy: key_entropy, .. } = estimates;
+    let (lower, upper) = (masks.lower_bound, masks.upper_bound);
+    let (by_formula, distinct) = (masks.papers_count, masks.distinct);
     vec![
         ("set", "set", json!(set.to_string()), 0),
         ("d", "d, bits of the secret", json!(params.secret_bits()), 0),
@@ -80,12 +67,7 @@ fn figures(set: ParamSet) -> Vec<Figure> {
         ("public_key_bits", "public key, bits", json!(params.public_key_bits()), 0),
         ("public_key_bytes", "public key on the wire, bytes", json!(params.public_key_bytes()), 0),
         ("ciphertext_bytes", "ciphertext, bytes", json!(params.ciphertext_bytes()), 0),
-        (
-            "encapsulation_cost",
-            "encapsulation, (n+m)(d−p) bit operations",
-            json!(estimates.encapsulation_cost),
-            0,
-        ),
+        ("encapsulation_cost", "encapsulation, (n+m)(d−p) bit operations", json!(cost), 0),
         ("stationary_00", "chain: time in state 00", json!(idle), 4),
         ("stationary_01", "chain: time in state 01", json!(after_one), 4),
         ("stationary_10", "chain: time in state 10", json!(after_zero), 4),
@@ -96,39 +78,14 @@ fn figures(set: ParamSet) -> Vec<Figure> {
         ("sec_at_mu", "the paper's SEC at μ, bits", json!(estimates.sec_at_mu), 1),
         ("best_mu", "best μ", json!(estimates.best_mu), 3),
         ("paper_sec", "the paper's SEC at the best μ, bits", json!(estimates.paper_sec), 1),
-        (
-            "paper_key_entropy",
-            "the paper's key entropy, bits",
-            json!(estimates.paper_key_entropy),
-            1,
-        ),
+        ("paper_key_entropy", "the paper's key entropy, bits", json!(key_entropy), 1),
         ("shannon_entropy", "Shannon entropy of x, bits", json!(estimates.shannon_entropy), 1),
         ("min_entropy", "min-entropy of x, bits", json!(estimates.min_entropy), 1),
-        (
-            "full_rank_lower_bound",
-            "full-rank factors D, log₂: lower bound",
-            json!(masks.lower_bound),
-            3,
-        ),
+        ("full_rank_lower_bound", "full-rank factors D, log₂: lower bound", json!(lower), 3),
         ("full_rank_count", "full-rank factors D, log₂: exact", json!(masks.full_rank_factors), 3),
-        (
-            "full_rank_upper_bound",
-            "full-rank factors D, log₂: upper bound",
-            json!(masks.upper_bound),
-            3,
-        ),
-        (
-            "paper_mask_count",
-            "masks, log₂: the paper's formula (÷ m!)",
-            json!(masks.papers_count),
-            1,
-        ),
-        (
-            "distinct_mask_count",
-            "masks, log₂: distinct (÷ changes of basis)",
-            json!(masks.distinct),
-            1,
-        ),
+        ("full_rank_upper_bound", "full-rank factors D, log₂: upper bound", json!(upper), 3),
+        ("paper_mask_count", "masks, log₂: the paper's formula (÷ m!)", json!(by_formula), 1),
+        ("distinct_mask_count", "masks, log₂: distinct (÷ changes of basis)", json!(distinct), 1),
     ]
 }
 

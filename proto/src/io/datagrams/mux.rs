@@ -229,11 +229,8 @@ impl UdpMux {
             // If no other mux takes the flow now, its next datagram may try them all again.
             let mut failed_by = std::mem::take(failed_by);
             failed_by.push(self.number);
-            Some(Handoff {
-                sender: sender.clone(),
-                unanswered: std::mem::take(&mut flow.unanswered),
-                failed_by,
-            })
+            let unanswered = std::mem::take(&mut flow.unanswered);
+            Some(Handoff { sender: sender.clone(), unanswered, failed_by })
         });
         if handoff.is_some_and(|handoff| self.owner.offer_elsewhere(handoff)) {
             lock(&self.state).flows.remove(id);

@@ -62,9 +62,8 @@ pub(crate) async fn dial_any(mut addresses: VecDeque<SocketAddr>) -> io::Result<
         if let Some(address) = addresses.pop_front() {
             attempts.spawn(connect(address));
             // Take turns between the families, in case one of them is down altogether.
-            if let Some(other) =
-                addresses.iter().position(|next| next.is_ipv4() != address.is_ipv4())
-            {
+            let other = addresses.iter().position(|next| next.is_ipv4() != address.is_ipv4());
+            if let Some(other) = other {
                 addresses.swap(0, other);
             }
         }

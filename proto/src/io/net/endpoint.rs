@@ -35,11 +35,8 @@ impl Endpoint {
                 Some(Self::Unix(path)) if Self::target(part).is_err() => {
                     path.as_mut_os_string().push(format!(",{part}"));
                 }
-                _ => all.push(Self::server(if part.starts_with("unix:") {
-                    part
-                } else {
-                    part.trim()
-                })?),
+                _ if part.starts_with("unix:") => all.push(Self::server(part)?),
+                _ => all.push(Self::server(part.trim())?),
             }
         }
         Ok(all)
@@ -94,10 +91,9 @@ impl Endpoint {
 
     fn dialable(self) -> Result<Self, InvalidEndpoint> {
         if self.has_free_port() {
-            Err(InvalidEndpoint("port 0 cannot be dialled"))
-        } else {
-            Ok(self)
+            return Err(InvalidEndpoint("port 0 cannot be dialled"));
         }
+        Ok(self)
     }
 
     fn parse(text: &str, default_port: Option<u16>) -> Result<Self, InvalidEndpoint> {
@@ -117,12 +113,10 @@ impl Endpoint {
         if text.contains('/') {
             return Err(InvalidEndpoint("this looks like a path or a URL"));
         }
+        let is_ipv6 =
+            |host: &str| host.split('%').next().is_some_and(|ip| ip.parse::<Ipv6Addr>().is_ok());
         let (host, port) = match text.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
-            Some((host, port))
-                if host.split('%').next().is_some_and(|ip| ip.parse::<Ipv6Addr>().is_ok()) =>
-            {
-                (host, port)
-            }
+            Some((host, port)) if is_ipv6(host) => (host, port),
             Some(_) => return Err(InvalidEndpoint("the brackets do not hold an IPv6 address")),
             None if text.matches(':').count() > 1 => {
                 return Err(InvalidEndpoint("an IPv6 address needs brackets"));

@@ -80,10 +80,8 @@ impl Listener {
             };
             Ok(Arc::new(bound))
         };
-        Ok(Self {
-            sockets: sockets.into_iter().map(attach).collect::<io::Result<_>>()?,
-            ..Self::default()
-        })
+        let sockets = sockets.into_iter().map(attach).collect::<io::Result<_>>()?;
+        Ok(Self { sockets, ..Self::default() })
     }
 
     /// Whether the two have the very same sockets, under whatever descriptors.
@@ -113,10 +111,8 @@ impl Listener {
     }
 
     pub fn addresses(&self) -> Vec<SocketAddr> {
-        self.sockets
-            .iter()
-            .filter_map(|socket| socket.as_ip()?.local_addr().ok()?.as_socket())
-            .collect()
+        let sockets = self.sockets.iter().filter_map(|socket| socket.as_ip());
+        sockets.filter_map(|socket| socket.local_addr().ok()?.as_socket()).collect()
     }
 
     /// `None` if it has no UDP socket.
@@ -187,15 +183,10 @@ impl Listener {
                     port = Some(bound.port());
                     sockets.push(socket);
                 }
-                Err(lacking)
-                    if matches!(
-                        Errno::from_io_error(&lacking),
-                        Some(Errno::ADDRNOTAVAIL | Errno::AFNOSUPPORT)
-                    ) =>
-                {
-                    error = lacking;
-                }
-                Err(error) => return Err(error),
+                Err(failure) => match Errno::from_io_error(&failure) {
+                    Some(Errno::ADDRNOTAVAIL | Errno::AFNOSUPPORT) => error = failure,
+                    _ => return Err(failure),
+                },
             }
         }
         port.map(|_| sockets).ok_or(error)
@@ -251,10 +242,9 @@ impl Bound {
     }
 
     fn as_ip(&self) -> Option<SockRef<'_>> {
-        if let Self::Udp(socket) = self {
-            Some((&**socket).into())
-        } else {
-            self.as_tcp().map(Into::into)
+        match self {
+            Self::Udp(socket) => Some((&**socket).into()),
+            _ => self.as_tcp().map(Into::into),
         }
     }
 
@@ -284,11 +274,8 @@ impl FromIterator<Self> for Listener {
 
 fn listen(address: SocketAddr, plan: &Plan, shares: bool) -> io::Result<(Bound, SocketAddr)> {
     let is_udp = plan.endpoint.is_udp();
-    let socket = if is_udp {
-        udp::socket_for(address)
-    } else {
-        nonblocking_socket(Domain::for_address(address), Type::STREAM)
-    }?;
+    let kind = if is_udp { Type::DGRAM } else { Type::STREAM };
+    let socket = nonblocking_socket(Domain::for_address(address), kind)?;
     if address.is_ipv6() {
         socket.set_only_v6(plan.only_v6)?;
     }

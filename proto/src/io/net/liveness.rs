@@ -66,13 +66,8 @@ impl Liveness {
         let timeout = self.timeout;
         let until_due = |silence| timeout.saturating_sub(silence + SECOND).max(SECOND);
         loop {
-            let timer = self.timer(is_writer);
-            ready!(
-                timer
-                    .get_or_insert_with(|| Box::pin(sleep(SECOND.max(timeout / 2))))
-                    .as_mut()
-                    .poll(cx)
-            );
+            let first = || Box::pin(sleep(SECOND.max(timeout / 2)));
+            ready!(self.timer(is_writer).get_or_insert_with(first).as_mut().poll(cx));
             let info = kernel::tcp_info(socket);
             if self.is_dead || info.as_ref().is_some_and(|info| self.judge(info)) {
                 return Poll::Ready(());

@@ -71,13 +71,8 @@ fn schemes(response: &Response<'_, '_>) -> Option<Vec<&'static str>> {
         let value = String::from_utf8_lossy(header.value).replace("\\\\", "").replace("\\\"", "");
         String::from_iter(value.split('"').step_by(2))
     }));
-    let named = || {
-        lists
-            .iter()
-            .flat_map(|list| list.split(','))
-            .filter_map(|part| part.split_whitespace().next())
-    };
-    let known =
-        SCHEMES.into_iter().filter(|scheme| named().any(|name| name.eq_ignore_ascii_case(scheme)));
-    named().next().map(|_| known.collect())
+    let challenges = lists.iter().flat_map(|list| list.split(','));
+    let named = Vec::from_iter(challenges.filter_map(|part| part.split_whitespace().next()));
+    let is_named = |scheme: &&str| named.iter().any(|name| name.eq_ignore_ascii_case(scheme));
+    (!named.is_empty()).then(|| SCHEMES.into_iter().filter(is_named).collect())
 }

@@ -53,10 +53,6 @@ pub fn is_refusal(error: &io::Error) -> bool {
     )
 }
 
-pub(super) fn socket_for(address: SocketAddr) -> io::Result<Socket> {
-    kernel::nonblocking_socket(Domain::for_address(address), Type::DGRAM)
-}
-
 pub(super) fn prepare(socket: &Socket, address: SocketAddr) -> io::Result<()> {
     let _ = socket.set_recv_buffer_size(RECEIVE_BUFFER);
     kernel::report_called_address(socket, address.is_ipv6())
@@ -74,11 +70,8 @@ impl Port {
         poll_fn(|cx| {
             for _ in 0..self.0.len() {
                 self.0.rotate_left(1);
-                if self
-                    .0
-                    .last()
-                    .is_some_and(|(socket, at)| poll_port(cx, socket, *at, &mut take).is_ready())
-                {
+                let Some((socket, at)) = self.0.last() else { break };
+                if poll_port(cx, socket, *at, &mut take).is_ready() {
                     return Poll::Ready(());
                 }
             }
@@ -102,10 +95,8 @@ fn poll_port(
             let (len, remote, called) = socket.try_io(Interest::READABLE, receive)?;
             let mut called = called.unwrap_or(bound);
             called.set_port(bound.port());
-            take(
-                UdpSender { socket: Arc::downgrade(socket), remote, called },
-                scratch.split_at(len).0,
-            );
+            let sender = UdpSender { socket: Arc::downgrade(socket), remote, called };
+            take(sender, scratch.split_at(len).0);
             io::Result::Ok(())
         });
         if !received.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
@@ -137,7 +128,7 @@ impl TargetSocket {
     /// Connects a socket to the first of these addresses that this host has a route to.
     pub fn to_any(targets: &[SocketAddr]) -> io::Result<(Self, SocketAddr)> {
         let connect = |target: SocketAddr| {
-            let socket = socket_for(target)?;
+            let socket = kernel::nonblocking_socket(Domain::for_address(target), Type::DGRAM)?;
             socket.connect(&target.into())?;
             Ok((Self(UdpSocket::from_std(socket.into())?), target))
         };

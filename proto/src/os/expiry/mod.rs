@@ -5,7 +5,7 @@ mod state;
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
-use std::{fmt, fs::File, io, time::Duration};
+use std::{fs::File, io, time::Duration};
 
 use tokio::sync::{Notify, OwnedMutexGuard};
 use tokio::{task::spawn_blocking, time::timeout};
@@ -41,31 +41,17 @@ pub enum Work {
     Sink,
 }
 
+#[derive(Debug, thiserror::Error)]
 pub enum Event {
     /// Every place has been given a random key.
+    #[error("the key was not renewed in time, so a random one has taken its place")]
     Expired,
     /// A key could not be replaced, and will be tried again.
+    #[error("cannot replace an expired key: {} (retrying)", Escaped(.0))]
     Failed(String),
     /// A hook of earlier settings has the key, and cannot be given another.
+    #[error("an expired key may remain where an earlier hook put it: {}", Escaped(.0))]
     Stranded(String),
-}
-
-impl fmt::Display for Event {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Expired => {
-                f.write_str("the key was not renewed in time, so a random one has taken its place")
-            }
-            Self::Failed(cause) => {
-                write!(f, "cannot replace an expired key: {} (retrying)", Escaped(cause))
-            }
-            Self::Stranded(cause) => write!(
-                f,
-                "an expired key may remain where an earlier hook put it: {}",
-                Escaped(cause)
-            ),
-        }
-    }
 }
 
 pub struct ExpiringKey {
@@ -88,12 +74,8 @@ struct Change {
 impl ExpiringKey {
     /// A key with no lease yet. `terms` apply until a note or a stored key brings others.
     pub fn new(label: Name, terms: Terms) -> Arc<Self> {
-        Arc::new(Self {
-            label,
-            state: State::new(terms).into(),
-            exclusive: Arc::default(),
-            changed: Notify::new(),
-        })
+        let state = State::new(terms).into();
+        Arc::new(Self { label, state, exclusive: Arc::default(), changed: Notify::new() })
     }
 
     /// Takes up a note of an earlier run, and says whether there is one. This blocks.

@@ -63,10 +63,10 @@ impl Note {
         let places = lines.map(|mut line| {
             let due = parse_time(line.next()?)?;
             match (line.next()?, line.next()) {
-                ("file", Some(path)) => Some((
-                    Place::File(OsString::from_vec(percent_decode_str(path).collect()).into()),
-                    due,
-                )),
+                ("file", Some(path)) => {
+                    let path = OsString::from_vec(percent_decode_str(path).collect());
+                    Some((Place::File(path.into()), due))
+                }
                 ("hook", None) => Some((Place::Sink, due)),
                 _ => None,
             }
@@ -79,11 +79,10 @@ impl Note {
         let (lifetime, peer) =
             (lifetime.unwrap_or_default().as_millis(), percent_encode(peer.as_bytes(), ESCAPED));
         let line = |(place, due): &(Place, Duration)| match place {
-            Place::File(path) => format!(
-                "{} file {}\n",
-                show_time(*due),
-                percent_encode(path.as_os_str().as_bytes(), ESCAPED)
-            ),
+            Place::File(path) => {
+                let path = percent_encode(path.as_os_str().as_bytes(), ESCAPED);
+                format!("{} file {path}\n", show_time(*due))
+            }
             Place::Sink => format!("{} hook\n", show_time(*due)),
         };
         format!("{} {length} {lifetime} {peer}\n", show_time(self.due))

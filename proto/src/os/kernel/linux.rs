@@ -13,7 +13,7 @@ use rustix::event::PollFlags;
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::{TcpStream, UdpSocket};
 
-use super::portable::{TcpInfo, is_flagged};
+use super::portable::{Received, TcpInfo, is_flagged};
 
 pub const PEER_HAS_ENDED: PollFlags = PollFlags::RDHUP;
 pub const NO_SIGNAL: i32 = MSG_NOSIGNAL;
@@ -98,18 +98,11 @@ pub fn report_called_address(socket: &Socket, is_v6: bool) -> io::Result<()> {
     Ok(if is_v6 { Ok(()) } else { for_v4 }?)
 }
 
-pub fn receive(
-    socket: &UdpSocket,
-    room: &mut [u8],
-) -> io::Result<(usize, SocketAddr, Option<SocketAddr>)> {
+pub fn receive(socket: &UdpSocket, room: &mut [u8]) -> io::Result<Received> {
     let (mut parts, mut control) =
         ([IoSliceMut::new(room)], nix::cmsg_space!(in6_pktinfo, in_pktinfo));
-    let message = recvmsg::<SockaddrStorage>(
-        socket.as_raw_fd(),
-        &mut parts,
-        Some(&mut control),
-        MsgFlags::empty(),
-    )?;
+    let (socket, flags) = (socket.as_raw_fd(), MsgFlags::empty());
+    let message = recvmsg::<SockaddrStorage>(socket, &mut parts, Some(&mut control), flags)?;
     let remote = message.address.and_then(|remote| match remote.as_sockaddr_in() {
         Some(v4) => Some(SocketAddr::V4((*v4).into())),
         None => remote.as_sockaddr_in6().map(|v6| SocketAddr::V6((*v6).into())),
@@ -126,11 +119,8 @@ pub fn receive(
         }
         _ => None,
     });
-    Ok((
-        message.bytes,
-        remote.ok_or(io::ErrorKind::InvalidData)?,
-        called.min_by_key(SocketAddr::is_ipv6),
-    ))
+    let remote = remote.ok_or(io::ErrorKind::InvalidData)?;
+    Ok((message.bytes, remote, called.min_by_key(SocketAddr::is_ipv6)))
 }
 
 pub fn send(socket: &UdpSocket, bytes: &[u8], to: SocketAddr, from: SocketAddr) -> io::Result<()> {

@@ -7,7 +7,7 @@ use rustix::event::PollFlags;
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpStream, UdpSocket};
 
-use super::portable::TcpInfo;
+use super::portable::{Received, TcpInfo};
 
 pub const PEER_HAS_ENDED: PollFlags = PollFlags::HUP;
 pub const NO_SIGNAL: i32 = 0;
@@ -36,10 +36,7 @@ pub fn report_called_address(_: &Socket, _: bool) -> io::Result<()> {
     Ok(())
 }
 
-pub fn receive(
-    socket: &UdpSocket,
-    room: &mut [u8],
-) -> io::Result<(usize, SocketAddr, Option<SocketAddr>)> {
+pub fn receive(socket: &UdpSocket, room: &mut [u8]) -> io::Result<Received> {
     socket.try_recv_from(room).map(|(len, remote)| (len, remote, None))
 }
 

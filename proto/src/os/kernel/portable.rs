@@ -1,6 +1,6 @@
 //! What every system has in the same form.
 
-use std::{io, os::fd::AsFd, time::Duration};
+use std::{io, net::SocketAddr, os::fd::AsFd, time::Duration};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
@@ -17,6 +17,9 @@ pub struct TcpInfo {
     /// How many bytes have been acknowledged in all.
     pub acknowledged: u64,
 }
+
+/// A datagram's length, its sender, and the address that it was sent to, if the kernel says.
+pub type Received = (usize, SocketAddr, Option<SocketAddr>);
 
 /// How many descriptors this process may have open.
 pub fn descriptor_limit() -> u64 {

@@ -21,18 +21,14 @@ pub struct Handover {
     listener: Option<Listener>,
 }
 
-/// Takes the outcome of a first try at binding the address. It is an error if any program but a
-/// draining predecessor has it.
-pub async fn take(
-    endpoint: Endpoint,
-    mode: u32,
-    bound: io::Result<Listener>,
-) -> io::Result<Handover> {
-    let listener = match bound {
+/// Binds the address. It is an error if any program but a draining predecessor has it.
+pub async fn take(endpoint: Endpoint, mode: u32) -> io::Result<Handover> {
+    let bind = || Listener::bind(slice::from_ref(&endpoint), mode);
+    let listener = match bind() {
         Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
             let is_draining = matches!(timeout(ANSWER_TIMEOUT, ask(&endpoint)).await, Ok(Ok(true)));
             // The holder may also have exited just now.
-            match Listener::bind(slice::from_ref(&endpoint), mode) {
+            match bind() {
                 Err(_) if is_draining => None,
                 bound => Some(bound?),
             }

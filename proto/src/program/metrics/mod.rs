@@ -48,13 +48,10 @@ pub async fn serve(program: Arc<impl Watched>, mut listener: Listener) {
             std::future::ready(Ok::<_, Infallible>(respond(&*program, &request)))
         });
         let mut http = http1::Builder::new();
-        let connection = http
-            .keep_alive(false)
-            .half_close(true)
-            .max_buf_size(16 << 10)
-            .serve_connection(TokioIo::new(stream), service);
-        connections
-            .push_back(AbortOnDropHandle::new(tokio::spawn(timeout(REQUEST_TIMEOUT, connection))));
+        http.keep_alive(false).half_close(true).max_buf_size(16 << 10);
+        let connection =
+            timeout(REQUEST_TIMEOUT, http.serve_connection(TokioIo::new(stream), service));
+        connections.push_back(AbortOnDropHandle::new(tokio::spawn(connection)));
     }
     drop(listener);
     for connection in connections {
@@ -95,9 +92,8 @@ fn wants_openmetrics(request: &Request<Incoming>) -> bool {
         let weights = lists.flat_map(|list| list.split(',')).filter_map(|choice| {
             let mut parts = choice.split(';').map(str::trim);
             let is_kind = parts.next() == Some(kind);
-            is_kind.then(|| {
-                parts.find_map(|part| part.strip_prefix("q=")?.parse().ok()).unwrap_or(1.0)
-            })
+            let weight = parts.find_map(|part| part.strip_prefix("q=")?.parse().ok());
+            is_kind.then_some(weight.unwrap_or(1.0))
         });
         weights.fold(0.0, f32::max)
     };

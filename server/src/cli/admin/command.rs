@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use serde_json::Value;
 
 use super::show;
@@ -24,10 +24,9 @@ pub fn run(command: &AdminCommand, flags: &Options) -> Result<()> {
             let reloaded = socket::call(&path, &AdminRequest::Reload, 3 * PATIENCE)?;
             tell_predecessors(&path, &AdminRequest::Reload, "the daemon has reloaded")?;
             let left = show::needing_restart(&reloaded);
-            ensure!(
-                left.is_empty(),
-                "a restart is needed for {left}; the other settings are in force"
-            );
+            if !left.is_empty() {
+                bail!("a restart is needed for {left}; the other settings are in force");
+            }
             "reloaded\n".into()
         }
         AdminCommand::Revoke { name } => {
@@ -39,11 +38,8 @@ pub fn run(command: &AdminCommand, flags: &Options) -> Result<()> {
             let told = tell_predecessors(&path, &AdminRequest::ReadJoined, &done);
             let was_client = revoked?.get("was_client").is_some_and(|it| it == true);
             told?;
-            if was_client {
-                format!("revoked {name}\n")
-            } else {
-                format!("withdrew the invitation for {name}\n")
-            }
+            let done = if was_client { "revoked" } else { "withdrew the invitation for" };
+            format!("{done} {name}\n")
         }
     };
     match io::stdout().write_all(output.as_bytes()) {

@@ -9,37 +9,24 @@ pub fn status(report: &Value) -> String {
     for fingerprint in list(&report["fingerprints"]) {
         lines += &format!("identity: {}\n", text(fingerprint));
     }
-    let parts =
-        report["sandbox"].as_object().into_iter().flatten().filter(|(_, is_on)| is_on.is_boolean());
-    let parts = parts.map(|(name, is_on)| {
-        format!(
-            "; {} {}",
-            text(&name.replace('_', " ").into()),
-            if is_on == true { "yes" } else { "NO" }
-        )
-    });
-    lines += &format!(
-        "sandbox: {}{}\n",
-        text(report.pointer("/sandbox/mode").unwrap_or(&Value::Null)),
-        parts.collect::<String>()
-    );
-    lines += &format!("last reload: {}\n", reload(&report["last_reload"]));
+    lines += &format!("sandbox: {}", text(report.pointer("/sandbox/mode").unwrap_or(&Value::Null)));
+    for (name, is_on) in fields(&report["sandbox"]).filter(|(_, is_on)| is_on.is_boolean()) {
+        lines += &format!("; {name} {}", if is_on == true { "yes" } else { "NO" });
+    }
+    lines += &format!("\nlast reload: {}\n", reload(&report["last_reload"]));
 
     let rows = |name: &str, fields: &[&str]| {
         let row = |item: &Value| fields.iter().map(|field| text(&item[field])).collect();
         list(&report[name]).map(row).collect()
     };
-    let limits = report["limits"].as_object().into_iter().flatten().map(|(name, limit)| {
-        vec![text(&name.replace('_', " ").into()), text(&limit["used"]), text(&limit["max"])]
-    });
+    let limits = fields(&report["limits"])
+        .map(|(name, limit)| vec![name, text(&limit["used"]), text(&limit["max"])]);
+    let publishers = rows("publishers", &["client", "service", "from", "parked"]);
     let traffic = ["name", "channels", "tunnels", "bytes_to_client", "bytes_from_client"];
     lines
         + &table("LISTENER,FOR,SERVICE", rows("listeners", &["address", "for", "service"]))
         + &table("LIMIT,USED,MAX", limits.collect())
-        + &table(
-            "PUBLISHER,SERVICE,FROM,PARKED",
-            rows("publishers", &["client", "service", "from", "parked"]),
-        )
+        + &table("PUBLISHER,SERVICE,FROM,PARKED", publishers)
         + &table("CLIENT,CHANNELS,TUNNELS,BYTES TO,BYTES FROM", rows("clients", &traffic))
 }
 
@@ -54,11 +41,9 @@ pub fn clients(report: &Value) -> String {
         };
         list(&report[name]).map(row).collect()
     };
-    let tables =
-        table(
-            "CLIENT,SERVICES,PUBLISH,KEYS,SOURCE,FINGERPRINT",
-            rows("clients", &["source", "fingerprint"]),
-        ) + &table("INVITED,SERVICES,PUBLISH,KEYS,EXPIRES", rows("invitations", &["expires"]));
+    let listed = rows("clients", &["source", "fingerprint"]);
+    let tables = table("CLIENT,SERVICES,PUBLISH,KEYS,SOURCE,FINGERPRINT", listed)
+        + &table("INVITED,SERVICES,PUBLISH,KEYS,EXPIRES", rows("invitations", &["expires"]));
     match tables.strip_prefix('\n') {
         Some(tables) => tables.into(),
         None => "no clients yet; add one with `tercetd invite NAME --address HOST`\n".into(),
@@ -121,13 +106,18 @@ fn table(heading: &str, mut rows: Vec<Vec<String>>) -> String {
 }
 
 fn names(value: &Value) -> String {
-    Some(list(value).map(text).collect::<Vec<_>>().join(","))
-        .filter(|all| !all.is_empty())
-        .unwrap_or("-".into())
+    let all = Vec::from_iter(list(value).map(text)).join(",");
+    if all.is_empty() { "-".into() } else { all }
 }
 
 fn list(value: &Value) -> impl Iterator<Item = &Value> {
     value.as_array().into_iter().flatten()
+}
+
+/// An object's fields, with their names as words.
+fn fields(object: &Value) -> impl Iterator<Item = (String, &Value)> {
+    let fields = object.as_object().into_iter().flatten();
+    fields.map(|(name, value)| (text(&name.replace('_', " ").into()), value))
 }
 
 fn text(value: &Value) -> String {

@@ -129,7 +129,7 @@ fn limits(shared: &Shared, policy: &Policy, keys_being_stored: (usize, usize)) -
     let (failures, burst) = shared.limits.failures.usage(policy.settings.max_failure_rate);
     Limits {
         connections: usage((channels.sum(), max_connections)),
-        handshakes: usage(shared.limits.handshakes.usage()),
+        handshakes: usage(shared.limits.handshake_usage()),
         channels_per_client: Usage { used: most_channels, max: policy.settings.max_per_client },
         parked_per_client: usage((shared.registry.most_parked(), MAX_PARKED_PER_CLIENT)),
         waiting_per_service: usage((waiting.max().unwrap_or(0), max_waiters)),

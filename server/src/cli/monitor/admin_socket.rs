@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Value, json};
 use tercet_proto::internal::io::net::{Listener, Socket};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -11,7 +11,7 @@ use tokio::{sync::Semaphore, time::timeout};
 use super::{clients, state::State};
 use crate::cli::admin::socket::{AdminRequest, PATIENCE};
 use crate::cli::messages::ToNetwork;
-use crate::{limits::handshakes::Handshakes, origin::Source};
+use crate::{limits::crowd::Crowd, origin::Source};
 
 /// Connections beyond this number wait in the kernel.
 const MAX_CONNECTIONS: usize = 64;
@@ -22,11 +22,11 @@ const MAX_REQUEST: u64 = 64 << 10;
 
 struct AdminSocket {
     state: Arc<State>,
-    silent: Handshakes,
+    silent: Crowd,
 }
 
 pub async fn serve(state: Arc<State>, mut listener: Listener) {
-    let socket = Arc::new(AdminSocket { state, silent: Handshakes::new(MAX_SILENT) });
+    let socket = Arc::new(AdminSocket { state, silent: Crowd::default() });
     let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(permit) = Arc::clone(&room).acquire_owned().await {
         let (socket, mut stream) = (Arc::clone(&socket), listener.accept(|| {}).await);
@@ -45,12 +45,9 @@ pub async fn serve(state: Arc<State>, mut listener: Listener) {
 impl AdminSocket {
     async fn answer(&self, stream: &mut Socket) -> Result<Value> {
         // The peer's user is checked as well as the socket file's mode, which its owner can change.
-        if !stream
-            .user()
-            .is_some_and(|user| [0, rustix::process::geteuid().as_raw()].contains(&user))
-        {
-            bail!("only the daemon's user and root may use the admin socket");
-        }
+        let allowed = [0, rustix::process::geteuid().as_raw()];
+        let is_allowed = stream.user().is_some_and(|user| allowed.contains(&user));
+        ensure!(is_allowed, "only the daemon's user and root may use the admin socket");
         let (request, state) =
             (self.read_request(stream).await.context("no request came")?, &self.state);
         let outcome = match request {
@@ -65,13 +62,7 @@ impl AdminSocket {
                 clients::invite(state, name, &address, &options, lifetime_ms).await
             }
             AdminRequest::Revoke { name } => clients::revoke(state, name).await,
-            AdminRequest::ReadJoined => state
-                .local
-                .client_store
-                .read_again()
-                .await
-                .map(|()| Value::Null)
-                .map_err(Into::into),
+            AdminRequest::ReadJoined => clients::read_again(state).await,
             AdminRequest::Unknown => bail!(
                 "the running daemon does not know that command; it may be older than this program"
             ),
@@ -81,7 +72,7 @@ impl AdminSocket {
     }
 
     async fn read_request(&self, stream: &mut Socket) -> Option<AdminRequest> {
-        let (mut ticket, mut line) = (self.silent.enter(Source::Unknown), Vec::new());
+        let (mut ticket, mut line) = (self.silent.enter(Source::Unknown, MAX_SILENT), Vec::new());
         let mut reader = BufReader::new(stream.take(MAX_REQUEST));
         tokio::select! {
             biased;

@@ -70,14 +70,10 @@ pub async fn invite(
     lifetime_ms: u64,
 ) -> Result<Value> {
     let local = &state.local;
-    ensure!(
-        !local.life.policy().is_paper_only(),
-        "a daemon with --insecure-paper-only checks no keys"
-    );
-    ensure!(
-        state.options.state_dir.is_some(),
-        "the daemon has nowhere to keep a client; start it with --state-dir"
-    );
+    let checks_keys = !local.life.policy().is_paper_only();
+    ensure!(checks_keys, "a daemon with --insecure-paper-only checks no keys");
+    let has_state = state.options.state_dir.is_some();
+    ensure!(has_state, "the daemon has nowhere to keep a client; start it with --state-dir");
     let (address, lifetime) = (with_port(address, state), Duration::from_millis(lifetime_ms));
     let (invitation, replaces) =
         local.client_store.invite(&name, &address, options, lifetime).await?;
@@ -86,9 +82,8 @@ pub async fn invite(
 
     let (policy, members) = (local.life.policy(), local.client_store.members());
     let mut unknown = Vec::new();
-    for Entry { services, publish, .. } in
-        members.open_invitations().map(|it| &it.entry).filter(|it| it.name == name)
-    {
+    let invited = members.open_invitations().map(|it| &it.entry);
+    for Entry { services, publish, .. } in invited.filter(|it| it.name == name) {
         let services = services.iter().flatten().filter(|it| !policy.services.contains_key(*it));
         unknown.extend(services.map(|it| format!("--service {it}")));
         let publish = publish.iter().filter(|it| !policy.published.contains_key(*it));
@@ -112,6 +107,10 @@ pub async fn revoke(state: &State, name: Name) -> Result<Value> {
     let was_client = state.local.client_store.revoke(&name).await?;
     info!(client = %name, "revoked");
     Ok(json!({ "was_client": was_client }))
+}
+
+pub async fn read_again(state: &State) -> Result<Value> {
+    Ok(state.local.client_store.read_again().await.map(|()| Value::Null)?)
 }
 
 /// An address with no port gets the daemon's own.

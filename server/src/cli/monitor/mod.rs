@@ -9,10 +9,10 @@ mod signals;
 mod state;
 
 use std::sync::Arc;
-use std::{ffi::OsString, os::fd::AsFd, os::unix::net::UnixStream, process::ExitCode, slice};
+use std::{ffi::OsString, os::fd::AsFd, os::unix::net::UnixStream, process::ExitCode};
 
 use anyhow::{Context, Result};
-use tercet_proto::internal::io::net::{self, Endpoint, Listener, Route, udp};
+use tercet_proto::internal::io::net::{self, Endpoint, Route, udp};
 use tercet_proto::internal::os::{fork, lock::lock, systemd, systemd::Passed, text::Files};
 use tercet_proto::internal::program::{log, metrics::handover, process, process::off_thread};
 use tercet_proto::internal::protocol::timers::{HANDSHAKE, LOOKUP};
@@ -75,9 +75,8 @@ async fn serve(
 ) -> Result<()> {
     let files = Files::default();
     let (words, reader) = (arguments.clone(), files.clone());
-    let options =
-        reporting(&network, async { off_thread(move || config::resolve(&words, &reader)).await? })
-            .await?;
+    let resolve = async { off_thread(move || config::resolve(&words, &reader)).await? };
+    let options = reporting(&network, resolve).await?;
     log::start_here(options.style());
     *log = Some(log::detach());
     network.send(&Reply::Options(options.clone().into()), None).await?;
@@ -132,8 +131,7 @@ impl State {
         local.client_store.read_again().await?;
         let mut metrics_port = None;
         if let Some(at) = &options.metrics {
-            let bound = Listener::bind(slice::from_ref(at), mode);
-            let port = handover::take(at.clone(), mode, bound).await?;
+            let port = handover::take(at.clone(), mode).await?;
             metrics_port = Some(Box::pin(port.announced()) as BoxFuture<'_, _>);
         }
         // The admin socket is bound last, since that may move a predecessor's socket aside.

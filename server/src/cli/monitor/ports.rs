@@ -53,16 +53,11 @@ impl Ports {
         let own: Listener =
             own.into_iter().map(|port| port.listener).chain([self.kept.clone()]).collect();
         let planned = plans.iter().map(|(role, plan)| {
-            Ok(Port {
-                role: role.clone(),
-                listener: own.successor(plan, mode)?,
-                asked: Some(plan.endpoint.clone()),
-            })
+            let listener = own.successor(plan, mode)?;
+            Ok(Port { role: role.clone(), asked: Some(plan.endpoint.clone()), listener })
         });
-        Ok(Self {
-            open: activated.into_iter().map(Ok).chain(planned).collect::<io::Result<_>>()?,
-            kept: Listener::default(),
-        })
+        let open = activated.into_iter().map(Ok).chain(planned).collect::<io::Result<_>>()?;
+        Ok(Self { open, kept: Listener::default() })
     }
 }
 

@@ -74,15 +74,11 @@ impl State {
     /// Leaves the ports to a successor, and tells the service manager.
     pub fn begin_drain(&self) {
         self.local.life.drain.begin();
-        let ports = std::mem::take(&mut *lock(&self.ports)).open.into_iter();
+        let ports = std::mem::take(&mut *lock(&self.ports)).open;
         // A socket unit holds its own sockets, so only the others are handed to systemd.
-        systemd::keep(
-            ports
-                .filter(|port| port.asked.is_some())
-                .map(|port| port.listener)
-                .collect::<Listener>()
-                .tcp_sockets(),
-        );
+        let own = ports.iter().filter(|port| port.asked.is_some());
+        systemd::keep(own.flat_map(|port| port.listener.tcp_sockets()));
+        drop(ports);
         systemd::notify_stopping(self.local.life.policy().settings.drain_timeout);
     }
 
@@ -111,10 +107,8 @@ impl State {
         for setting in options.needing_restart(&self.options) {
             warn!("the change to `{setting}` needs a restart");
         }
-        ensure!(
-            options.insecure_paper_only == self.options.insecure_paper_only,
-            "the suite cannot change while running"
-        );
+        let is_same_suite = options.insecure_paper_only == self.options.insecure_paper_only;
+        ensure!(is_same_suite, "the suite cannot change while running");
         // The daemon goes on using the state folder that it started with.
         let in_effect = Options { state_dir: self.options.state_dir.clone(), ..options.clone() };
         in_effect.check_together().map_err(|mistake| anyhow!(mistake))?;
@@ -126,9 +120,8 @@ impl State {
 /// An operator who deletes an authorized line means to revoke that key, which may also have joined.
 fn warn_of_uncovered(before: &Policy, now: &Policy) {
     let deleted = before.authorized.iter().filter(|(key, _)| now.authorized.get(key).is_none());
-    for (key, Entry { name, .. }) in
-        deleted.filter_map(|(key, _)| Some((key, now.joined.get(key)?)))
-    {
+    for (key, _) in deleted {
+        let Some(Entry { name, .. }) = now.joined.get(key) else { continue };
         warn!(%key, "a key has left the authorized keys, but is still let in as the joined client {name}; `tercetd revoke {name}` removes it");
     }
 }
