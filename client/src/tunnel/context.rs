@@ -17,10 +17,10 @@ use crate::daemon::Daemon;
 use crate::datagrams::{ClientMuxOwner, Tally, refused_at_daemon};
 use crate::error::{Asked, Error, ErrorKind};
 
-/// A tunnel needs two descriptors. An eighth of them, and at least 16, are left for other work.
+/// A tunnel needs two descriptors. An eighth of them, and at least 32, are left for other work.
 static ROOM: LazyLock<Semaphore> = LazyLock::new(|| {
     let limit = kernel::descriptor_limit().min(u32::MAX.into()) as usize;
-    Semaphore::new((limit.saturating_sub((limit / 8).max(16)) / 2).max(1))
+    Semaphore::new((limit.saturating_sub((limit / 8).max(32)) / 2).max(1))
 });
 
 pub struct Tunnels {

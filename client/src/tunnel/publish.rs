@@ -9,7 +9,7 @@ use tercet_proto::internal::io::relay::{Event, Relay};
 use tercet_proto::internal::io::{datagrams, datagrams::UdpMux, drain::Phase, link::Link};
 use tercet_proto::internal::protocol::wire::{ControlBody, DATAGRAMS, Publish, Status, Visitor};
 use tercet_proto::internal::protocol::{
-    name::Escaped, timers::ANSWER, timers::DIAL, timers::PARKED_DEAD_PEER,
+    name::Escaped, timers::ANSWER, timers::PARKED_DEAD_PEER, timers::VISITOR_PATIENCE,
 };
 use tokio::io::AsyncWriteExt;
 use tracing::{debug, warn};
@@ -194,7 +194,7 @@ async fn receive(
 
 impl Target {
     async fn dial(&self, visitor: &Visitor) -> io::Result<Socket> {
-        let mut stream = with_descriptor(DIAL, || net::dial(&self.endpoint)).await?;
+        let mut stream = with_descriptor(VISITOR_PATIENCE, || net::dial(&self.endpoint)).await?;
         if self.proxy_protocol {
             let addresses = visitor.address.parse().ok().map(|remote: SocketAddr| {
                 let unknown: SocketAddr = match remote {

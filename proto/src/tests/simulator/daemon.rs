@@ -124,7 +124,10 @@ impl Daemon {
         mailbox: &RefCell<Mailbox>,
         network: &mut Network,
     ) -> Option<Task> {
-        if !matches!(task, Task::Relaying(_)) {
+        // A dial may finish before a failure on its channel has been looked for.
+        if matches!(task, Task::Idle(..))
+            || matches!(task, Task::Dialling(..)) && network.takes_turn()
+        {
             task.end().drive(network);
         }
         match task {
@@ -133,8 +136,7 @@ impl Daemon {
                 Poll::Pending if network.now < since + IDLE_EXPIRY => Some(Task::Idle(end, since)),
                 Poll::Pending => refuse(end, Status::new(Code::Expired, "")),
             },
-            // A quick dial finishes before a failure is seen, so only some are looked for.
-            Task::Dialling(end, ..) if end.error().is_some() && network.takes_turn() => None,
+            Task::Dialling(end, ..) if end.error().is_some() => None,
             Task::Dialling(.., until) if network.now < until => Some(task),
             Task::Dialling(mut end, conversation, resume_ms, _) => {
                 let mut outcome = None;
