@@ -262,6 +262,10 @@ impl<C: DerefMut<Target = Connection>> Request<C> {
                         let says_more =
                             !matches!(second.code(), None | Some(Code::Failed | Code::Unknown));
                         let error = if says_more { second } else { error };
+                        // The ledger lets no stream begin on a replaced channel, so that one is not kept.
+                        if let State::ResetReceived(status) = first.channel.state().clone() {
+                            first.channel.abort(status);
+                        }
                         return self.conclude(first.channel, origin, error, is_undelivered);
                     }
                 };

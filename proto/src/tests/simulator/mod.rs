@@ -77,6 +77,11 @@ impl World {
 }
 
 #[test]
+fn a_replaced_channel_is_not_used_again_after_a_late_refusal() {
+    World::new(45_112).run();
+}
+
+#[test]
 fn every_schedule_keeps_the_promises_of_a_stream() {
     let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let (first, schedules) = (number("TERCET_FIRST_SCHEDULE", 0), number("TERCET_SCHEDULES", 2000));
