@@ -110,9 +110,10 @@ fn field_96_connections_wait_for_a_descriptor() {
     };
     let forward = Listening::of(start(1024, "forward SERVER echo --listen 127.0.0.1:0".into()));
     let _publisher = start(48, format!("publish SERVER web --target {}", echo.address));
-    for (address, count) in [(forward.address.clone(), 1000), (daemon.published("web"), 200)] {
+    let cases = [(forward.address.clone(), 1000, 200), (daemon.published("web"), 200, 5)];
+    for (address, count, at_once) in cases {
         let (before, streams) = (echo.connections(), burst(&address, count));
-        wait_until("descriptors are short", || echo.connections() > before + count / 20);
+        wait_until("descriptors are short", || echo.connections() > before + at_once);
         // Each is closed only once it has been served, which makes room for another.
         let served: usize = streams.into_iter().map(|stream| echoed([&stream])).sum();
         assert_eq!(served, count);

@@ -128,3 +128,11 @@ fn a_prompted_end_acknowledges_as_soon_as_its_application_has_taken_all() {
     end.connection.consume(1);
     assert_eq!(end.said(), [Ack(3)]);
 }
+
+#[test]
+fn a_cut_before_the_answer_to_resume_is_not_reported_as_a_failure() {
+    let mut client = Scripted::new(Role::Client, STREAMS);
+    client.connection.send(ControlBody::Resume(Default::default()));
+    client.cut(TICK);
+    assert_eq!(client.connection.error().map(|error| error.status()), Some(None));
+}

@@ -172,10 +172,14 @@ impl Connection {
     }
 
     /// Takes in an error that ends the channel. A resumable stream outlives one of the path's.
-    fn fail(&mut self, error: ChannelError) {
+    fn fail(&mut self, mut error: ChannelError) {
         if error.is_of_path() && self.replay.is_some() && self.state.is_streaming() {
             let until = self.now.saturating_add(self.resume_wait);
             return self.enter(State::Detached { cause: error, until });
+        }
+        // A cut is reported to the peer, which may have moved a stream here, and would end that stream.
+        if error == ChannelError::Cut && self.may_be_resumed() {
+            error = ChannelError::Transport(std::io::ErrorKind::ConnectionAborted);
         }
         // FINISHED stands for the daemon's done, which was lost with a channel.
         let was_done = error.code() == Some(Code::Finished)
