@@ -115,7 +115,12 @@ fn field_96_connections_wait_for_a_descriptor() {
         let (before, streams) = (echo.connections(), burst(&address, count));
         wait_until("descriptors are short", || echo.connections() > before + at_once);
         // Each is closed only once it has been served, which makes room for another.
-        let served: usize = streams.into_iter().map(|stream| echoed([&stream])).sum();
+        let streams = Mutex::new(streams);
+        let serve = |_| {
+            let stream = streams.lock().unwrap().pop();
+            echoed(&stream)
+        };
+        let served: usize = in_parallel(count, serve).into_iter().sum();
         assert_eq!(served, count);
     }
 }

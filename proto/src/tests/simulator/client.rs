@@ -218,8 +218,10 @@ impl Client {
         let progress = task.relay.step(network);
         if let Some((is_whole, _)) = task.relay.outcome.filter(|_| !had_outcome) {
             network.count(if is_whole { "whole" } else { "failed" });
-            // Only the end of its wait, or a balancer that hides its daemon, may fail a resumable stream.
+            // Only the end of its wait, or a balancer that hides its daemon, may fail a resumable
+            // stream that has begun.
             let could_resume = !self.resume.is_zero()
+                && task.relay.socket.conversation.has_begun.get()
                 && !network.has_lost_streams
                 && address.daemon.is_some()
                 && network.now < task.began + WAIT;

@@ -145,6 +145,7 @@ impl Daemon {
                     outcome = Some((false, network.now));
                 } else if self.ledger.begin(end.stream_id()?) {
                     end.accept(Status::granting(WAIT.min(Duration::from_millis(resume_ms))));
+                    conversation.has_begun.set(true);
                     mailbox.borrow_mut().arrivals = (resume_ms > 0).then(Vec::new);
                 } else {
                     return None;

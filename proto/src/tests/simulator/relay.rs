@@ -27,6 +27,8 @@ pub struct Conversation {
     /// The connections to the target that have been given any bytes.
     deliveries: Cell<usize>,
     pub has_seen_end: [Cell<bool>; 2],
+    /// A daemon has said OK to it.
+    pub has_begun: Cell<bool>,
 }
 
 /// One side's socket. The target may be dialled more than once.
@@ -58,7 +60,7 @@ impl Conversation {
         let lengths = [(); 2].map(|()| rng.random_range(0..4 * *window));
         let fails_at =
             lengths.map(|len| rng.random_ratio(1, 8).then(|| rng.random_range(0..=len)).into());
-        let (written, has_ended, deliveries, has_seen_end) = Default::default();
+        let (written, has_ended, deliveries, has_seen_end, has_begun) = Default::default();
         let is_refused = rng.random_ratio(1, 12);
         Rc::new(Self {
             number,
@@ -69,6 +71,7 @@ impl Conversation {
             has_ended,
             deliveries,
             has_seen_end,
+            has_begun,
         })
     }
 
