@@ -5,11 +5,13 @@ use std::sync::{Arc, LazyLock};
 use std::{io, time::Duration};
 
 use tercet_proto::Name;
+use tercet_proto::internal::io::net::POLL_INTERVAL;
 use tercet_proto::internal::io::relay::{Relay, RelayError};
 use tercet_proto::internal::io::{drain::Drain, drain::Phase, net::Endpoint, throttle::Throttle};
 use tercet_proto::internal::os::kernel;
 use tercet_proto::internal::protocol::wire::{Code, Status};
 use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::time::sleep;
 use tracing::{debug, warn};
 
 use super::pool::Pool;
@@ -74,6 +76,13 @@ impl Tunnels {
             warn!(service = %self.service, suppressed, "too many open files, so connections are waiting; raise the limit (ulimit -n)");
         }
         ROOM.acquire().await.ok()
+    }
+
+    /// Resolves once there is room that no tunnel is waiting for.
+    pub async fn spare_room(&self) {
+        while ROOM.available_permits() == 0 {
+            sleep(POLL_INTERVAL).await;
+        }
     }
 
     /// Resolves when tunnels must be cut.

@@ -97,7 +97,7 @@ pub(super) async fn park(
             Some(channel) => channel,
             None => {
                 // While descriptors are short no channel is added, so further visitors wait at the daemon.
-                drop(tunnels.room().await);
+                tunnels.spare_room().await;
                 Box::pin(daemon.open_for_streams()).await?
             }
         };

@@ -50,6 +50,7 @@ struct Requesting {
     may_be_idle: bool,
     /// The address that it has been sent to, and whether a replacement is being opened there.
     sent: Option<(usize, bool)>,
+    was_replaced: bool,
 }
 
 struct Relaying {
@@ -113,6 +114,7 @@ impl Client {
                 order: self.order(),
                 may_be_idle: true,
                 sent: None,
+                was_replaced: false,
             })));
         }
         for task in std::mem::take(&mut self.tasks) {
@@ -167,9 +169,12 @@ impl Client {
         request.channels().for_each(|end| end.drive(network));
         match request.poll(now) {
             Step::Wait(until) => assert!(until > now),
-            Step::OpenReplacement { .. } => task.sent = Some((index, true)),
+            Step::OpenReplacement { .. } => {
+                (task.sent, task.was_replaced) = (Some((index, true)), true)
+            }
             Step::Done(Outcome::RetryOnNewChannel) => {
                 network.count("retried");
+                task.was_replaced = false;
                 (task.sent, task.may_be_idle) = (None, false);
             }
             Step::Done(Outcome::RetryAtAnotherDaemon { may_be_idle }) => {
@@ -178,6 +183,7 @@ impl Client {
                 if task.order.len() == self.addresses.len() {
                     task.order = self.order();
                 }
+                task.was_replaced = false;
                 (task.sent, task.may_be_idle) = (None, may_be_idle);
             }
             Step::Done(Outcome::Granted(end)) => {
@@ -187,6 +193,7 @@ impl Client {
                 return Some(relaying(Relay::new(end, task.socket), index, task.began));
             }
             Step::Done(Outcome::Failed(error, spare)) => {
+                assert!(spare.is_none() || !task.was_replaced, "a replaced channel was kept");
                 let is_refused = task.socket.conversation.is_refused;
                 assert!(
                     network.has_faults || is_refused,
