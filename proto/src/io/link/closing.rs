@@ -177,11 +177,12 @@ impl Drop for Link {
             }
             return;
         }
-        let status = self.error().map_or(Some(dropped()), |error| error.status());
-        // A status that was given on purpose should get out, even if the program is about to exit.
-        if let Some(ChannelError::Aborted(_)) = self.error() {
+        // The status of a failure should get out, even if the program is about to exit.
+        if let Some(status) = self.error().and_then(|error| error.status()) {
+            self.abort(status);
             let _ = self.poll_transmit(&mut Context::from_waker(Waker::noop()));
         }
+        let status = self.error().is_none().then(dropped);
         if let Some((transport, last_bytes)) = self.take_transport(status) {
             runtime.spawn(async move { transport.linger(&last_bytes, Linger::WhileMoving).await });
         }
