@@ -167,7 +167,11 @@ async fn exchange(
                 request.replace(channel, began.elapsed());
             }
             for channel in request.channels() {
-                channel.update_time();
+                // A stream whose answer was lost starts its wait from its channel's time, and a failed
+                // channel's clock would have stood still while the replacement was tried.
+                if on_replacing.is_none() {
+                    channel.update_time();
+                }
                 channel.drive(cx);
             }
             match request.poll(began.elapsed()) {

@@ -18,7 +18,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::error::{Asked, Error, ErrorKind, Explainer, Step};
 use crate::keyring::{Keyring, ServerKey};
-use crate::renewals::{Renewer, Turns};
+use crate::renewals::{self, Turns};
 use crate::settings::{Timeouts, Upkeep};
 use crate::{idle::IdleChannels, pacer::Pacer};
 
@@ -324,8 +324,8 @@ impl Daemon {
         }
         let mut opened =
             opening.into_channel(session).map_err(|error| self.explain().handshake(&error))?;
-        let renewer = Renewer::new(self.keys.clone(), server, self.renewal_turns.clone());
-        renewer.attach(&mut opened.channel, self.upkeep.renew_every);
+        let (keys, turns) = (self.keys.clone(), self.renewal_turns.clone());
+        renewals::enable(&mut opened.channel, keys, server, turns, self.upkeep.renew_every);
         opened.channel.set_keepalive(self.upkeep.keepalive);
         Ok(opened)
     }

@@ -31,7 +31,7 @@ pub struct Turns(Arc<Mutex<Vec<Turn>>>);
 /// A renewal's hold on its turn, and when it took that.
 type Turn = (Weak<()>, Instant);
 
-pub struct Renewer {
+struct Renewer {
     keys: Keyring,
     /// A renewal must be between the channel's own two identities.
     server: Option<PublicIdentity>,
@@ -40,16 +40,16 @@ pub struct Renewer {
     retry: Duration,
 }
 
-impl Renewer {
-    pub fn new(keys: Keyring, server: Option<PublicIdentity>, turns: Turns) -> Self {
-        Self { keys, server, turns, turn: None, retry: MAX_RETRY }
-    }
-
-    /// Each channel gets a period of its own, of up to a quarter less than `every`.
-    pub fn attach(self, channel: &mut Connection, every: Duration) {
-        let period = every - (every / 4).mul_f64(rand::random());
-        channel.renew_with(Self { retry: every.min(MAX_RETRY), ..self }, Some(period));
-    }
+/// Has `channel` renewed. Each gets a period of its own, of up to a quarter less than `every`.
+pub fn enable(
+    channel: &mut Connection,
+    keys: Keyring,
+    server: Option<PublicIdentity>,
+    turns: Turns,
+    every: Duration,
+) {
+    let renewer = Renewer { keys, server, turns, turn: None, retry: every.min(MAX_RETRY) };
+    channel.renew_with(renewer, Some(every - (every / 4).mul_f64(rand::random())));
 }
 
 impl Keyholder for Renewer {

@@ -80,16 +80,14 @@ async fn lend(caller: &Caller, mut link: Link, name: &Name, handler: Handler) ->
     let handled = caller.unless_interrupted(&purpose, Phase::Stopped, handle).await;
     let mut link = loan.recall(handled.as_ref().err().map_or("", |status| &status.detail))?;
     let unwanted = caller.shared.life.drain.overtakes(Instant::now() + POLL_INTERVAL);
-    let recycle =
-        caller.unless_interrupted(&purpose, Phase::Stopped, link.recycle(HALF_CLOSE, unwanted));
-    let Err(status) = async {
-        handled?;
-        recycle.await
-    }
-    .await
-    else {
-        return link.is_idle().then_some(link);
+    let recycled = match handled {
+        Ok(()) => {
+            let recycle = link.recycle(HALF_CLOSE, unwanted);
+            caller.unless_interrupted(&purpose, Phase::Stopped, recycle).await
+        }
+        Err(status) => Err(status),
     };
+    let Err(status) = recycled else { return link.is_idle().then_some(link) };
     log_abort(status.detail.clone());
     link.fail(Some(status)).await;
     None

@@ -47,7 +47,7 @@ pub async fn receive(
         error.status()
     })?;
     let name = |text: String| text.parse::<Name>().map_err(|rule| rule.to_string());
-    let wait = |ms| Duration::from_millis(channel.resume_ms(Duration::from_millis(ms)));
+    let wait = |ms| Duration::from_millis(if channel.has_streams() { ms } else { 0 });
     let mut replaced = None;
     let (kind, wanted) = match body {
         ControlBody::Connect(Connect { service, udp: true, .. })

@@ -55,7 +55,7 @@ impl Connection {
             self.send_heartbeat();
         }
         if self.state.is_live() {
-            let renewed = self.renewer.on_timeout(now + self.slept, &mut self.outbox);
+            let renewed = self.renewer.on_timeout(self.age(), &mut self.outbox);
             self.check(renewed);
         }
     }
@@ -82,7 +82,7 @@ impl Connection {
     /// streams, neither can.
     pub fn renew_with(&mut self, keys: impl Keyholder + 'static, every: Option<Duration>) {
         if self.has_streams() {
-            self.renewer.enable(Box::new(keys), every, self.now + self.slept);
+            self.renewer.enable(Box::new(keys), every, self.age());
         }
     }
 

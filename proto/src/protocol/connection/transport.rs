@@ -128,10 +128,10 @@ impl Connection {
     }
 
     fn take_record(&mut self, record: Record) -> Result<(), ChannelError> {
+        let clock = self.age();
         if matches!(record, Record::Keepalive | Record::Done | Record::Reset(_)) {
-            self.confirmed_at = Some(self.now + self.slept);
+            self.confirmed_at = Some(clock);
         }
-        let clock = self.now + self.slept;
         let next = match (record, &self.state, &mut self.replay) {
             (Record::Keepalive, _, Some(replay)) => {
                 replay.is_ack_wanted = true;
