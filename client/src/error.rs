@@ -7,7 +7,7 @@ use tercet_proto::internal::io::{net::Endpoint, net::proxy::Proxy, relay::RelayE
 use tercet_proto::internal::protocol::error::HandshakeError::{
     self, Closed, Malformed, Oversized, Refused, Timeout,
 };
-use tercet_proto::internal::protocol::wire::{Code, Reason};
+use tercet_proto::internal::protocol::wire::{Code, NOT_LISTED, Reason};
 use tercet_proto::internal::protocol::{name::Escaped, record::ChannelError};
 
 use crate::keyring::Keys;
@@ -240,7 +240,10 @@ impl Explainer<'_> {
             (_, Asked::Join) if status.code() == Code::Failed => {
                 format!("{detail}; see the daemon's log, and then join again")
             }
-            (ErrorKind::Unauthorized, _) => self.unlisted(),
+            (ErrorKind::Unauthorized, _) if matches!(status.detail.as_str(), "" | NOT_LISTED) => {
+                self.unlisted()
+            }
+            (ErrorKind::Unauthorized, _) => format!("the daemon no longer lets you in: {detail}"),
             (ErrorKind::Forbidden, Asked::Connect(service)) => format!(
                 "the daemon has no service {service}, or does not allow it to you{}; \
                  check its --service flags, and your invitation's --services, or services= on your line of its authorized keys",

@@ -1,14 +1,15 @@
 //! Joining a daemon by invitation, and asking it what one may do.
 
-use std::{sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration, time::SystemTime};
 
 use tercet_proto::internal::io::{description, link::Link, net::Endpoint, opening::Opened};
+use tercet_proto::internal::os::keygen::host_name;
 use tercet_proto::internal::protocol::timers::{ANSWER, STAGGER};
 use tercet_proto::internal::protocol::wire::{
-    Code, Connect, ControlBody, DATAGRAMS, DESCRIBE, Describe, Description, EXPIRY, JOIN, Join,
-    STREAMS,
+    Code, Connect, ControlBody, DATAGRAMS, DESCRIBE, Describe, Description, EXPIRY, FLEET, JOIN,
+    Join, STREAMS,
 };
-use tercet_proto::internal::protocol::{invitation, record::ChannelError};
+use tercet_proto::internal::protocol::{invitation, name::sanitized, record::ChannelError};
 use tercet_proto::{Fingerprint, Identity, Invitation, Name, Psk, PublicIdentity};
 use tokio::time::{Instant, timeout};
 
@@ -44,7 +45,14 @@ pub struct Rights {
     pub keys: bool,
     /// Those of the services and published names that carry datagrams.
     pub udp: Vec<Name>,
+    /// When its access ends, if it does.
+    pub until: Option<SystemTime>,
+    /// Whether the daemon removes it after a time with no channel. It may then join again.
+    pub is_ephemeral: bool,
 }
+
+/// The last second of the year 9999, beyond which no date can be shown.
+const LATEST: u64 = 253_402_300_799;
 
 /// What one call shows of a daemon.
 pub(crate) struct Report {
@@ -68,7 +76,21 @@ impl Client {
         identity: Identity,
         psk: Option<Psk>,
     ) -> Result<Joined, Error> {
-        Self::invited(invitation, identity, psk)?.redeem(invitation).await
+        Self::invited(invitation, identity, psk)?.redeem(invitation, None).await
+    }
+
+    /// Like [`join`](Self::join). A reusable invitation calls the client `INVITATION.NAME`, and this
+    /// gives NAME in place of the host's name. The daemon replaces any dot, and adds a suffix if the name is taken.
+    ///
+    /// # Errors
+    /// As for `join`.
+    pub async fn join_named(
+        invitation: &Invitation,
+        name: &Name,
+        identity: Identity,
+        psk: Option<Psk>,
+    ) -> Result<Joined, Error> {
+        Self::invited(invitation, identity, psk)?.redeem(invitation, Some(name)).await
     }
 
     pub(crate) fn invited(
@@ -83,10 +105,17 @@ impl Client {
     }
 
     /// Presents the invitation to each daemon in turn, since only the one that made it knows it.
-    pub(crate) async fn redeem(self, invitation: &Invitation) -> Result<Joined, Error> {
+    pub(crate) async fn redeem(
+        self,
+        invitation: &Invitation,
+        name: Option<&Name>,
+    ) -> Result<Joined, Error> {
+        let name = name
+            .cloned()
+            .unwrap_or_else(|| sanitized(host_name().split('.').next().unwrap_or_default()));
         let mut errors = Vec::new();
         for daemon in self.daemons.iter() {
-            match daemon.redeem(invitation).await {
+            match daemon.redeem(invitation, &name).await {
                 Ok((server_key, rights)) => {
                     return Ok(Joined { client: self.clone(), server_key, rights });
                 }
@@ -99,7 +128,7 @@ impl Client {
 
     pub(crate) async fn report(&self) -> Result<Report, Error> {
         let (mut candidates, features) =
-            (self.daemons.to_vec(), STREAMS | DATAGRAMS | DESCRIBE | EXPIRY);
+            (self.daemons.to_vec(), STREAMS | DATAGRAMS | DESCRIBE | EXPIRY | FLEET);
         loop {
             let (daemon, opened) = failover::open(&candidates, features, STAGGER).await?;
             match daemon.report(opened).await {
@@ -111,9 +140,15 @@ impl Client {
 }
 
 impl Daemon {
-    async fn redeem(&self, invitation: &Invitation) -> Result<(PublicIdentity, Rights), Error> {
-        let channel = self.require(self.open(JOIN).await?.channel, JOIN, "take invitations")?;
-        let request = ControlBody::Join(Join { token: invitation::token(invitation).into() });
+    async fn redeem(
+        &self,
+        invitation: &Invitation,
+        name: &Name,
+    ) -> Result<(PublicIdentity, Rights), Error> {
+        let channel =
+            self.require(self.open(JOIN | FLEET).await?.channel, JOIN, "take invitations")?;
+        let name = if channel.has_feature(FLEET) { name.to_string() } else { String::new() };
+        let request = ControlBody::Join(Join { token: invitation::token(invitation).into(), name });
         let answered = async {
             self.last_rights(self.ask(channel, Asked::Join, request, ANSWER).await?.0).await
         };
@@ -161,13 +196,23 @@ impl Daemon {
             Error::new(kind, format_args!("cannot read the answer of {}: {cause}", self.server))
         };
         let described = description::receive(channel).await;
-        let Description { name, services, publish, keys, udp } =
+        let Description { name, services, publish, keys, udp, until, ephemeral } =
             described.map_err(|error| unreadable(ErrorKind::Connection, &error))?;
         let names =
             |texts: Vec<String>| texts.iter().map(|text| text.parse()).collect::<Result<_, _>>();
         let rights = || {
             let (services, publish, udp) = (names(services)?, names(publish)?, names(udp)?);
-            Ok(Rights { name: name.parse()?, services, publish, udp, keys })
+            let until = (until > 0)
+                .then(|| SystemTime::UNIX_EPOCH + Duration::from_secs(until.min(LATEST)));
+            Ok(Rights {
+                name: name.parse()?,
+                services,
+                publish,
+                udp,
+                keys,
+                until,
+                is_ephemeral: ephemeral,
+            })
         };
         rights().map_err(|rule: tercet_proto::InvalidName| unreadable(ErrorKind::Failed, &rule))
     }

@@ -21,9 +21,9 @@ pub fn joining(data: &[u8]) {
     if let Err(error) = tercet_client::internal::parse_joined(&text, "/etc".as_ref()) {
         assert!(error.to_string().starts_with("line "), "{error}");
     }
-    match reread_state(JOINED, &text) {
-        Ok(written) => assert_eq!(reread_state(JOINED, &written).unwrap(), written),
-        Err(error) => assert!(error.to_string().starts_with("line "), "{error}"),
+    for (joined, invitations) in [(JOINED, text.as_str()), (&text, "")] {
+        let written = reread_state(joined, invitations, &text);
+        assert_eq!(reread_state(&written[0], &written[1], &text), written);
     }
 }
 
@@ -32,6 +32,9 @@ pub fn seeds() -> Vec<Vec<u8>> {
         include_str!("../../e2e/fixtures/release-2/invitations"),
         include_str!("../../e2e/fixtures/release-2/state/invitations"),
         include_str!("../../e2e/fixtures/release-2/servers/alice.toml"),
+        include_str!("../../e2e/fixtures/release-3/state/joined"),
+        include_str!("../../e2e/fixtures/release-3/state/invitations.v3"),
+        include_str!("../../e2e/fixtures/release-3/state/revoked"),
     ];
     let frames = [
         [&[0, 0, 0, 34, 0x32, 32][..], &[0; 32]].concat(),

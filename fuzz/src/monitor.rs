@@ -42,7 +42,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         reach(BOB, "other"),
         reach(BOB, "web"),
         reach(CAROL, "own"),
-        postcard::to_allocvec(&(4_u8, BOB, "sixteen byte one")).unwrap(),
+        postcard::to_allocvec(&(4_u8, BOB, Some("name"), None::<u8>, "sixteen byte one")).unwrap(),
         vec![0],
     ]
 }

@@ -6,9 +6,11 @@ use tercet_proto::internal::os::{staged::create_private_folder, text};
 use tercet_proto::internal::protocol::handshake::AliceSuite;
 use tercet_proto::{Channel, FileError, Identity, Key, Name, Psk};
 
-use crate::clients::{Stored, folder};
 use crate::policy::authorized::AuthorizedKeys;
 use crate::policy::destinations::{KeySink, Service};
+use crate::policy::options::{OF_GROUP, Options};
+use crate::policy::rights::Rights;
+use crate::{audit::log::LogFile, clients::Stored};
 use crate::{limits::Caps, policy::Policy, server::Server};
 
 /// Sets up a [`Server`]. It comes from [`Server::builder`].
@@ -17,6 +19,7 @@ pub struct Builder {
     policy: Policy,
     caps: Caps,
     client_store: Stored,
+    audit: Option<LogFile>,
 }
 
 impl Server {
@@ -24,7 +27,7 @@ impl Server {
     pub fn builder(identity: Identity, authorized: AuthorizedKeys) -> Builder {
         let suite = AliceSuite::Hybrid { identities: vec![identity], psk: None };
         let policy = Policy::new(suite, authorized);
-        Builder { policy, caps: Caps::default(), client_store: Stored::default() }
+        Builder { policy, caps: Caps::default(), client_store: Stored::default(), audit: None }
     }
 }
 
@@ -48,8 +51,30 @@ impl Builder {
         create_private_folder(path)
             .map_err(|error| text::error_in(path, format!("cannot make it: {error}")))?;
         self.policy.keys.state = Some(path.into());
-        self.client_store = Stored { members: folder::read(path)?, folder: Some(path.into()) };
-        folder::warn_of_damage(path, &self.client_store.members);
+        self.client_store = Stored::read(path)?;
+        Ok(self)
+    }
+
+    /// Defines a group, whose rights are added to those of each client that has it in `groups=`. `rights`
+    /// are any of `services=a,db-*`, `publish=a,b` and `keys=yes`, and what they leave out is not granted.
+    ///
+    /// # Errors
+    /// If `rights` are malformed.
+    pub fn group(mut self, name: Name, rights: &str) -> io::Result<Self> {
+        self.policy
+            .groups
+            .insert(name, Options::given(rights, OF_GROUP)?.rights(Rights::default()));
+        Ok(self)
+    }
+
+    /// Adds a line to this file for every stream, key and change of rights, as `tercetd --audit-log`
+    /// does. While it cannot be written, new requests are refused. [`Server::shutdown`] writes the
+    /// last lines.
+    ///
+    /// # Errors
+    /// If the file cannot be opened.
+    pub fn audit_log(mut self, path: impl AsRef<Path>) -> io::Result<Self> {
+        (self.audit, self.policy.is_audited) = (Some(LogFile::open(path.as_ref())?), true);
         Ok(self)
     }
 
@@ -148,7 +173,7 @@ impl Builder {
 
     /// Makes the server, which does nothing until it is given connections.
     pub fn build(self) -> Server {
-        Server::new(self.policy, self.caps, self.client_store)
+        Server::new(self.policy, self.caps, self.client_store, self.audit)
     }
 }
 

@@ -54,6 +54,10 @@ impl Ledgers {
         entry
     }
 
+    pub fn retain(&self, is_wanted: impl Fn(&Fingerprint) -> bool) {
+        lock(&self.by_key).retain(|key, _| is_wanted(key));
+    }
+
     /// Whether this key, or with `None` any key, has a stream that a new channel could resume.
     pub fn has_resumable(&self, key: Option<&Fingerprint>) -> bool {
         let accounts = lock(&self.by_key);

@@ -38,6 +38,7 @@
     deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::indexing_slicing)
 )]
 
+mod audit;
 mod builder;
 #[cfg(feature = "cli")]
 mod cli;
@@ -50,11 +51,13 @@ mod logging;
 mod metrics;
 mod origin;
 mod policy;
+mod presence;
 mod privileged;
 mod registry;
 mod server;
 mod session;
 mod shared;
+mod upkeep;
 
 /// The program, for its own `main`, its manual and its tests. Any release may change it.
 #[cfg(feature = "cli")]
@@ -63,14 +66,20 @@ pub mod internal {
     pub use crate::cli::monitor::requests::judge;
     pub use crate::cli::{command, config::parse as parse_config, main};
 
-    /// The state folder's invitations, as the daemon would write it back.
-    pub fn reread_state(
-        joined: &str,
-        invitations: &str,
-    ) -> Result<String, tercet_proto::FileError> {
-        Ok(crate::clients::members::Members::with_joined(joined)?
-            .with_invitations(invitations)
-            .invitations_text())
+    /// The state folder's clients and invitations, as the daemon would write them back.
+    pub fn reread_state(joined: &str, invitations: &str, revoked: &str) -> [String; 2] {
+        use crate::clients::{format, members::Members};
+
+        let mut members = Members::default();
+        format::read_revoked(revoked, &mut members);
+        format::read_joined(joined, &mut members);
+        format::read_invitations(invitations, &mut members);
+        format::settle_invitations(&mut members);
+        let mut joined =
+            Vec::from_iter(members.joined.iter().map(|(key, it)| format!("{key} {it}")));
+        joined.sort();
+        let invitations = [true, false].map(|plain| format::invitation_lines(&members, plain));
+        [joined, invitations.into_iter().flatten().collect()].map(|lines| lines.join("\n"))
     }
 }
 

@@ -7,19 +7,26 @@ use tercet_proto::internal::io::{drain::Drain, poll_when_woken::poll_when_woken}
 use tercet_proto::internal::os::lock::lock;
 use tokio::sync::watch;
 
-use crate::policy::{Policy, authorized::AuthorizedKeys};
+use crate::policy::{Policy, joined::Joined};
 
 pub struct Lifecycle {
     policy: watch::Sender<Arc<Policy>>,
     /// Each connection holds a receiver, until it has acted on the next reload.
     round: Mutex<watch::Sender<()>>,
+    /// Earlier rounds that some connection has yet to act on. Such a one has not joined the next.
+    unfinished: Mutex<Vec<watch::Sender<()>>>,
     pub drain: Drain,
 }
 
 impl Lifecycle {
     pub fn new(policy: Policy) -> Self {
         let policy = watch::Sender::new(policy.into());
-        Self { policy, round: Mutex::default(), drain: Drain::default() }
+        Self {
+            policy,
+            round: Mutex::default(),
+            unfinished: Mutex::default(),
+            drain: Drain::default(),
+        }
     }
 
     pub fn policy(&self) -> Arc<Policy> {
@@ -48,32 +55,42 @@ impl Lifecycle {
         self.policy.send_modify(|current| {
             if policy.joined_version <= current.joined_version {
                 (policy.joined, policy.joined_version) =
-                    (Arc::clone(&current.joined), current.joined_version);
+                    (current.joined.clone(), current.joined_version);
             }
             *current = policy.into();
         });
         self.start_round()
     }
 
-    /// Like `reload`, for the joined clients alone.
-    pub fn set_joined(
-        &self,
-        joined: Arc<AuthorizedKeys>,
-        version: u64,
-    ) -> impl Future<Output = ()> + use<> {
-        self.policy.send_modify(|current| {
+    /// Swaps the joined clients, and wakes no connection, since a join concerns none of them.
+    pub fn set_joined(&self, joined: Joined, version: u64) {
+        self.policy.send_if_modified(|current| {
             if version > current.joined_version {
                 let current = Arc::make_mut(current);
                 (current.joined, current.joined_version) = (joined, version);
             }
+            false
         });
+    }
+
+    /// Has every connection check the settings again. The future resolves as that of `reload` does.
+    pub fn recheck(&self) -> impl Future<Output = ()> + use<> {
+        self.policy.send_modify(|_| {});
         self.start_round()
     }
 
     fn start_round(&self) -> impl Future<Output = ()> + use<> {
+        let mut unfinished = lock(&self.unfinished);
         let round = std::mem::take(&mut *lock(&self.round));
         round.send_replace(());
-        async move { round.closed().await }
+        unfinished.push(round);
+        unfinished.retain(|round| !round.is_closed());
+        let rounds = unfinished.clone();
+        async move {
+            for round in rounds {
+                round.closed().await;
+            }
+        }
     }
 
     /// Runs a connection, so that a reload can wait for it.
@@ -131,6 +148,8 @@ mod tests {
         drop(started);
         assert_eq!(starts.recv().await, None::<()>);
         for (rate, expected) in [(1, 500), (2, 1000)] {
+            // A round that is still under way must not let the next one end early.
+            drop(life.recheck());
             life.reload(policy(rate)).await;
             assert_eq!(cut.load(Ordering::Relaxed), expected);
         }

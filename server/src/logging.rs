@@ -16,8 +16,7 @@ pub struct LogThrottles {
     pub rate_warnings: Throttle,
     pub proxy_warnings: Throttle,
     pub client_store_warnings: Throttle,
-    /// A throttle for each client or service. Only names that the operator chose get here, so the
-    /// map is bounded.
+    /// A throttle for each client or service. Only listed names get here, so the map is bounded.
     by_owner: Mutex<HashMap<(LogKind, Name), Throttle>>,
 }
 
@@ -39,6 +38,10 @@ impl LogThrottles {
             LogKind::VisitorNotes | LogKind::VisitorFailures => Throttle::default(),
         };
         lock(&self.by_owner).entry((kind, owner.clone())).or_insert_with(new).allow()
+    }
+
+    pub fn retain(&self, is_wanted: impl Fn(&Name) -> bool) {
+        lock(&self.by_owner).retain(|(_, owner), _| is_wanted(owner));
     }
 }
 

@@ -24,6 +24,7 @@ const REFUSAL_REASONS: &[&str] = &[
     "visitor_address",
     "no_publisher",
     "proxy_header",
+    "audit_log",
     "unauthorized",
     "forbidden",
     "unreachable",
@@ -163,6 +164,10 @@ impl Metrics {
     pub fn account(&self, client: &Name) -> Arc<Account> {
         let new = || Account { name: client.clone(), bytes: Default::default() }.into();
         Arc::clone(lock(&self.accounts).entry(client.clone()).or_insert_with(new))
+    }
+
+    pub fn retain_accounts(&self, is_wanted: impl Fn(&Name) -> bool) {
+        lock(&self.accounts).retain(|name, _| is_wanted(name));
     }
 
     pub fn client_bytes(&self, client: &Name) -> [u64; 2] {

@@ -1,7 +1,7 @@
 //! Where a connection came from.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use tercet_proto::internal::io::net::{Socket, proxy_header::Addresses};
 
@@ -45,7 +45,11 @@ impl Origin {
     }
 
     pub fn ip(&self) -> Option<IpAddr> {
-        self.addresses.map(|(remote, _)| remote.ip())
+        self.remote().map(|remote| remote.ip())
+    }
+
+    pub fn remote(&self) -> Option<SocketAddr> {
+        self.addresses.map(|(remote, _)| remote)
     }
 }
 

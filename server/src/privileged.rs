@@ -1,13 +1,15 @@
-//! What a session needs done that a sandbox forbids: storing keys, enrolling clients and reaching
-//! services. The library does these in-process, and the daemon asks its monitor.
+//! What a session needs done that a sandbox forbids: storing keys, enrolling clients, writing the audit
+//! log and reaching services. The library does these in-process, and the daemon asks its monitor.
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
+use tercet_proto::internal::io::drain::Phase;
 use tercet_proto::internal::io::net::{self, Endpoint, Socket, udp};
 use tercet_proto::internal::protocol::wire::{Code, Status};
 use tercet_proto::{Fingerprint, Key, Name};
 
-use crate::clients::{ClientStore, Stored};
+use crate::audit::{activity::Activity, line::Lines, log::AuditLog, log::LogFile};
+use crate::clients::{ClientStore, Stored, rules::Applicant, seen::Sighting};
 use crate::keystore::{Keystore, Undelivered};
 use crate::lifecycle::Lifecycle;
 use crate::policy::{Purpose, destinations::BoxFuture, destinations::KeyDelivery};
@@ -20,6 +22,18 @@ pub struct KeyToStore {
     /// The number of the key's handshake, in the order in which each `Hello` came.
     pub handshake: u64,
 }
+
+/// What the sessions have seen since the last report.
+#[cfg_attr(feature = "cli", derive(serde::Serialize, serde::Deserialize))]
+pub struct Report {
+    pub activity: Vec<Activity>,
+    pub sightings: Vec<(Fingerprint, Sighting)>,
+    /// Whether sightings are due to be saved.
+    pub saves: bool,
+}
+
+/// The outer error means that a report was lost. The inner one says why the audit log has yet to take it.
+pub type Reporting<'a> = IoFuture<'a, Result<(), String>>;
 
 /// Runs the hook and renames. Nothing has changed until it is polled, and dropping it kills the hook.
 pub type Storing = BoxFuture<'static, Result<(), Undelivered>>;
@@ -44,7 +58,12 @@ pub trait Privileged: Send + Sync {
     fn stage<'a>(&'a self, to_store: KeyToStore, gone: BoxFuture<'a, Status>) -> Staging<'a>;
 
     /// Lets a key join by a token.
-    fn enrol<'a>(&'a self, token: &'a [u8], key: Fingerprint) -> Enrolling<'a>;
+    fn enrol<'a>(&'a self, token: &'a [u8], applicant: Applicant) -> Enrolling<'a>;
+
+    /// Takes up the clients that have joined at another daemon of the same state folder.
+    fn look_for_clients(&self) -> IoFuture<'_, ()>;
+
+    fn report<'a>(&'a self, report: &'a Report) -> Reporting<'a>;
 
     fn dial<'a>(&'a self, access: ServiceAccess<'a>) -> IoFuture<'a, Socket>;
 
@@ -57,15 +76,34 @@ pub struct Local {
     pub life: Arc<Lifecycle>,
     pub keystore: Keystore,
     pub client_store: ClientStore,
+    pub audit: AuditLog,
 }
 
 impl Local {
-    pub fn new(life: &Arc<Lifecycle>, client_store: Stored) -> Self {
+    pub fn new(life: &Arc<Lifecycle>, client_store: Stored, audit_file: Option<LogFile>) -> Self {
+        let (audit, mut first) = (AuditLog::default(), Lines::default());
+        audit.switch_to(audit_file);
+        // This line also shows at once whether the file can be written.
+        first.add("start", None, None).text("version", Some(env!("CARGO_PKG_VERSION")));
+        audit.add(first);
         Self {
             life: Arc::clone(life),
             keystore: Keystore::new(life),
-            client_store: ClientStore::new(Arc::clone(life), client_store),
+            client_store: ClientStore::new(Arc::clone(life), audit.clone(), client_store),
+            audit,
         }
+    }
+
+    /// Notes a report's sightings, and writes its activity.
+    pub async fn take_report(&self, report: &Report) -> Result<(), String> {
+        let mut lines = Lines::default();
+        report.activity.iter().for_each(|activity| activity.write(&mut lines));
+        self.audit.add(lines);
+        let ((), written) = tokio::join!(
+            self.client_store.note(&report.sightings, report.saves),
+            self.audit.write()
+        );
+        written.map_err(|error| error.to_string())
     }
 
     async fn stage_key(
@@ -111,8 +149,22 @@ impl Privileged for Local {
         Box::pin(self.stage_key(to_store, gone))
     }
 
-    fn enrol<'a>(&'a self, token: &'a [u8], key: Fingerprint) -> Enrolling<'a> {
-        Box::pin(self.client_store.enrol(token, key))
+    fn enrol<'a>(&'a self, token: &'a [u8], applicant: Applicant) -> Enrolling<'a> {
+        Box::pin(self.client_store.enrol(token, applicant))
+    }
+
+    fn look_for_clients(&self) -> IoFuture<'_, ()> {
+        Box::pin(self.client_store.look())
+    }
+
+    fn report<'a>(&'a self, report: &'a Report) -> Reporting<'a> {
+        Box::pin(async {
+            let written = self.take_report(report).await;
+            let (store, is_serving) =
+                (self.client_store.clone(), self.life.drain.phase() == Phase::Serving);
+            tokio::spawn(async move { store.tidy(|| is_serving).await });
+            Ok(written)
+        })
     }
 
     fn dial<'a>(&'a self, access: ServiceAccess<'a>) -> IoFuture<'a, Socket> {

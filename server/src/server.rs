@@ -1,6 +1,6 @@
 //! The server as a whole: accepting and shutting down.
 
-use std::sync::atomic::AtomicU64;
+use std::sync::{Mutex, atomic::AtomicU64};
 use std::{fmt, io, pin::pin, sync::Arc, time::Duration};
 
 use tercet_proto::internal::io::opening::Opening;
@@ -9,10 +9,12 @@ use tercet_proto::{Invitation, Name};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
 
+use crate::audit::{log::LogFile, recorder::Recorder};
 use crate::clients::Stored;
 use crate::limits::{Caps, Limits};
 use crate::privileged::{Local, Privileged};
 use crate::session::{self, datagrams, proxied, visit};
+use crate::upkeep::{self, Occasion};
 use crate::{ledger::Ledgers, origin::Origin, policy::Policy, registry::Registry, shared::Shared};
 use crate::{lifecycle::Lifecycle, logging::LogThrottles, metrics::Metrics};
 use std::hash::{BuildHasher, RandomState};
@@ -27,7 +29,7 @@ pub struct Server(pub(crate) Arc<Shared>);
 impl Server {
     /// Accepts connections until [`shutdown`](Self::shutdown) is called, each in a task of its own.
     pub async fn serve(&self, listener: TcpListener) {
-        self.start_expiry();
+        self.start_timers();
         self.serve_clients(listener.into()).await;
     }
 
@@ -36,7 +38,7 @@ impl Server {
     /// The server cannot tell where it came from, so limiting failed handshakes by their source, and
     /// noticing that the transport has died, are up to the caller.
     pub async fn serve_connection(&self, transport: impl AsyncRead + AsyncWrite + Send + 'static) {
-        self.start_expiry();
+        self.start_timers();
         let opening = Opening::new(Transport::other(transport));
         let serve = pin!(session::serve(Arc::clone(&self.0), opening, Origin::default()));
         self.0.life.drain.open.track_future(self.0.life.track(serve)).await;
@@ -46,11 +48,15 @@ impl Server {
     /// them. It returns as soon as the last has ended.
     pub async fn shutdown(&self, drain: Duration) {
         self.0.life.drain.run(drain).await;
+        upkeep::report_now(&self.0, Occasion::Exit).await;
     }
 
     /// Lets one client join as `name` within `lifetime`, by calling
     /// `address`. `options` are those of a line in the [`AuthorizedKeys`](crate::AuthorizedKeys), such as
     /// `services=db keys=no`. It replaces any open invitation for that name.
+    ///
+    /// The options may also be `valid-for=30d`, `ephemeral=10m`, and `uses=10` or `uses=unlimited`. With
+    /// `uses`, each client is called `NAME.ITS-OWN-NAME`, and [`Duration::MAX`] is a lifetime with no end.
     ///
     /// # Errors
     /// If a client has that name, the address or the options are malformed, or the
@@ -62,7 +68,16 @@ impl Server {
         options: &str,
         lifetime: Duration,
     ) -> io::Result<Invitation> {
-        Ok(self.local()?.client_store.invite(name, address, options, lifetime).await?.0)
+        Ok(self.local()?.client_store.invite(name, address, options, lifetime).await?.invitation)
+    }
+
+    /// Changes those of a joined client's options that are given, such as `groups=dev until=never` or
+    /// `valid-for=7d`. It returns once whatever the client may no longer do is cut.
+    ///
+    /// # Errors
+    /// If no joined client has that name, the options are malformed, or the state folder cannot be written.
+    pub async fn set(&self, name: &Name, options: &str) -> io::Result<()> {
+        self.local()?.client_store.set(name, options).await.map(drop)
     }
 
     /// Removes a joined client or an open invitation, and returns once the client's channels are cut.
@@ -70,12 +85,20 @@ impl Server {
     /// # Errors
     /// If there is neither, the name is in the authorized keys, or the state folder cannot be written.
     pub async fn revoke(&self, name: &Name) -> io::Result<()> {
-        self.local()?.client_store.revoke(name).await.map(drop)
+        self.local()?.client_store.revoke(name, false).await.map(drop)
     }
 
-    pub(crate) fn new(policy: Policy, caps: Caps, stored: Stored) -> Self {
+    /// Like [`revoke`](Self::revoke), and also removes every client that has joined by this invitation.
+    ///
+    /// # Errors
+    /// As for `revoke`.
+    pub async fn revoke_with_clients(&self, invitation: &Name) -> io::Result<()> {
+        self.local()?.client_store.revoke(invitation, true).await.map(drop)
+    }
+
+    pub(crate) fn new(policy: Policy, caps: Caps, stored: Stored, audit: Option<LogFile>) -> Self {
         let life = Arc::new(Lifecycle::new(policy));
-        Self::on(Arc::new(Local::new(&life, stored)), life, caps)
+        Self::on(Arc::new(Local::new(&life, stored, audit)), life, caps)
     }
 
     pub(crate) fn on(privileged: Arc<dyn Privileged>, life: Arc<Lifecycle>, caps: Caps) -> Self {
@@ -89,6 +112,10 @@ impl Server {
             limits: Limits::new(caps),
             registry: Registry::default(),
             ledgers: Ledgers::default(),
+            audit: Recorder::default(),
+            presence: Mutex::default(),
+            reporting: tokio::sync::Mutex::default(),
+            upkeep: Mutex::default(),
             run: RandomState::new().hash_one(()).max(1),
             hellos: AtomicU64::new(1),
         }))
@@ -98,7 +125,8 @@ impl Server {
         self.0.privileged.local().ok_or(io::ErrorKind::Unsupported.into())
     }
 
-    fn start_expiry(&self) {
+    pub(crate) fn start_timers(&self) {
+        upkeep::start(&self.0);
         if let Some(local) = self.0.privileged.local() {
             local.keystore.leases.start();
         }

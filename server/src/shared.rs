@@ -1,11 +1,15 @@
 //! All that the server's tasks have in common.
 
-use std::sync::{Arc, atomic::AtomicU64};
+use std::sync::{Arc, Mutex, atomic::AtomicU64};
 
 use tercet_proto::internal::protocol::error::HandshakeError;
+use tercet_proto::internal::protocol::wire::Status;
+use tokio::task::JoinHandle;
 use tracing::warn;
 
+use crate::audit::{activity::Activity, recorder::Recorder};
 use crate::limits::{Limits, slots::Full};
+use crate::presence::Presence;
 use crate::{ledger::Ledgers, origin::Origin, policy::Policy, registry::Registry};
 use crate::{
     lifecycle::Lifecycle, logging::LogThrottles, metrics::Metrics, privileged::Privileged,
@@ -19,6 +23,11 @@ pub struct Shared {
     pub limits: Limits,
     pub registry: Registry,
     pub ledgers: Ledgers,
+    pub audit: Recorder,
+    pub presence: Mutex<Presence>,
+    /// Held during a report, so that reports arrive in order.
+    pub reporting: tokio::sync::Mutex<()>,
+    pub upkeep: Mutex<Option<JoinHandle<Option<()>>>>,
     /// Tells this run of the daemon from any other, for a client that is looking for its stream.
     pub run: u64,
     /// Numbers handshakes, so that an older one cannot replace a newer one's key.
@@ -39,6 +48,20 @@ impl Shared {
             return Ok(());
         }
         Err(HandshakeError::Busy)
+    }
+
+    /// Refuses a new request if the audit log could not record it.
+    pub fn check_audit(&self) -> Result<(), Status> {
+        let checked = if self.life.policy().is_audited { self.audit.check() } else { Ok(()) };
+        checked.inspect_err(|_| self.metrics.refusal("audit_log"))
+    }
+
+    /// Counts a refusal for the audit log. `refusal` says who was refused what.
+    pub fn audit_refusal(&self, outcome: &str, cause: &str, refusal: impl FnOnce() -> Activity) {
+        if self.life.policy().is_audited {
+            let (outcome, cause) = (Some(outcome.into()), Some(cause.chars().take(200).collect()));
+            self.audit.summarize(Activity { outcome, cause, count: Some(1), ..refusal() });
+        }
     }
 
     pub fn report_crowded_out(&self, from: Origin) {

@@ -141,6 +141,9 @@ pub struct JoinArguments {
     /// The name to use as SERVER from now on [default: the daemon's host]
     #[arg(long = "as", value_name = "NAME")]
     pub name: Option<Name>,
+    /// With a reusable invitation, be INVITATION.NAME at the daemon [default: this host's name]
+    #[arg(long = "name", value_name = "NAME", value_parser = own_name)]
+    pub own_name: Option<Name>,
     /// The identity to join with, which is remembered [env: TERCET_IDENTITY] [default: ~/.config/tercet/identity]
     #[arg(long, value_name = "FILE", value_parser = path_parser())]
     pub identity: Option<PathBuf>,
@@ -153,6 +156,15 @@ pub struct JoinArguments {
     /// The time allowed for dialling, and then for the handshake
     #[arg(long, value_name = "DURATION", default_value = shown(Timeouts::default().handshake_timeout), value_parser = parse_nonzero_duration)]
     pub handshake_timeout: Duration,
+}
+
+fn own_name(text: &str) -> Result<Name, String> {
+    match text.parse::<Name>() {
+        Ok(_) if text.contains('.') => {
+            Err("the name cannot hold a dot, which parts it from the invitation's".into())
+        }
+        parsed => parsed.map_err(|rule| rule.to_string()),
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Args)]

@@ -36,7 +36,9 @@ pub async fn run(arguments: &JoinArguments) -> Result<()> {
     }
     let known = servers::same_server(&name, &[fingerprint])?;
     // Release 2 left no receipt, so only the daemon can say whether this invitation is the same.
-    let may_be_repeat = known.is_some() && receipts.is_empty();
+    // An ephemeral client may have been removed since, so it asks again too.
+    let provisional = format!("{receipt} ephemeral");
+    let may_be_repeat = known.is_some() && (receipts.is_empty() || receipts.contains(&provisional));
     let (earlier, earlier_psk) =
         known.map(|server| (server.identity, server.psk)).unwrap_or_default();
     if let Some((asked, earlier)) = arguments.identity.as_ref().zip(earlier.as_ref()) {
@@ -51,25 +53,42 @@ pub async fn run(arguments: &JoinArguments) -> Result<()> {
     let identity_path =
         arguments.identity.clone().or(earlier).map_or_else(paths::default_identity, Ok)?;
     let identity = load_or_make(&identity_path)?;
-    let receipts = [receipts, vec![receipt]].concat();
-    let draft = match Draft::new(&name, &invitation, &identity_path, psk_path.as_deref(), &receipts)
-    {
+    let draft_with = |new: &String| {
+        let mut all =
+            Vec::from_iter(receipts.iter().filter(|old| !old.starts_with(&receipt)).cloned());
+        all.push(new.clone());
+        Draft::new(&name, &invitation, &identity_path, psk_path.as_deref(), &all)
+    };
+    let draft = match draft_with(&receipt) {
+        Err(_) if may_be_repeat && receipts.contains(&provisional) => None,
         Err(error) if may_be_repeat => return presumably_joined(&name, &error),
-        draft => draft?,
+        draft => Some(draft?),
     };
 
     let client = Client::invited(&invitation, identity, psk)?
         .through(proxy)
         .handshake_timeout(arguments.handshake_timeout);
-    let joined = match client.redeem(&invitation).await {
+    let joined = match client.redeem(&invitation, arguments.own_name.as_ref()).await {
         Err(error) if may_be_repeat && error.kind() == ErrorKind::Connection => {
             return presumably_joined(&name, &error.into());
         }
         joined => joined?,
     };
-    draft.commit(&joined.server_key).context(
-        "the daemon has listed you, but this end could not note it; mend that, and join again",
-    )?;
+    // With no draft, the folder cannot be written, and the file from the earlier join serves.
+    if let Some(draft) = draft {
+        let draft = if joined.rights.is_ephemeral { draft_with(&provisional) } else { Ok(draft) };
+        draft.and_then(|draft| draft.commit(&joined.server_key)).context(
+            "the daemon has listed you, but this end could not note it; mend that, and join again",
+        )?;
+    }
+    if let Some(wanted) = &arguments.own_name
+        && !joined.rights.name.as_str().ends_with(&format!(".{wanted}"))
+    {
+        warn!(
+            "the daemon calls you {}; --name counts only at the first join by a reusable invitation, and only if that name is free",
+            joined.rights.name
+        );
+    }
     let (rights, server) = (&joined.rights, Endpoint::list(&addresses));
     let (shown, next) = (status::show_rights(rights), suggestion(&name, rights));
     let report = format!("joined {name} at {server}\n{shown}try:         {next}\n");

@@ -1,13 +1,13 @@
 //! `tercet status`. Programs read its JSON, so fields may be added, and never changed.
 
-use std::{borrow::Borrow, io, io::Write};
+use std::{borrow::Borrow, io, io::Write, time::SystemTime};
 
 use anyhow::Result;
 use serde::Serialize;
 use tercet_proto::internal::io::net::Endpoint;
 use tercet_proto::internal::os::text::Files;
 use tercet_proto::internal::program::log::presentable;
-use tercet_proto::internal::protocol::wire::FEATURES;
+use tercet_proto::internal::protocol::wire::{FEATURES, FLEET};
 use tercet_proto::{Fingerprint, Name};
 
 use super::{arguments::DaemonArguments, connection_config::ConnectionConfig};
@@ -25,6 +25,8 @@ struct Success<'a> {
     publish: Option<&'a Vec<Name>>,
     udp: Option<&'a Vec<Name>>,
     keys: Option<bool>,
+    /// When this client's access ends, if it does.
+    until: Option<String>,
     features: Vec<&'static str>,
     round_trip_ms: f64,
 }
@@ -70,19 +72,25 @@ fn success(report: &Report) -> Success<'_> {
         publish: rights.map(|rights| &rights.publish),
         udp: rights.map(|rights| &rights.udp),
         keys: rights.map(|rights| rights.keys),
+        until: rights.and_then(|rights| rights.until).map(date),
         features: features(report),
         round_trip_ms: report.round_trip.as_micros() as f64 / 1e3,
     }
 }
 
-pub fn show_rights(Rights { name, services, publish, keys, udp }: &Rights) -> String {
+pub fn show_rights(Rights { name, services, publish, keys, udp, until, .. }: &Rights) -> String {
     let shown = |name: &Name| format!("{name}{}", if udp.contains(name) { " (UDP)" } else { "" });
     let list = |names: &[Name]| list(names.iter().map(shown));
     let (services, publish) = (list(services), list(publish));
     let keys = if *keys { "yes" } else { "no" };
+    let until = until.map(|at| format!("until:       {}\n", date(at))).unwrap_or_default();
     format!(
-        "you are:     {name}\nservices:    {services}\npublish:     {publish}\nkeys:        {keys}\n"
+        "you are:     {name}\nservices:    {services}\npublish:     {publish}\nkeys:        {keys}\n{until}"
     )
+}
+
+fn date(at: SystemTime) -> String {
+    humantime::format_rfc3339_seconds(at).to_string()
 }
 
 fn list<T: Borrow<str>>(words: impl IntoIterator<Item = T>) -> String {
@@ -102,8 +110,13 @@ fn step_of(error: &Error) -> &'static str {
     }
 }
 
+/// `FLEET` is offered only to learn when access ends, which is shown by itself.
 fn features(report: &Report) -> Vec<&'static str> {
-    FEATURES.iter().filter(|(bit, _)| report.features & bit != 0).map(|(_, name)| *name).collect()
+    FEATURES
+        .iter()
+        .filter(|(bit, _)| report.features & !FLEET & bit != 0)
+        .map(|(_, name)| *name)
+        .collect()
 }
 
 fn show(report: &Report) -> String {

@@ -215,7 +215,7 @@ fn fetches_and_wrong_tokens_count_against_their_source() {
             if is_fetch {
                 is_refused();
             } else {
-                let join = ControlBody::Join(Join { token: vec![0; 16] });
+                let join = ControlBody::Join(Join { token: vec![0; 16], ..Join::default() });
                 assert_eq!(
                     Peer::offering(JOIN, &site, "eve", &daemon.address).control(join).answer(),
                     Code::Unauthorized
@@ -234,7 +234,8 @@ fn a_stranger_who_comes_to_join_can_do_nothing_else() {
     assert_eq!(come(JOIN).connect("echo").answer(), Code::Invalid);
     assert_eq!(come(JOIN).answer(), Code::Invalid);
     let word: Invitation = site.invite(&daemon.address, "carol").parse().unwrap();
-    let join = ControlBody::Join(Join { token: invitation::token(&word).into() });
+    let join =
+        ControlBody::Join(Join { token: invitation::token(&word).into(), ..Join::default() });
     assert_eq!(come(0).control(join).answer(), Code::Unauthorized);
     assert_eq!((echo.connections(), site.list("state").contains(&"joined".into())), (0, false));
 }

@@ -46,6 +46,8 @@ struct Shared {
     in_use: Option<oneshot::Sender<()>>,
     /// Its stream is complete, so the link may be carrying another.
     is_complete: bool,
+    /// How many bytes the application has written, and how many it has read.
+    bytes: [u64; 2],
 }
 
 /// The reader and the writer, which may be two tasks. A link keeps one waker, so that wakes both.
@@ -55,7 +57,8 @@ struct Waiters(Mutex<[Option<Waker>; 2]>);
 pub fn lend(link: Link) -> (Channel, Loan) {
     let (in_use, released) = oneshot::channel();
     let (link, waiters, in_use) = (Ok(link), Arc::default(), Some(in_use));
-    let shared = Arc::new(Mutex::new(Shared { link, waiters, in_use, is_complete: false }));
+    let shared =
+        Arc::new(Mutex::new(Shared { link, waiters, in_use, is_complete: false, bytes: [0; 2] }));
     (Channel { shared: Arc::clone(&shared) }, Loan { shared, released })
 }
 
@@ -84,6 +87,11 @@ impl Loan {
             });
             shared.waiters.wake_by_ref();
         }
+    }
+
+    /// How many bytes the application has written, and how many it has read.
+    pub fn bytes(&self) -> [u64; 2] {
+        lock(&self.shared).bytes
     }
 
     /// Takes the link back. If the application still has the `Channel`, it gets `cause` as an error.
@@ -153,7 +161,10 @@ impl AsyncRead for Channel {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.poll(cx, false, Ok(()), |link, cx| link.poll_read(cx, buf))
+        let before = buf.filled().len();
+        let outcome = self.poll(cx, false, Ok(()), |link, cx| link.poll_read(cx, buf));
+        lock(&self.shared).bytes[1] += (buf.filled().len() - before) as u64;
+        outcome
     }
 }
 
@@ -163,7 +174,12 @@ impl AsyncWrite for Channel {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.poll(cx, true, Err(ChannelError::Closed), |link, cx| link.poll_write(cx, buf))
+        let outcome =
+            self.poll(cx, true, Err(ChannelError::Closed), |link, cx| link.poll_write(cx, buf));
+        outcome.map_ok(|len| {
+            lock(&self.shared).bytes[0] += len as u64;
+            len
+        })
     }
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -23,11 +23,7 @@ pub struct Line<'a> {
 }
 
 pub fn lines(text: &str) -> impl Iterator<Item = Line<'_>> {
-    let words = text.lines().map(str::split_whitespace);
-    (1..)
-        .zip(words)
-        .map(|(number, words)| Line { number, words })
-        .filter(|line| line.peek().is_some())
+    (1..).zip(text.lines()).filter_map(|(number, text)| Line::new(number, text))
 }
 
 /// The public identity in a file that holds either half.
@@ -140,6 +136,20 @@ impl fmt::Display for PublicIdentity {
 }
 
 impl<'a> Line<'a> {
+    /// `None` if the line is blank or a comment.
+    pub fn new(number: usize, text: &'a str) -> Option<Self> {
+        Some(Self { number, words: text.split_whitespace() }).filter(|line| line.peek().is_some())
+    }
+
+    /// If the line's comment starts with `marker`, goes on to the words after that.
+    pub fn pass_marker(&mut self, marker: &str) -> bool {
+        self.words.clone().next() == Some(marker) && self.words.next().is_some()
+    }
+
+    /// The words that have not been read, with those of the comment.
+    pub fn rest(self) -> impl Iterator<Item = &'a str> {
+        self.words
+    }
     /// Reads a public identity or a fingerprint.
     pub fn fingerprint(&mut self) -> Result<Fingerprint, FileError> {
         let Some(word) = self.peek().filter(|word| word.starts_with(FINGERPRINT_TAG)) else {

@@ -61,7 +61,11 @@ pub fn local_name(user: Option<&str>) -> Name {
     let from_environment = env::var("USER").or_else(|_| env::var("LOGNAME"));
     let fallback = if rustix::process::geteuid().is_root() { "root" } else { "user" };
     let user = user.or(from_environment.as_deref().ok()).unwrap_or(fallback);
-    name::sanitized(&format!("{user}@{}", rustix::system::uname().nodename().to_string_lossy()))
+    name::sanitized(&format!("{user}@{}", host_name()))
+}
+
+pub fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into()
 }
 
 fn create(path: &Path, line: &str, mode: u32) -> Result<(), FileError> {

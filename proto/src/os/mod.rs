@@ -5,6 +5,7 @@
 
 #[cfg(feature = "cli")]
 pub mod allocator;
+pub mod append;
 pub mod clock;
 pub mod delegate;
 pub mod deliver;
@@ -20,6 +21,8 @@ pub mod kernel;
 pub mod keyfile;
 pub mod keygen;
 pub mod lock;
+#[cfg(feature = "cli")]
+pub mod owner;
 #[cfg(feature = "cli")]
 pub mod resources;
 #[cfg(feature = "cli")]

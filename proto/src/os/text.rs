@@ -31,6 +31,10 @@ pub fn error_in(path: &Path, cause: impl Into<String>) -> FileError {
     FileError::new(cause).in_file(path)
 }
 
+pub fn placed_in(path: &Path, error: FileError) -> FileError {
+    error.in_file(path)
+}
+
 /// Fails if `path` names nothing, and is the text of a key that was given where its file belongs.
 pub fn check_is_path(path: &Path) -> Result<(), FileError> {
     match secret::is_in(&path.to_string_lossy()) && path.symlink_metadata().is_err() {

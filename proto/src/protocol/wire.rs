@@ -34,7 +34,9 @@ pub const REFUSALS: u32 = 64;
 pub const RESETS: u32 = 128;
 /// The daemon names its run in each status, so that a client can tell that it has restarted.
 pub const RUN_ID: u32 = 256;
-pub const FEATURES: [(u32, &str); 9] = [
+/// A joining client may choose a name, and a description says when the client's access ends.
+pub const FLEET: u32 = 512;
+pub const FEATURES: [(u32, &str); 10] = [
     (STREAMS, "streams"),
     (JOIN, "join"),
     (DESCRIBE, "describe"),
@@ -44,7 +46,11 @@ pub const FEATURES: [(u32, &str); 9] = [
     (REFUSALS, "refusals"),
     (RESETS, "resets"),
     (RUN_ID, "run-id"),
+    (FLEET, "fleet"),
 ];
+
+/// The detail of UNAUTHORIZED for a key that the daemon does not know. Any other gives a reason.
+pub const NOT_LISTED: &str = "this key is not on the list";
 pub const DEFAULT_PORT: u16 = 7433;
 pub const KEY_LENGTHS: RangeInclusive<usize> = 16..=1024;
 pub const MAX_PARKED_PER_CLIENT: usize = 256;

@@ -31,7 +31,7 @@ fn a_join_gives_every_known_answer() {
         services: vec!["db".into(), "redis".into()],
         publish: vec!["web".into()],
         keys: true,
-        udp: Vec::new(),
+        ..Description::default()
     };
     for (name, found) in [
         ("invitation", parsed.to_string()),
@@ -40,7 +40,13 @@ fn a_join_gives_every_known_answer() {
         ("token", hex::encode(token)),
         ("digest", hex::encode(invitation::digest(token))),
         ("fetch", hex::encode(fetch::request(parsed.fingerprint()))),
-        ("join", hex::encode(encode_control(ControlBody::Join(Join { token: token.into() })))),
+        (
+            "join",
+            hex::encode(encode_control(ControlBody::Join(Join {
+                token: token.into(),
+                ..Join::default()
+            }))),
+        ),
         ("describe", hex::encode(encode_control(ControlBody::Describe(Describe {})))),
         ("description", hex::encode(description.encode_to_vec())),
     ] {
@@ -51,6 +57,23 @@ fn a_join_gives_every_known_answer() {
         assert!(error.to_string().contains(case["cause"].as_str().unwrap()), "{case}");
     }
     assert!(!format!("{parsed:?}").contains("token"));
+}
+
+#[test]
+fn a_name_and_an_end_of_access_give_their_known_answers() {
+    let known: serde_json::Value =
+        serde_json::from_str(include_str!("../../tests/vectors/fleet.json")).unwrap();
+    let text = |field: &str| known[field].as_str().unwrap().to_owned();
+    let join = Join { token: hex::decode(text("token")).unwrap(), name: text("name") };
+    assert_eq!(hex::encode(encode_control(ControlBody::Join(join))), text("join"));
+    let description = Description {
+        name: text("client"),
+        services: vec!["db".into()],
+        until: known["until"].as_u64().unwrap(),
+        ephemeral: true,
+        ..Description::default()
+    };
+    assert_eq!(hex::encode(description.encode_to_vec()), text("description"));
 }
 
 #[test]

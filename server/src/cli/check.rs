@@ -13,8 +13,21 @@ use super::monitor::ports::{Known, check_apart};
 use super::{admin, options::Options};
 
 pub fn run(options: &Options) -> Result<()> {
-    let policy = load::policy(options, &Files::default(), Occasion::Check)?;
-    load::client_store(options)?;
+    let mut policy = load::policy(options, &Files::default(), Occasion::Check)?;
+    let stored = load::client_store(options)?;
+    stored.folder.iter().try_for_each(|folder| folder.check())?;
+    policy.joined = stored.members.joined;
+    load::warn_of_missing_groups(&policy);
+    if let Some(log) = &options.audit_log {
+        let is_in_state = options.state_dir.as_deref() == Some(folder_of(log));
+        let place = if log.exists() { log } else { folder_of(log) };
+        ensure!(!log.is_dir(), "cannot open the audit log {}: it is a folder", log.display());
+        // The state folder has been checked, and may not be there yet.
+        if log.exists() || !is_in_state {
+            access(place, Access::WRITE_OK)
+                .with_context(|| format!("cannot open the audit log {}", log.display()))?;
+        }
+    }
     check_addresses(options)?;
     let (keys, services, published) =
         (policy.authorized.len(), policy.services.len(), policy.published.len());

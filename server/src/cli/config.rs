@@ -1,7 +1,7 @@
 //! The daemon's configuration file, under its flags.
 
 use std::path::{Path, PathBuf};
-use std::{any::TypeId, ffi::OsString};
+use std::{any::TypeId, collections::BTreeMap, ffi::OsString};
 
 use clap::{Arg, CommandFactory, FromArgMatches, Parser};
 use clap::{error::ErrorKind, parser::ValueSource};
@@ -11,7 +11,9 @@ use tercet_proto::internal::program::settings::resolve_path;
 use tercet_proto::{FileError, Name};
 
 use super::options::Options;
-use crate::policy::networks::Networks;
+use crate::policy::{networks::Networks, rights::Rights};
+
+type Groups = BTreeMap<Name, Rights>;
 
 /// The options on the command line alone.
 pub fn flags(arguments: &[OsString]) -> Result<Options, clap::Error> {
@@ -33,9 +35,10 @@ pub fn flags(arguments: &[OsString]) -> Result<Options, clap::Error> {
 pub fn resolve(arguments: &[OsString], files: &Files) -> anyhow::Result<Options> {
     let flags = Options::try_parse_from(arguments)?;
     let Some(path) = &flags.config else { return Ok(flags) };
-    let file = files.load(path, MAX_FILE, false, |text| parse(text, folder_of(path)))?;
+    let (file, groups) = files.load(path, MAX_FILE, false, |text| parse(text, folder_of(path)))?;
     let options = Options {
         tables: flags.tables.over(config::build(&file, &[])?),
+        groups,
         hook_folder: flags.key_exec.is_none().then(|| folder_of(path).into()),
         ..config::build(&file, arguments)?
     };
@@ -58,10 +61,41 @@ pub fn admin_paths(path: &Path) -> Result<[Option<PathBuf>; 2], FileError> {
 }
 
 /// Checks every setting in `text`. Relative paths are taken to start from `folder`.
-pub fn parse(text: &str, folder: &Path) -> Result<Layer, FileError> {
+pub fn parse(text: &str, folder: &Path) -> Result<(Layer, Groups), FileError> {
     let mut document = Document::parse(text, folder)?;
     document.forms.push((TypeId::of::<(Name, Networks)>(), Form::NetworksTable));
-    document.layer(&config::settings_of::<Options>(), &document.root)
+    let (groups, settings): (Vec<_>, Vec<_>) =
+        document.root.iter().partition(|(key, _)| key.get_ref() == "group");
+    let groups = groups.first().map(|(_, groups)| parse_groups(&document, groups)).transpose()?;
+    Ok((document.layer(&config::settings_of::<Options>(), settings)?, groups.unwrap_or_default()))
+}
+
+fn parse_groups(document: &Document<'_>, groups: &config::Value<'_>) -> Result<Groups, FileError> {
+    let misshapen = |value: &config::Value<'_>| {
+        document.error(
+            value.span().start,
+            "a group is a table [group.NAME], with any of services, publish and keys",
+        )
+    };
+    let settings = config::settings_of::<Rights>();
+    let group = |(name, table): (&config::Key<'_>, &config::Value<'_>)| {
+        let wrong = |cause: String| document.error(name.span().start, cause);
+        let pairs = table.get_ref().as_table().ok_or_else(|| misshapen(table))?;
+        if let Some((key, _)) = pairs
+            .iter()
+            .find(|(key, _)| settings.iter().all(|it| it.get_id() != key.get_ref().as_ref()))
+        {
+            let cause = "unknown key; a group has services, publish and keys, and the daemon's own settings go above it";
+            return Err(document.error(key.span().start, cause));
+        }
+        let rights = config::build(&document.layer(&settings, pairs)?, &[])
+            .map_err(|error| wrong(error.to_string()))?;
+        Ok((
+            name.get_ref().parse::<Name>().map_err(|rule| wrong(format!("group: {rule}")))?,
+            rights,
+        ))
+    };
+    groups.get_ref().as_table().ok_or_else(|| misshapen(groups))?.iter().map(group).collect()
 }
 
 #[cfg(test)]

@@ -6,7 +6,7 @@ use std::{os::unix::net::UnixStream, pin::pin, process::ExitCode, time::Duration
 use anyhow::{Context, Result, anyhow};
 use rustix::process::{Pid, WaitOptions, waitpid};
 use serde_json::json;
-use tercet_proto::internal::io::net::Listener;
+use tercet_proto::internal::io::{drain::Phase, net::Listener};
 use tercet_proto::internal::os::systemd::{self, Notice};
 use tercet_proto::internal::os::{allocator, resources, sandbox, signals::StopSignals};
 use tercet_proto::internal::program::{log, metrics, process, reload::Reloader, reload::Reloads};
@@ -15,11 +15,13 @@ use tokio::{sync::mpsc, sync::watch, time::timeout};
 use tracing::{error, info};
 
 use super::ipc::{self, ANY_SIZE, Event, IpcSocket};
-use super::messages::{Joined, Reply, ToMonitor, ToNetwork};
+use super::messages::{Reply, ToMonitor, ToNetwork};
 use super::monitor_client::{MonitorClient, receive_ports};
 pub use super::running::Startup;
 use super::running::{Loaded, Running};
 use super::{admin::status, options::Options};
+
+use crate::upkeep::{self, Occasion};
 
 /// The time that the monitor has at an exit to kill its hooks, and to finish a rename that is due.
 const FAREWELL: Duration = Duration::from_secs(6);
@@ -60,11 +62,12 @@ async fn run(
     sandbox: sandbox::Report,
     mut notices: mpsc::UnboundedReceiver<Notice>,
 ) -> Result<()> {
-    let (monitor, reloads) = (Arc::new(MonitorClient(IpcSocket::new(socket)?)), Reloads::new()?);
+    let (monitor, reloads) =
+        (Arc::new(MonitorClient::new(IpcSocket::new(socket)?)), Reloads::new()?);
     let own = Arc::clone(&monitor);
     tokio::spawn(async move {
         while let Some(notice) = notices.recv().await {
-            own.0.pass_on(notice).await;
+            own.socket.pass_on(notice).await;
         }
     });
     let (started, running) = watch::channel(None);
@@ -78,7 +81,7 @@ async fn run(
             std::process::exit(1);
         }
     };
-    monitor.0.say_goodbye().await;
+    monitor.socket.say_goodbye().await;
     if timeout(FAREWELL, orders).await.is_ok() {
         let _ = waitpid(Pid::from_raw(startup.monitor), WaitOptions::empty());
     }
@@ -119,6 +122,10 @@ async fn serve(
         running.ports.lock().await.close().await;
         let _ = timeout(LAST_WORDS, monitor.ask(ToMonitor::Drain)).await;
         stop.drain(running.server.shutdown(limit), limit, None).await;
+        // After a second signal the drain has not made its own last report.
+        if running.server.0.life.drain.phase() != Phase::Stopped {
+            upkeep::report_now(&running.server.0, Occasion::Exit).await;
+        }
     };
     tokio::select! {
         () = serve => Ok(()),
@@ -149,7 +156,7 @@ async fn obey(
     running: watch::Receiver<Option<Arc<Running>>>,
     reloader: Reloader,
 ) {
-    while let Event::Call(ipc) = monitor.0.next_event().await {
+    while let Event::Call(ipc) = monitor.socket.next_event().await {
         let (mut running, reloader) = (running.clone(), reloader.clone());
         tokio::spawn(async move {
             let (ipc, running) = (ipc?, running.wait_for(Option::is_some).await.ok()?.clone()?);
@@ -174,8 +181,11 @@ async fn carry_out(request: ToNetwork, running: &Running, reloader: &Reloader) -
         ToNetwork::Reload => {
             json!({ "needs_restart": reloader.reload().await.map_err(|cause| anyhow!(cause))? })
         }
-        ToNetwork::Joined(Joined { list, version }) => {
-            shared.life.set_joined(Arc::new(list.parse()?), version).await;
+        ToNetwork::Joined(joined) => {
+            return running.take_joined(&joined).await.map(|()| Reply::Done);
+        }
+        ToNetwork::Report => {
+            upkeep::report_now(shared, Occasion::Routine).await;
             return Ok(Reply::Done);
         }
         ToNetwork::KeysExpired(count) => {

@@ -1,5 +1,6 @@
 //! From options to a policy: reads every key file, and checks what can be checked.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -12,6 +13,7 @@ use tercet_proto::internal::protocol::handshake::AliceSuite;
 use tracing::{info, warn};
 
 use super::options::{Options, Tables};
+use crate::audit::log::LogFile;
 use crate::clients::{Stored, folder};
 use crate::policy::Policy;
 use crate::policy::authorized::AuthorizedKeys;
@@ -27,19 +29,60 @@ pub enum Occasion {
 }
 
 pub fn client_store(options: &Options) -> Result<Stored> {
-    let Some(state) = &options.state_dir else { return Ok(Stored::default()) };
-    let own = state.join(folder::JOINED);
+    Ok(options.state_dir.as_deref().map(Stored::read).transpose()?.unwrap_or_default())
+}
+
+pub fn audit_log(options: &Options) -> Result<Option<LogFile>> {
+    Ok(options.audit_log.as_deref().map(LogFile::open).transpose()?)
+}
+
+pub fn warn_of_missing_groups(policy: &Policy) {
+    let mut members = BTreeMap::<_, Vec<_>>::new();
+    for (_, entry) in policy.clients() {
+        policy
+            .missing_groups(entry)
+            .for_each(|group| members.entry(group).or_default().push(&entry.name));
+    }
+    for (group, names) in members {
+        let (clients, first) = (names.len(), names.iter().min().map(|name| name.as_str()));
+        warn!(
+            clients,
+            first, "there is no [group.{group}] in the configuration, so that group grants nothing"
+        );
+    }
+}
+
+/// The daemon rewrites its own files, and takes its log for nothing else.
+fn check_files_apart(options: &Options) -> Result<()> {
+    if let Some((state, listed)) = options.state_dir.as_ref().zip(options.authorized_keys.as_ref())
+    {
+        let own = state.join(folder::JOINED.name);
+        ensure!(
+            !is_same_file(listed, &own),
+            "--authorized-keys names {}, which is the daemon's own list; leave the flag out",
+            own.display()
+        );
+    }
+    let Some(log) = &options.audit_log else { return Ok(()) };
+    let in_state = options
+        .state_dir
+        .iter()
+        .flat_map(|state| crate::clients::FILES.map(|name| state.join(name)));
+    let given = [&options.config, &options.authorized_keys, &options.psk]
+        .into_iter()
+        .flatten()
+        .chain(&options.identity);
+    let is_taken = given.cloned().chain(in_state).any(|path| is_same_file(&path, log));
     ensure!(
-        !options.authorized_keys.iter().any(|path| is_same_file(path, &own)),
-        "--authorized-keys names {}, which is the daemon's own list; leave the flag out",
-        own.display()
+        !is_taken,
+        "--audit-log names {}, which the daemon uses for something else",
+        log.display()
     );
-    let members = folder::read(state)?;
-    folder::warn_of_damage(state, &members);
-    Ok(Stored { members, folder: Some(state.clone()) })
+    Ok(())
 }
 
 pub fn policy(options: &Options, files: &Files, occasion: Occasion) -> Result<Policy> {
+    check_files_apart(options)?;
     let authorized = options.authorized_keys.as_ref().map(|path| AuthorizedKeys::read(files, path));
     let authorized = authorized.transpose()?.unwrap_or_default();
     let psk = options.psk.as_ref().map(|path| files.secret(path)).transpose()?;
@@ -100,6 +143,7 @@ pub fn assemble(options: &Options, suite: AliceSuite, authorized: AuthorizedKeys
         ttl: options.key_ttl,
         state: options.state_dir.clone(),
     };
+    (policy.groups, policy.is_audited) = (options.groups.clone(), options.audit_log.is_some());
     policy.settings = options.settings;
     policy
 }
@@ -109,7 +153,7 @@ fn identity_paths(options: &Options) -> Result<Vec<PathBuf>> {
     let own = state.join("identity");
     if options.identity.is_empty() {
         ensure!(
-            own.exists() || folder::read(state)?.joined.len() == 0,
+            own.exists() || folder::Folder::read(state)?.1.joined.len() == 0,
             "{} is missing, and the clients that have joined would refuse a new one; restore it, or give --identity",
             own.display()
         );

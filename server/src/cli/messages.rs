@@ -3,15 +3,17 @@
 
 use std::{fmt, io, sync::Arc};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
-use tercet_proto::internal::os::keygen;
+use tercet_proto::internal::os::{keyfile::Line, keygen};
 use tercet_proto::internal::protocol::{handshake::AliceSuite, wire::Code, wire::Status};
 use tercet_proto::{Fingerprint, Name};
 use zeroize::Zeroizing;
 
 use super::{load, options::Options};
-use crate::policy::Policy;
+use crate::clients::rules::Applicant;
+use crate::policy::joined::{self, Difference};
+use crate::policy::{Policy, entry::Entry};
 
 /// What the network process asks of the monitor. No field is a path or a command. A `peer` is the
 /// client's fingerprint, which the paper-only suite lacks.
@@ -30,7 +32,7 @@ pub enum ToMonitor {
         handshake: u64,
     },
     Enrol {
-        peer: Fingerprint,
+        applicant: Applicant,
         token: Zeroizing<Vec<u8>>,
     },
     /// Look a service's name up, or connect to its unix socket.
@@ -38,6 +40,10 @@ pub enum ToMonitor {
         peer: Option<Fingerprint>,
         service: Name,
     },
+    /// Take up the clients that have joined at another daemon of the state folder.
+    LookForClients,
+    /// Take one `Report` after another in this conversation, and answer each.
+    Reports,
 }
 
 /// What the monitor asks of the network process.
@@ -52,6 +58,8 @@ pub enum ToNetwork {
     Reload,
     /// Put this list of joined clients in force, and only then answer.
     Joined(Joined),
+    /// Send what the sessions have seen, without waiting for the next report.
+    Report,
     /// Note how many keys have expired in this run.
     KeysExpired(u64),
 }
@@ -98,10 +106,14 @@ pub struct Configuration {
     joined: Joined,
 }
 
+/// A version of the list of joined clients.
 #[derive(Serialize, Deserialize)]
 pub struct Joined {
-    pub list: String,
+    /// The version to which these are changes, unless they are the whole list.
+    pub base: Option<u64>,
     pub version: u64,
+    /// Each key's name and options, or `None` if it is gone.
+    changes: Vec<(Fingerprint, Option<String>)>,
 }
 
 /// A list of these is followed by one empty message for each socket, which carries its descriptor.
@@ -115,8 +127,24 @@ pub struct PortNote {
 }
 
 impl Joined {
-    pub fn of(policy: &Policy) -> Self {
-        Self { list: policy.joined.to_text(), version: policy.joined_version }
+    pub fn of(policy: &Policy, since: Option<&Policy>) -> Self {
+        let none = joined::Joined::default();
+        let changes = policy.joined.changes_since(since.map_or(&none, |it| &it.joined));
+        let changes =
+            changes.into_iter().map(|(key, entry)| (key, entry.map(|it| it.to_string()))).collect();
+        Self { base: since.map(|it| it.joined_version), version: policy.joined_version, changes }
+    }
+
+    pub fn differences(&self) -> Result<Vec<Difference>> {
+        let read = |text: &String| {
+            anyhow::Ok(Arc::new(Entry::read(
+                &mut Line::new(1, text).context("a client has no name")?,
+            )?))
+        };
+        self.changes
+            .iter()
+            .map(|(key, text)| Ok((*key, text.as_ref().map(read).transpose()?)))
+            .collect()
     }
 }
 
@@ -156,7 +184,7 @@ impl Configuration {
             identities: identities.iter().map(keygen::secret_line).collect::<Result<_, _>>()?,
             psk: psk.map(keygen::psk_line),
             authorized: policy.authorized.to_text(),
-            joined: Joined::of(policy),
+            joined: Joined::of(policy, None),
         })
     }
 
@@ -168,7 +196,7 @@ impl Configuration {
             false => AliceSuite::Hybrid { identities, psk },
         };
         let mut policy = load::assemble(&self.options, suite, self.authorized.parse()?);
-        policy.joined = Arc::new(self.joined.list.parse()?);
+        policy.joined.extend(self.joined.differences()?);
         policy.joined_version = self.joined.version;
         Ok(policy)
     }

@@ -4,6 +4,7 @@
 mod accepting;
 mod admin;
 mod check;
+mod commands;
 pub mod config;
 mod daemon;
 mod ipc;

@@ -3,7 +3,6 @@
 use std::net::{IpAddr, SocketAddr};
 use std::{io, os::fd::OwnedFd, os::unix::net::UnixStream, time::Duration};
 
-use tercet_proto::Fingerprint;
 use tercet_proto::internal::io::net::{self, Detached, Endpoint, Listener, Route, Socket, udp};
 use tercet_proto::internal::protocol::{timers::DIAL, wire::Status};
 use tokio::time::sleep;
@@ -11,17 +10,25 @@ use tokio::time::sleep;
 use super::accepting::Port;
 use super::ipc::{ANY_SIZE, IpcSocket, Received};
 use super::messages::{PortNote, Reply, ToMonitor, lost};
-use crate::privileged::{Enrolling, IoFuture, Staging, Storing};
+use crate::clients::rules::Applicant;
+use crate::privileged::{Enrolling, IoFuture, Report, Reporting, Staging, Storing};
 use crate::privileged::{KeyToStore, Local, Privileged, ServiceAccess};
 use crate::{keystore::Undelivered, policy::destinations::BoxFuture};
 
-pub struct MonitorClient(pub IpcSocket);
+pub struct MonitorClient {
+    pub socket: IpcSocket,
+    /// One lasting conversation, so that a lack of descriptors cannot stop the audit log.
+    reports: tokio::sync::Mutex<Option<IpcSocket>>,
+}
 
 impl MonitorClient {
+    pub fn new(socket: IpcSocket) -> Self {
+        Self { socket, reports: Default::default() }
+    }
     /// Starts a conversation, and gives its socket, the first reply, and any descriptor that came with
     /// that.
     pub async fn ask(&self, request: ToMonitor) -> io::Result<(IpcSocket, Reply, Option<OwnedFd>)> {
-        let ipc = self.0.call(&request).await?;
+        let ipc = self.socket.call(&request).await?;
         let (reply, attached) = ipc.receive(ANY_SIZE).await?;
         Ok((ipc, reply, attached))
     }
@@ -94,12 +101,30 @@ impl Privileged for MonitorClient {
         Box::pin(self.stage_key(to_store, gone))
     }
 
-    fn enrol<'a>(&'a self, token: &'a [u8], key: Fingerprint) -> Enrolling<'a> {
+    fn enrol<'a>(&'a self, token: &'a [u8], applicant: Applicant) -> Enrolling<'a> {
         Box::pin(async move {
-            match self.ask(ToMonitor::Enrol { peer: key, token: token.to_vec().into() }).await?.1 {
+            match self.ask(ToMonitor::Enrol { applicant, token: token.to_vec().into() }).await?.1 {
                 Reply::Refused(status, _) => Ok(Err(status)),
                 other => other.done().map(Ok),
             }
+        })
+    }
+
+    fn look_for_clients(&self) -> IoFuture<'_, ()> {
+        Box::pin(async { self.ask(ToMonitor::LookForClients).await?.1.done() })
+    }
+
+    fn report<'a>(&'a self, report: &'a Report) -> Reporting<'a> {
+        Box::pin(async move {
+            let mut kept = self.reports.lock().await;
+            let ipc = match kept.take() {
+                Some(ipc) => ipc,
+                None => self.socket.call(&ToMonitor::Reports).await?,
+            };
+            ipc.send(report, None).await?;
+            let (reply, _) = ipc.receive::<Reply>(ANY_SIZE).await?;
+            *kept = Some(ipc);
+            Ok(reply.done().map_err(|cause| cause.to_string()))
         })
     }
 

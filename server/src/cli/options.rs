@@ -1,18 +1,19 @@
 //! The daemon's flags. Each is also a key of the configuration file, and a part of the settings that the
 //! monitor sends to the network process. That process is sent no file's path and no command.
 
-use std::{path::PathBuf, time::Duration};
+use std::{collections::BTreeMap, path::PathBuf, time::Duration};
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, Parser};
 use serde::{Deserialize, Serialize, Serializer};
+use tercet_proto::Name;
 use tercet_proto::internal::io::net::Endpoint;
 use tercet_proto::internal::os::sandbox;
 use tercet_proto::internal::program::log;
 use tercet_proto::internal::program::settings::{SocketMode, parse_nonzero_duration, path_parser};
-use tercet_proto::{InvalidName, Name};
 
+use super::commands::AdminCommand;
 use crate::limits::Caps;
-use crate::policy::{networks::Networks, settings::Settings};
+use crate::policy::{networks::Networks, rights::Rights, settings::Settings};
 
 /// Serve quantum-safe tunnels and session keys to tercet clients.
 ///
@@ -101,6 +102,10 @@ pub struct Options {
     #[arg(long, value_name = "DURATION", value_parser = parse_nonzero_duration)]
     pub key_ttl: Option<Duration>,
 
+    /// Add a line of JSON to this file for every stream, key and change of rights; a reload reopens it
+    #[arg(long, value_name = "FILE", value_parser = path_parser())]
+    #[serde(serialize_with = "only_presence")]
+    pub audit_log: Option<PathBuf>,
     /// Serve /metrics and /healthz over HTTP
     #[arg(long, value_name = "ADDR", value_parser = Endpoint::stream_listener)]
     pub metrics: Option<Endpoint>,
@@ -127,6 +132,9 @@ pub struct Options {
     #[arg(long)]
     pub insecure_paper_only: bool,
 
+    /// The configuration's `[group.NAME]` tables, which have no flags.
+    #[arg(skip)]
+    pub groups: BTreeMap<Name, Rights>,
     /// The configuration's folder, if `--key-exec` came from there.
     #[arg(skip)]
     #[serde(skip)]
@@ -153,54 +161,6 @@ pub struct Tables {
     pub allow_visitors: Vec<(Name, Networks)>,
 }
 
-/// What an operator can ask of a running daemon.
-#[derive(Debug, Clone, Subcommand)]
-pub enum AdminCommand {
-    /// Show the running daemon's listeners, limits, publishers and clients
-    Status {
-        /// Print one JSON object
-        #[arg(long)]
-        json: bool,
-    },
-    /// Reload the running daemon, and return once the new settings are in force
-    Reload,
-    /// List the clients and the open invitations
-    Clients {
-        /// Print one JSON object
-        #[arg(long)]
-        json: bool,
-    },
-    /// Print an invitation, with which one client can run `tercet join`
-    Invite(Invite),
-    /// Remove a joined client or an open invitation, and return once its tunnels are cut
-    Revoke {
-        /// The name that it was invited under
-        name: Name,
-    },
-}
-
-#[derive(Debug, Clone, Args)]
-pub struct Invite {
-    /// What the client will be called here
-    pub name: Name,
-    /// Where the client will find this daemon; a list has commas [default port: the one that it listens on]
-    #[arg(long, value_name = "HOST[:PORT]", value_parser = |text: &str| Endpoint::servers(text).map(|_| text.to_owned()))]
-    pub address: String,
-    /// The services that the client may use; '' is none [default: all]
-    #[arg(long, value_name = "a,b", value_parser = names)]
-    pub services: Option<Vec<Names>>,
-    /// The names that the client may publish [default: none]
-    #[arg(long, value_name = "a,b", value_parser = names)]
-    pub publish: Vec<Names>,
-    /// Whether the client may agree on session keys
-    #[arg(long, value_name = "yes|no", default_value = "yes", value_parser = ["yes", "no"], hide_possible_values = true)]
-    pub keys: String,
-    /// How long the invitation lasts
-    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = parse_nonzero_duration)]
-    pub expires: Duration,
-}
-
-type Names = Vec<Name>;
 type Named<T> = Result<(Name, T), String>;
 
 const ADDRESS_FORM: &str = "write NAME=ADDR, such as redis=127.0.0.1:6379";
@@ -291,10 +251,6 @@ fn named<T, E: ToString>(text: &str, form: &str, parse: fn(&str) -> Result<T, E>
     let (name, value) = text.split_once('=').ok_or(form)?;
     let name = name.parse::<Name>().map_err(|rule| rule.to_string())?;
     Ok((name, parse(value).map_err(|error| error.to_string())?))
-}
-
-fn names(list: &str) -> Result<Names, InvalidName> {
-    list.split(',').filter(|_| !list.is_empty()).map(|name| name.trim().parse()).collect()
 }
 
 #[cfg(test)]

@@ -3,16 +3,17 @@
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::SystemTime;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use tercet_proto::internal::io::{drain::Phase, net::Endpoint};
 use tercet_proto::internal::os::{lock::lock, sandbox, systemd};
 use tercet_proto::internal::program::{metrics::Watched, process::off_thread, reload::Outcome};
 use tracing::{info, warn};
 
 use super::accepting::{Accepting, Port};
-use super::messages::{Reply, ToMonitor};
+use super::messages::{Joined, Reply, ToMonitor};
 use super::monitor_client::{MonitorClient, receive_ports};
 use super::{ipc::ANY_SIZE, ipc::IpcSocket, options::Options};
+use crate::upkeep::{self, Occasion};
 use crate::{lifecycle::Lifecycle, limits::Caps, policy::Policy, server::Server};
 
 /// What the process learned before it was confined.
@@ -33,6 +34,8 @@ pub struct Running {
     pub ports: tokio::sync::Mutex<Accepting>,
     pub metrics_addresses: OnceLock<Vec<Endpoint>>,
     pub last_reload: Mutex<Option<(SystemTime, Outcome)>>,
+    /// Held while the monitor has a reload in force and we do not, so that no later list overtakes it.
+    switching: tokio::sync::Mutex<()>,
 }
 
 /// Settings that the monitor has read and checked. Neither process has put them in force yet.
@@ -78,6 +81,9 @@ impl Running {
         describe_caps(options.caps, caps, startup.descriptors);
         let (server, mut accepting) =
             (Server::on(monitor, Lifecycle::new(policy).into(), caps), Accepting::default());
+        // This finds out whether the audit log can be written, before any request comes.
+        upkeep::report_now(&server.0, Occasion::Routine).await;
+        server.start_timers();
         systemd::give_first_notice();
         accepting.serve(ports, &server);
         Ok(Self {
@@ -88,6 +94,7 @@ impl Running {
             ports: accepting.into(),
             metrics_addresses: OnceLock::new(),
             last_reload: Mutex::default(),
+            switching: tokio::sync::Mutex::default(),
             options,
         })
     }
@@ -100,11 +107,35 @@ impl Running {
         outcome
     }
 
+    /// Puts the monitor's list in force, and returns once what it no longer allows is cut.
+    pub async fn take_joined(&self, list: &Joined) -> Result<()> {
+        let (life, differences) = (&self.server.0.life, list.differences()?);
+        let (switching, policy) = (self.switching.lock().await, life.policy());
+        let is_new = list.version > policy.joined_version;
+        let mut joined = match list.base {
+            Some(base) if is_new && base != policy.joined_version => {
+                bail!("we have another version of the list")
+            }
+            Some(_) => policy.joined.clone(),
+            None => Default::default(),
+        };
+        let only_adds = list.base.is_some()
+            && differences.iter().all(|(key, entry)| entry.is_some() && joined.get(key).is_none());
+        joined.extend(differences);
+        life.set_joined(joined, list.version);
+        drop(switching);
+        if !only_adds {
+            life.recheck().await;
+        }
+        Ok(())
+    }
+
     pub fn is_serving(&self) -> bool {
         self.server.0.life.drain.phase() == Phase::Serving
     }
 
     async fn put_in_force(&self, loaded: Loaded) -> Outcome {
+        let switching = self.switching.lock().await;
         loaded.commit().await.map_err(|error| error.to_string())?;
         let Loaded { options, needs_restart, policy, ports: mut bound, .. } = loaded;
         let (shared, mut ports) = (&self.server.0, self.ports.lock().await);
@@ -118,8 +149,9 @@ impl Running {
         shared.limits.refit(self.options.caps.fitted_to(self.startup.descriptors, has_visitors));
         let in_force = shared.life.reload(policy);
         ports.serve(bound, &self.server);
-        drop(ports);
+        drop((ports, switching));
         in_force.await;
+        upkeep::report_now(shared, Occasion::Routine).await;
         Ok(needs_restart)
     }
 }

@@ -1,64 +1,356 @@
-//! The two files of joined clients and invitations in the state folder. Each is replaced whole, in
-//! an order that is safe to stop between.
+//! The members as files in the state folder. An invitation, a join and a revocation each add lines, in
+//! an order that is safe to stop at any point.
 
-use std::{io, path::Path};
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+use std::{fs::File, io};
 
-use tercet_proto::FileError;
-use tercet_proto::internal::os::{staged, staged::Staged, text::Files};
+use tercet_proto::internal::os::append::{self, Appended, Stamp};
+use tercet_proto::internal::os::keyfile::Line;
+use tercet_proto::internal::os::{staged, staged::Staged, text, text::Files};
+use tercet_proto::{FileError, Fingerprint, Name};
 use tracing::warn;
 
-use super::members::Members;
-use crate::policy::authorized::MAX_FILE;
+use super::format::{self, Damage, is_plain, line_of};
+use super::members::{Change, Members};
+use crate::policy::{authorized::MAX_FILE, entry::Entry};
 
-pub const JOINED: &str = "joined";
-const INVITATIONS: &str = "invitations";
-
-pub fn read(folder: &Path) -> Result<Members, FileError> {
-    let members = load(&folder.join(JOINED), Files::default(), Members::with_joined)?;
-    // A crash can leave zeros in a file. Nothing in this one may block a revocation.
-    load(&folder.join(INVITATIONS), Files::tolerating_zeros(), |text| {
-        Ok(members.with_invitations(text))
-    })
+#[derive(Clone, Copy, PartialEq)]
+pub struct List {
+    pub name: &'static str,
+    heading: &'static str,
 }
 
-pub fn warn_of_damage(folder: &Path, members: &Members) {
-    if let Some((_, error)) = members.damaged.first() {
-        let (path, lines) = (folder.join(INVITATIONS), members.damaged.len());
-        warn!(lines, "{}, {error}; such a line lets nobody in, and can be deleted", path.display());
+pub const JOINED: List = List {
+    name: "joined",
+    heading: "# Clients who have joined. `tercetd revoke NAME` removes one.\n",
+};
+const REVOKED: List = List {
+    name: "revoked",
+    heading: "# Keys and invitations that no copy of another file brings back.\n",
+};
+const INVITATIONS: List = List {
+    name: "invitations",
+    heading: "# A token's hash, when it expires, and the line that it earns.\n",
+};
+/// A draining 0.1.1 rewrites `invitations`, and would lose what it cannot read.
+const NEWER_INVITATIONS: List = List { name: "invitations.v3", ..INVITATIONS };
+const ALL: [List; 4] = [JOINED, REVOKED, INVITATIONS, NEWER_INVITATIONS];
+
+/// No line of `revoked` is longer than this.
+const REVOCATION_LEN: u64 = 160;
+
+pub struct Folder {
+    pub path: PathBuf,
+    /// The files as they were when we last read or wrote them. `None` after a failed write.
+    stamps: Option<[Option<Stamp>; 4]>,
+    damage: Vec<(List, Damage)>,
+    /// Keys that have a line in `joined` from before they were removed.
+    stale: HashSet<Fingerprint>,
+    /// The names of the invitations in `NEWER_INVITATIONS`.
+    newer: HashSet<Name>,
+    /// How many lines of invitations a rewrite might save.
+    surplus: usize,
+    /// An invitation that has been used is still open in its file.
+    is_behind: bool,
+    /// The space set aside at the end of `revoked`.
+    reserved: u64,
+}
+
+impl Folder {
+    /// Reads the files, and writes nothing.
+    pub fn read(path: &Path) -> Result<(Self, Members), FileError> {
+        let (stamps, mut members) = (Some(stamps(path)), Members::default());
+        let (withdrawn, of_revoked) =
+            load(path, REVOKED.name, |text| format::read_revoked(text, &mut members))?;
+        let (stale, of_joined) =
+            load(path, JOINED.name, |text| format::read_joined(text, &mut members))?;
+        let (mut damage, mut lines) = (vec![(JOINED, of_joined), (REVOKED, of_revoked)], 0);
+        for list in [INVITATIONS, NEWER_INVITATIONS] {
+            damage.push((
+                list,
+                load(path, list.name, |text| {
+                    lines += text.lines().count();
+                    format::read_invitations(text, &mut members)
+                })?,
+            ));
+        }
+        let newer = newer_names(&members);
+        withdrawn.into_iter().for_each(|digest| members.apply(Change::Withdraw(digest)));
+        let is_behind = format::settle_invitations(&mut members);
+        let damage = damage
+            .into_iter()
+            .flat_map(|(list, all)| all.into_iter().map(move |it| (list, it)))
+            .collect();
+        let surplus =
+            lines.saturating_sub(members.invitations().map(|it| 1 + it.users.len()).sum());
+        Ok((
+            Self {
+                path: path.into(),
+                stamps,
+                damage,
+                stale,
+                newer,
+                surplus,
+                is_behind,
+                reserved: 0,
+            },
+            members,
+        ))
     }
-}
 
-/// Writes what has changed. A client's line spends its token, so the line is added first and
-/// removed last.
-pub fn save(folder: &Path, before: &Members, after: &Members) -> io::Result<()> {
-    let invitations = || write(&folder.join(INVITATIONS), &after.invitations_text());
-    let joined = || write(&folder.join(JOINED), &after.joined_text);
-    match after.joined.len().cmp(&before.joined.len()) {
-        // The client has joined whether or not the second file can say so.
-        std::cmp::Ordering::Greater => joined().map(|()| drop(invitations())),
-        std::cmp::Ordering::Less => invitations().and_then(|()| joined()),
-        _ if after.invitations_text() != before.invitations_text() => invitations(),
-        _ => {
-            let _ = before.is_behind.then(invitations);
-            Ok(())
+    /// Reads the files again. The space that has been set aside is still there.
+    pub fn read_again(&mut self) -> io::Result<Members> {
+        let (mut folder, members) = Self::read(&self.path).map_err(io::Error::other)?;
+        let revoked =
+            |folder: &mut Self| folder.stamps.as_ref().map(|[_, revoked, ..]| revoked.clone());
+        if revoked(&mut folder) == revoked(self) {
+            folder.reserved = self.reserved;
+        }
+        *self = folder;
+        Ok(members)
+    }
+
+    /// Waits for any other daemon or command that is changing the folder.
+    pub fn lock(&self) -> io::Result<File> {
+        staged::lock_folder(&self.path)
+    }
+
+    /// Whether the files may hold something other than what we last read or wrote.
+    pub fn has_changed(&self) -> bool {
+        self.stamps.as_ref() != Some(&stamps(&self.path))
+    }
+
+    /// Fails if a line of `joined` is damaged.
+    pub fn check(&self) -> Result<(), FileError> {
+        let Some((_, (_, error))) = self.damage.iter().find(|(list, _)| *list == JOINED) else {
+            return Ok(());
+        };
+        Err(text::placed_in(&self.path.join(JOINED.name), error.clone()))
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        let of_list = |list: List| {
+            let mut damage =
+                self.damage.iter().filter(|it| it.0 == list).map(|(_, (_, error))| error);
+            let (first, more) = (damage.next()?, damage.count());
+            let effect = if list == REVOKED { "remembers nothing" } else { "lets nobody in" };
+            let more =
+                if more > 0 { format!(", and there are {more} more") } else { String::new() };
+            Some(format!(
+                "{}, {first}; such a line {effect}{more}",
+                self.path.join(list.name).display()
+            ))
+        };
+        let stale = (!self.stale.is_empty()).then(|| {
+            let (path, count) = (self.path.join(JOINED.name), self.stale.len());
+            format!("{} has lines for keys that have been revoked, which stay revoked (there are {count})", path.display())
+        });
+        ALL.into_iter().filter_map(of_list).chain(stale).collect()
+    }
+
+    /// Stores `changes`, which `members` has taken already. The folder must be locked.
+    pub fn save(&mut self, members: &mut Members, changes: &[Change]) -> io::Result<()> {
+        self.stamps = None;
+        self.save_removals(members, changes)?;
+        self.save_additions(members, changes)?;
+        self.stamps = Some(stamps(&self.path));
+        self.tidy(members);
+        Ok(())
+    }
+
+    /// Does what the files are right without, and so what a full disk may put off. The folder must be locked.
+    pub fn tidy(&mut self, members: &mut Members) {
+        let is_untidy = self.is_behind || self.surplus > members.invitations().len() / 2 + 256;
+        let needed = (members.joined.len() + members.invitations().len()) as u64 * REVOCATION_LEN;
+        if is_untidy && self.rewrite_invitations(members).is_err() {
+            self.surplus = 0;
+        }
+        // With room to revoke everyone, a full disk blocks no revocation.
+        let bytes = needed.next_power_of_two().max(4096);
+        let grows = needed > self.reserved;
+        if grows && append::reserve(&self.path.join(REVOKED.name), REVOKED.heading, bytes).is_ok() {
+            self.reserved = bytes;
+        }
+        if is_untidy || grows {
+            self.stamps = Some(stamps(&self.path));
         }
     }
-}
 
-fn load<T>(
-    path: &Path,
-    files: Files,
-    parse: impl FnOnce(&str) -> Result<T, FileError>,
-) -> Result<T, FileError> {
-    match path.symlink_metadata() {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => parse(""),
-        _ => files.load(path, MAX_FILE, false, parse),
+    /// A removal is done once `revoked` has it. The other files follow as far as the disk allows, for
+    /// the sake of people and of a draining 0.1.1.
+    fn save_removals(&mut self, members: &mut Members, changes: &[Change]) -> io::Result<()> {
+        let lines =
+            lines_of(changes, |change| matches!(change, Change::Withdraw(_) | Change::Remove(..)));
+        if lines.is_empty() {
+            return Ok(());
+        }
+        self.reserved = 0;
+        self.append(&[(REVOKED, lines)])?;
+        if changes.iter().any(|change| matches!(change, Change::Withdraw(_))) {
+            let _ = self.rewrite_invitations(members);
+        }
+        let removed = HashSet::<_>::from_iter(changes.iter().filter_map(|change| match change {
+            Change::Remove(key, _) => Some(*key),
+            _ => None,
+        }));
+        let is_removed = |text: &str| key_in(text).is_some_and(|(key, _)| removed.contains(&key));
+        if !removed.is_empty()
+            && self.rewrite_joined(members, &removed, &[]).is_err()
+            && let Err(error) = append::erase_lines(&self.path.join(JOINED.name), is_removed)
+        {
+            warn!(%error, "a revoked key's line stays in `joined`, where it lets nobody in");
+            self.stale.extend(removed);
+        }
+        Ok(())
+    }
+
+    fn save_additions(&mut self, members: &mut Members, changes: &[Change]) -> io::Result<()> {
+        let invited = |plain, spent| {
+            lines_of(
+                changes,
+                |change| matches!(change, Change::Invite(it) if it.is_spent == spent && is_plain(it) == plain),
+            )
+        };
+        let uses = lines_of(changes, |change| matches!(change, Change::Use(..)));
+        let mut joins = lines_of(changes, |change| matches!(change, Change::Join(..)));
+        let (mut replaced, mut needs_rewrite, mut is_hidden) = (HashSet::new(), false, false);
+        for change in changes {
+            match change {
+                Change::Set(key, _) => needs_rewrite |= replaced.insert(*key),
+                // A key may stand only once in the file.
+                Change::Join(key, _) => needs_rewrite |= self.stale.contains(key),
+                Change::Invite(invite) => {
+                    self.surplus += 1;
+                    if is_plain(invite) {
+                        is_hidden |= self.newer.contains(invite.name());
+                    } else {
+                        self.newer.insert(invite.name().clone());
+                    }
+                }
+                _ => {}
+            }
+        }
+        if needs_rewrite {
+            self.append(&[(NEWER_INVITATIONS, uses.clone())])?;
+            self.rewrite_joined(members, &replaced, &std::mem::take(&mut joins))?;
+        }
+        // A use is counted before its client is listed, so that no crash lets in one too many.
+        let newer = [invited(false, false), if needs_rewrite { Vec::new() } else { uses }].concat();
+        self.append(&[
+            (INVITATIONS, invited(true, false)),
+            (NEWER_INVITATIONS, newer),
+            (JOINED, joins),
+        ])?;
+        // The client's line spends a single-use invitation, whether or not its own file can say so.
+        self.is_behind |= self
+            .append(&[
+                (INVITATIONS, invited(true, true)),
+                (NEWER_INVITATIONS, invited(false, true)),
+            ])
+            .is_err();
+        // The newer file is read last, so its invitation of that name would still count.
+        if is_hidden { self.rewrite_invitations(members) } else { Ok(()) }
+    }
+
+    /// Adds to each list in turn. If any lacks the room, none gets its lines.
+    fn append(&self, additions: &[(List, Vec<String>)]) -> io::Result<()> {
+        let mut written = Vec::new();
+        for (list, lines) in additions.iter().filter(|(_, lines)| !lines.is_empty()) {
+            let path = self.path.join(list.name);
+            written.push((
+                Appended::write(&path, list.heading, lines).map_err(unwritable(&path))?,
+                path,
+            ));
+        }
+        written.into_iter().try_for_each(|(lines, path)| lines.commit().map_err(unwritable(&path)))
+    }
+
+    /// Brings the lines of `changed` keys up to date, drops stale ones, and adds `more`. All else stays
+    /// as the operator wrote it.
+    fn rewrite_joined(
+        &mut self,
+        members: &Members,
+        changed: &HashSet<Fingerprint>,
+        more: &[String],
+    ) -> io::Result<()> {
+        let mut done = HashSet::new();
+        let mut revise = |text: &str| {
+            let Some((key, mut line)) =
+                key_in(text).filter(|(key, _)| changed.contains(key) || self.stale.contains(key))
+            else {
+                return Some(format!("{text}\n"));
+            };
+            let is_stale = Entry::read(&mut line).is_ok_and(|entry| members.is_stale(&key, &entry));
+            if !changed.contains(&key) {
+                return (!is_stale).then(|| format!("{text}\n"));
+            }
+            let entry = members.joined.get(&key).filter(|_| !is_stale && done.insert(key))?;
+            let comment = String::from_iter(
+                line.rest().skip_while(|it| !it.starts_with('#')).flat_map(|word| [" ", word]),
+            );
+            Some(format!("{key} {entry}{comment}\n"))
+        };
+        let mut text: String =
+            load(&self.path, JOINED.name, |text| text.lines().filter_map(&mut revise).collect())
+                .map_err(io::Error::other)?;
+        text.extend(more.iter().flat_map(|line| [line, "\n"]));
+        replace(&self.path.join(JOINED.name), &text)?;
+        self.stale.clear();
+        Ok(())
+    }
+
+    /// The plain file comes first, since a line of the newer one may hide one there.
+    fn rewrite_invitations(&mut self, members: &mut Members) -> io::Result<()> {
+        members.prune();
+        for list in [INVITATIONS, NEWER_INVITATIONS] {
+            let damaged =
+                self.damage.iter().filter(|it| it.0 == list).map(|(_, (line, _))| line.clone());
+            let lines = format::invitation_lines(members, list == INVITATIONS).chain(damaged);
+            let (path, text) =
+                (self.path.join(list.name), String::from_iter(lines.map(|line| line + "\n")));
+            if !text.is_empty() || path.exists() {
+                replace(&path, &(list.heading.to_owned() + &text))?;
+            }
+        }
+        (self.newer, self.surplus, self.is_behind) = (newer_names(members), 0, false);
+        Ok(())
     }
 }
 
-fn write(path: &Path, text: &str) -> io::Result<()> {
+/// Reads a file of the folder. One that is missing is empty.
+pub fn load<T>(folder: &Path, name: &str, read: impl FnOnce(&str) -> T) -> Result<T, FileError> {
+    let path = folder.join(name);
+    match path.symlink_metadata() {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(read("")),
+        // A crash can leave zeros in a file, which must block no revocation.
+        _ => Files::tolerating_zeros().load(&path, MAX_FILE, false, |text| Ok(read(text))),
+    }
+}
+
+pub fn replace(path: &Path, text: &str) -> io::Result<()> {
     staged::tidy_beside(path);
-    Staged::write(path, text.as_bytes(), 0o600).and_then(Staged::commit).map_err(|error| {
-        io::Error::new(error.kind(), format!("cannot write {}: {error}", path.display()))
-    })
+    Staged::write(path, text.as_bytes(), 0o600).and_then(Staged::commit).map_err(unwritable(path))
+}
+
+fn unwritable(path: &Path) -> impl Fn(io::Error) -> io::Error {
+    move |error| io::Error::new(error.kind(), format!("cannot write {}: {error}", path.display()))
+}
+
+fn stamps(folder: &Path) -> [Option<Stamp>; 4] {
+    ALL.map(|list| Stamp::of(&folder.join(list.name)))
+}
+
+fn newer_names(members: &Members) -> HashSet<Name> {
+    members.invitations().filter(|it| !is_plain(it)).map(|it| it.name().clone()).collect()
+}
+
+fn lines_of(changes: &[Change], is_wanted: impl Fn(&Change) -> bool) -> Vec<String> {
+    changes.iter().filter(|change| is_wanted(change)).map(line_of).collect()
+}
+
+/// The key that starts a line of `joined`, and the rest of the line.
+fn key_in(text: &str) -> Option<(Fingerprint, Line<'_>)> {
+    let mut line = Line::new(0, text)?;
+    Some((line.fingerprint().ok()?, line))
 }

@@ -1,86 +1,118 @@
-//! Who has been invited, and who has joined. A change is on disk before it is in force.
+//! Who has been invited, and who has joined. `rules` decides, `folder` stores, and `writer` does both
+//! for one batch of changes at a time.
 
 pub mod folder;
+pub mod format;
+pub mod invite;
 pub mod members;
+pub mod rules;
+pub mod seen;
+mod writer;
 
 use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, SystemTime};
-use std::{net::IpAddr, path::PathBuf, pin::Pin};
+use std::time::Duration;
+use std::{fs, net::IpAddr};
 
 use tercet_proto::internal::io::net::Endpoint;
-use tercet_proto::internal::os::{keyfile, lock::lock, staged};
+use tercet_proto::internal::os::lock::lock;
 use tercet_proto::internal::protocol::{invitation, timers::CENTURY, wire::Status};
-use tercet_proto::{Fingerprint, Invitation, Name};
-use tokio::{sync::OwnedMutexGuard, task::spawn_blocking};
+use tercet_proto::{FileError, Fingerprint, Invitation, Name};
+use tokio::{sync::OwnedMutexGuard, task::spawn_blocking, time::Instant};
+use tracing::{info, warn};
 
-use self::members::{Invite, Members};
-use crate::policy::authorized::{AuthorizedKeys, Entry};
-use crate::{lifecycle::Lifecycle, policy::Policy};
+use self::rules::{Applicant, Revoked};
+use self::seen::{Seen, Sighting};
+pub use self::writer::Stored;
+use self::writer::{Kind, Writer};
+use self::{folder::Folder, invite::Invite};
+use crate::audit::{line::Lines, log::AuditLog};
+use crate::lifecycle::Lifecycle;
+use crate::policy::options::{OF_INVITATION, OF_SET, Options};
+use crate::policy::{Policy, date, entry::Entry};
 
-/// The members, and the folder that they were read from. With no folder they live in memory.
-#[derive(Default)]
-pub struct Stored {
-    pub folder: Option<PathBuf>,
-    pub members: Members,
-}
+/// Where a command that finds no daemon leaves its lines for the audit log.
+pub const UNLOGGED: &str = "unlogged";
+/// The files that the daemon keeps in its state folder.
+pub const FILES: [&str; 7] =
+    ["identity", "joined", "revoked", "invitations", "invitations.v3", "seen", UNLOGGED];
+const TIDY_AT_MOST_EVERY: Duration = Duration::from_millis(500);
 
 #[derive(Clone)]
-pub struct ClientStore(Arc<Inner>);
-
-struct Inner {
-    life: Arc<Lifecycle>,
+pub struct ClientStore {
+    writer: Arc<Writer>,
     folder: Option<PathBuf>,
-    members: Mutex<Arc<Members>>,
-    turn: Arc<tokio::sync::Mutex<()>>,
+    seen: Arc<Mutex<Seen>>,
+    next_tidy: Arc<tokio::sync::Mutex<Instant>>,
 }
 
-/// Resolves once every connection has acted on a change.
-type InForce = Pin<Box<dyn Future<Output = ()> + Send>>;
-
-/// Whose rights a change may widen. The folder may hold an operator's edit, which must wait for a
-/// reload that succeeds.
-#[derive(Clone, Copy)]
-enum Widens {
-    Nothing,
-    For(Fingerprint),
-    Anything,
+/// An invitation that has been made.
+pub struct Invited {
+    pub invitation: Invitation,
+    pub invite: Invite,
+    /// An open one of that name no longer works.
+    pub replaces: bool,
 }
 
 /// The members that a reload has read, which are not yet in force.
 pub struct Pending {
-    store: ClientStore,
-    members: Arc<Members>,
-    _turn: OwnedMutexGuard<()>,
+    life: Arc<Lifecycle>,
+    _stored: OwnedMutexGuard<Stored>,
 }
 
 impl Pending {
     /// Puts these members, and the policy that was given their clients, in force in one step.
     pub fn commit(self, policy: Policy) {
-        drop(self.store.0.life.reload(policy));
-        *lock(&self.store.0.members) = self.members;
+        drop(self.life.reload(policy));
+    }
+}
+
+impl Stored {
+    /// A damaged line draws a warning, and keeps nobody else out.
+    pub fn read(path: &Path) -> Result<Self, FileError> {
+        let (folder, members) = Folder::read(path)?;
+        folder.warnings().iter().for_each(|warning| warn!("{warning}"));
+        Ok(Self { folder: Some(folder), members })
     }
 }
 
 impl ClientStore {
-    pub fn new(life: Arc<Lifecycle>, Stored { folder, members }: Stored) -> Self {
-        drop(life.set_joined(Arc::clone(&members.joined), life.policy().joined_version + 1));
-        let members = Mutex::new(members.into());
-        Self(Arc::new(Inner { life, folder, members, turn: Arc::default() }))
+    pub fn new(life: Arc<Lifecycle>, audit: AuditLog, stored: Stored) -> Self {
+        let folder = stored.folder.as_ref().map(|folder| folder.path.clone());
+        let seen = Seen::new(folder.as_deref().map(seen::read).unwrap_or_default());
+        let next_tidy = Arc::new(Instant::now().into());
+        Self {
+            writer: Writer::new(life, audit, stored),
+            folder,
+            seen: Arc::new(seen.into()),
+            next_tidy,
+        }
     }
 
-    pub fn members(&self) -> Arc<Members> {
-        Arc::clone(&lock(&self.0.members))
+    pub fn policy(&self) -> Arc<Policy> {
+        self.writer.life.policy()
     }
 
-    /// Makes an invitation, and says whether it replaces an open one for that name.
+    pub async fn open_invitations(&self) -> io::Result<Vec<Invite>> {
+        let open = |batch: &mut rules::Batch<'_>| {
+            batch.members.invitations().filter(|it| it.is_open()).cloned().collect()
+        };
+        self.writer.submit(Kind::Look, open).await
+    }
+
+    pub fn last_seen(&self, key: &Fingerprint) -> Option<Sighting> {
+        lock(&self.seen).get(key)
+    }
+
+    /// Makes an invitation. A reusable one with a `lifetime` of over a century never expires.
     pub async fn invite(
         &self,
         name: &Name,
         address: &str,
         options: &str,
         lifetime: Duration,
-    ) -> io::Result<(Invitation, bool)> {
+    ) -> io::Result<Invited> {
         let wrong = |cause: String| io::Error::new(ErrorKind::InvalidInput, cause);
         let addresses = Endpoint::servers(address).map_err(|error| wrong(error.to_string()))?;
         let mut hosts =
@@ -89,126 +121,161 @@ impl ClientStore {
             let cause = "is no host's address; give the one that the client should call";
             return Err(wrong(format!("{host} {cause}")));
         }
-        let text = format!("{name} {}", options.replace(char::is_control, " "));
-        let entry = keyfile::lines(&text).next().map(|mut line| Entry::parse(&mut line));
-        let entry = entry.transpose().map_err(|error| wrong(format!("the options, {error}")))?;
-        let newest = self.0.life.policy().suite.newest().map(|newest| newest.fingerprint());
-        let (entry, newest) =
-            entry.zip(newest).ok_or_else(|| wrong("the daemon has no identity".into()))?;
+        let options = Options::given(options, OF_INVITATION)?;
+        let newest = self.policy().suite.newest().map(|newest| newest.fingerprint());
+        let newest = newest.ok_or_else(|| wrong("the daemon has no identity".into()))?;
 
         let invitation = invitation::create(address, newest)?;
         let digest = invitation::digest(invitation::token(&invitation));
-        let expires = Some(SystemTime::now() + lifetime.min(CENTURY));
-        let invite = Invite { digest, expires, entry };
-        let invite = move |members: &mut Members, listed: &_| members.invite(invite, listed);
-        let (replaces, _) = self.change(Widens::Nothing, invite).await?;
-        Ok((invitation, replaces))
+        let expires = (lifetime <= CENTURY || options.uses.is_none())
+            .then(|| date::now() + lifetime.min(CENTURY));
+        let invite = Invite::new(digest, expires, name.clone(), options);
+        let own = invite.clone();
+        let replaces = self.change(Kind::Addition, |batch| batch.invite(own)).await??;
+        Ok(Invited { invitation, invite, replaces })
     }
 
     /// Lets a key join by a token. The outer error is the disk's, and the inner one the client's.
-    pub async fn enrol(&self, token: &[u8], key: Fingerprint) -> io::Result<Result<(), Status>> {
-        let digest = invitation::digest(token);
-        // A stranger, or a client that has joined and asks again, causes no work for the disk.
-        match self.members().judge(&digest, &key, &self.0.life.policy().authorized) {
-            Ok(Some(_)) => {}
-            settled => return Ok(settled.map(drop)),
-        }
-        let enrol = move |members: &mut Members, listed: &_| {
-            let verdict = members.judge(&digest, &key, listed).map(Option::<&Entry>::cloned);
-            let Ok(Some(entry)) = verdict else { return Ok(verdict.map(drop)) };
-            members.enrol(&key, &entry).map(Ok).map_err(io::Error::other)
-        };
-        Ok(self.change(Widens::For(key), enrol).await?.0)
+    pub async fn enrol(
+        &self,
+        token: &[u8],
+        applicant: Applicant,
+    ) -> io::Result<Result<(), Status>> {
+        let (digest, key, from) = (invitation::digest(token), applicant.key, applicant.from);
+        let joined =
+            self.change(Kind::Addition, move |batch| batch.join(&digest, &applicant)).await?;
+        Ok(joined.map(|()| lock(&self.seen).note_join(key, from.map(|at| at.ip()))))
     }
 
-    /// Revokes a name, and returns once its channels are cut. Says whether it was a client's, and
-    /// not an invitation's.
-    pub async fn revoke(&self, name: &Name) -> io::Result<bool> {
-        let own = name.clone();
-        let revoke =
-            move |members: &mut Members, _: &_| members.revoke(&own).map_err(io::Error::other);
-        let (keys, in_force) = self.change(Widens::Nothing, revoke).await?;
-        in_force.await;
-        let place =
-            self.0.life.policy().authorized.place_of(name, keys.as_deref().unwrap_or_default());
-        if let Some(place) = place {
-            let cause = format!(
-                "{name} is listed on {place}, which tercet never rewrites; delete that line, and reload"
-            );
-            return Err(io::Error::new(ErrorKind::PermissionDenied, cause));
-        }
-        let unknown = format!("no client or open invitation is named {name}");
-        keys.map(|keys| !keys.is_empty()).ok_or(io::Error::new(ErrorKind::NotFound, unknown))
+    /// Changes a joined client, and returns once what it may no longer do is cut.
+    pub async fn set(&self, name: &Name, options: &str) -> io::Result<Arc<Entry>> {
+        let (name, options) = (name.clone(), Options::given(options, OF_SET)?);
+        self.change(Kind::Edit, move |batch| batch.set(&name, &options)).await?
     }
 
-    /// Takes up what an operator or another daemon has written, and returns once that is in force.
+    /// Revokes a name, and returns once its channels are cut.
+    pub async fn revoke(&self, name: &Name, with_clients: bool) -> io::Result<Revoked> {
+        let name = name.clone();
+        let revoked =
+            self.change(Kind::Revocation, move |batch| batch.revoke(&name, with_clients)).await;
+        revoked.map_err(|error| {
+            io::Error::new(
+                error.kind(),
+                format!("{error}; the revocation is not stored, so mend that and repeat it"),
+            )
+        })?
+    }
+
+    /// Takes up the joins and revocations of other programs, such as a draining daemon.
+    pub async fn look(&self) -> io::Result<()> {
+        self.writer.submit(Kind::Look, |_| ()).await
+    }
+
+    /// Takes up all that the folder holds, and returns once that is in force.
     pub async fn read_again(&self) -> io::Result<()> {
-        if self.0.folder.is_some() {
-            self.change(Widens::Anything, |_, _| Ok(())).await?.1.await;
-        }
+        let stored = self.read(false).await?;
+        let life = &self.writer.life;
+        life.set_joined(stored.members.joined.clone(), life.policy().joined_version + 1);
+        drop(stored);
+        life.recheck().await;
         Ok(())
     }
 
-    /// Reads the folder for a reload that may yet fail, and gives `policy` its clients. Nothing
-    /// changes unless the result is committed, and no other change can come until then.
+    /// Reads the folder for a reload that may yet fail, and gives `policy` its clients. No edit takes
+    /// effect unless the result is committed, and no other change can come until then.
     pub async fn read_for(&self, policy: &mut Policy) -> io::Result<Pending> {
-        let (turn, store) = (Arc::clone(&self.0.turn).lock_owned().await, self.clone());
-        let read = move || match &store.0.folder {
-            Some(folder) => {
-                let _lock = staged::lock_folder(folder)?;
-                let members = folder::read(folder).map_err(io::Error::other)?;
-                // A used invitation that a crash left open must not outlive its client's line.
-                folder::save(folder, &members, &members).map(|()| Arc::new(members))
-            }
-            None => Ok(store.members()),
-        };
-        let members = spawn_blocking(read).await??;
+        let stored = self.read(true).await?;
         (policy.joined, policy.joined_version) =
-            (Arc::clone(&members.joined), self.0.life.policy().joined_version + 1);
-        Ok(Pending { store: self.clone(), members, _turn: turn })
+            (stored.members.joined.clone(), self.policy().joined_version + 1);
+        Ok(Pending { life: Arc::clone(&self.writer.life), _stored: stored })
     }
 
-    /// Applies a change on disk and then in memory. Once begun, it runs to its end even if this
-    /// future is dropped.
+    /// Notes who has been seen, and saves that if asked.
+    pub async fn note(&self, sightings: &[(Fingerprint, Sighting)], saves: bool) {
+        let policy = self.policy();
+        let unsaved = {
+            let mut seen = lock(&self.seen);
+            let is_known = |key| policy.entry(key).is_some();
+            for (key, sighting) in sightings {
+                // A key that has been revoked may join again, and must not seem connected then.
+                if is_known(key) || seen.get(key).is_some() {
+                    seen.note(*key, *sighting);
+                }
+            }
+            saves.then(|| seen.take_unsaved(&policy)).flatten()
+        };
+        if let Some((state, all)) = self.folder.clone().zip(unsaved)
+            && let Ok(Err(error)) = spawn_blocking(move || seen::save(&state, all, &policy)).await
+        {
+            warn!(%error, "cannot save when clients were last seen");
+        }
+    }
+
+    /// Takes up other programs' changes, and removes idle ephemeral clients if `knows_all_channels`. It
+    /// should follow `note`, and does nothing if it has just been done.
+    pub async fn tidy(&self, knows_all_channels: impl FnOnce() -> bool) {
+        let Some(mut next) = self.next_tidy.try_lock().ok().filter(|next| **next <= Instant::now())
+        else {
+            return;
+        };
+        let overdue = lock(&self.seen).overdue(&self.policy());
+        if !overdue.is_empty() && knows_all_channels() {
+            let count = overdue.len();
+            let remove = |batch: &mut rules::Batch<'_>| {
+                overdue.into_iter().for_each(|key| batch.remove_idle(key))
+            };
+            match self.change(Kind::Edit, remove).await {
+                Ok(()) => info!(count, "removed ephemeral clients that had no channel"),
+                Err(error) => warn!(%error, count, "cannot store the removal of ephemeral clients"),
+            }
+        }
+        let _ = self.look().await;
+        self.take_unlogged().await;
+        *next = Instant::now() + TIDY_AT_MOST_EVERY;
+    }
+
+    async fn take_unlogged(&self) {
+        let Some(path) =
+            self.folder.as_ref().map(|folder| folder.join(UNLOGGED)).filter(|it| it.exists())
+        else {
+            return;
+        };
+        let audit = &self.writer.audit;
+        // The lines are safer where they are than in the memory of a log that cannot be written.
+        if audit.try_to_write().await.is_ok()
+            && let Ok(lines) = fs::read(&path)
+            && fs::remove_file(&path).is_ok()
+        {
+            audit.add(Lines(lines));
+            let _ = audit.try_to_write().await;
+        }
+    }
+
     async fn change<T: Send + 'static>(
         &self,
-        widens: Widens,
-        edit: impl FnOnce(&mut Members, &AuthorizedKeys) -> io::Result<T> + Send + 'static,
-    ) -> io::Result<(T, InForce)> {
-        let (turn, store) = (Arc::clone(&self.0.turn).lock_owned().await, self.clone());
-        let work = move || {
-            let (_turn, Inner { life, folder, .. }) = (turn, &*store.0);
-            let listed = Arc::clone(&life.policy().authorized);
-            let Some(folder) = folder else {
-                let mut members = Members::clone(&store.members());
-                return Ok((edit(&mut members, &listed)?, store.put_in_force(members, widens)));
-            };
-            // A draining predecessor shares the folder.
-            let _lock = staged::lock_folder(folder)?;
-            let before = folder::read(folder).map_err(io::Error::other)?;
-            let mut after = before.clone();
-            let outcome = edit(&mut after, &listed)?;
-            if let Err(error) = folder::save(folder, &before, &after) {
-                // Part of the failed change may have been written, so the folder is read again.
-                drop(folder::read(folder).map(|members| store.put_in_force(members, widens)));
-                return Err(error);
-            }
-            Ok((outcome, store.put_in_force(after, widens)))
-        };
-        spawn_blocking(work).await?
+        kind: Kind,
+        rule: impl FnOnce(&mut rules::Batch<'_>) -> T + Send + 'static,
+    ) -> io::Result<T> {
+        let outcome = self.writer.submit(kind, rule).await;
+        if kind != Kind::Addition {
+            self.writer.life.recheck().await;
+        }
+        // The change stands anyway, and its line waits for a log that cannot take it now.
+        let _ = self.writer.audit.try_to_write().await;
+        outcome
     }
 
-    fn put_in_force(&self, mut members: Members, widens: Widens) -> InForce {
-        let narrowed =
-            |newcomer| members.joined.no_wider_than(&self.members().joined, newcomer).into();
-        match &widens {
-            Widens::Nothing => members.joined = narrowed(None),
-            Widens::For(key) => members.joined = narrowed(Some(key)),
-            Widens::Anything => {}
-        }
-        let version = self.0.life.policy().joined_version + 1;
-        let in_force = self.0.life.set_joined(Arc::clone(&members.joined), version);
-        *lock(&self.0.members) = members.into();
-        Box::pin(in_force)
+    async fn read(&self, is_strict: bool) -> io::Result<OwnedMutexGuard<Stored>> {
+        let (writer, mut stored) =
+            (Arc::clone(&self.writer), Arc::clone(&self.writer.stored).lock_owned().await);
+        let read = move || {
+            let _held = writer.catch_up(&mut stored, is_strict)?;
+            if let Some(folder) = stored.folder.as_ref().filter(|_| is_strict) {
+                folder.check().map_err(io::Error::other)?;
+                folder.warnings().iter().for_each(|warning| warn!("{warning}"));
+            }
+            Ok(stored)
+        };
+        spawn_blocking(read).await?
     }
 }

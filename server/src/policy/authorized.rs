@@ -1,33 +1,26 @@
-//! The list of clients, and what each may do.
+//! The clients that an operator has listed by hand.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::{fmt, str::FromStr};
+use std::{str::FromStr, sync::OnceLock};
 
-use tercet_proto::internal::os::{keyfile, keyfile::Line, text::Files};
-use tercet_proto::internal::protocol::name::sanitized;
+use tercet_proto::internal::os::{keyfile, text::Files};
 use tercet_proto::{FileError, Fingerprint, Name};
+
+use super::entry::Entry;
 
 pub const MAX_FILE: u64 = 256 << 20;
 
 /// The clients that a server lets in.
 ///
 /// Each line is a public identity or a fingerprint, a name, and any of the options `services=a,b`,
-/// `publish=a,b` and `keys=no`. A `.pub` file is such a line.
+/// `publish=a,b`, `keys=no`, `groups=a,b` and `until=2027-01-31`. A `.pub` file is such a line.
 #[derive(Debug, Clone, Default)]
 pub struct AuthorizedKeys {
-    entries: HashMap<Fingerprint, Entry>,
+    /// Each key's entry, and the number of its line.
+    entries: HashMap<Fingerprint, (Entry, usize)>,
+    by_lowercase_name: OnceLock<HashMap<String, Vec<Fingerprint>>>,
     path: Option<PathBuf>,
-}
-
-#[derive(Debug, Clone)]
-pub(crate) struct Entry {
-    pub name: Name,
-    /// The services that the client may use. `None` allows them all.
-    pub services: Option<Vec<Name>>,
-    pub publish: Vec<Name>,
-    keys: bool,
-    pub line: usize,
 }
 
 impl AuthorizedKeys {
@@ -43,32 +36,35 @@ impl AuthorizedKeys {
         Ok(Self { path: Some(path.into()), ..files.load(path, MAX_FILE, false, str::parse)? })
     }
 
-    pub(crate) fn get(&self, fingerprint: &Fingerprint) -> Option<&Entry> {
-        self.entries.get(fingerprint)
+    pub(crate) fn get(&self, key: &Fingerprint) -> Option<&Entry> {
+        self.entries.get(key).map(|(entry, _)| entry)
     }
 
-    /// Those of these keys that `earlier` has, with their rights there, and also `newcomer`.
-    pub(crate) fn no_wider_than(&self, earlier: &Self, newcomer: Option<&Fingerprint>) -> Self {
-        let keep = |key: &Fingerprint| {
-            let source =
-                if newcomer == Some(key) && earlier.get(key).is_none() { self } else { earlier };
-            Some((*key, source.get(key)?.clone()))
-        };
-        Self { entries: self.entries.keys().filter_map(keep).collect(), path: self.path.clone() }
+    pub(crate) fn line_of(&self, key: &Fingerprint) -> Option<usize> {
+        self.entries.get(key).map(|(_, line)| *line)
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&Fingerprint, &Entry)> {
-        self.entries.iter()
+        self.entries.iter().map(|(key, (entry, _))| (key, entry))
     }
 
-    pub(crate) fn names(&self) -> impl Iterator<Item = &Name> {
-        self.entries.values().map(|entry| &entry.name)
+    /// The keys that have this name, in any letter case.
+    pub(crate) fn named_like(&self, name: &Name) -> &[Fingerprint] {
+        let index = self.by_lowercase_name.get_or_init(|| {
+            let mut index = HashMap::<_, Vec<_>>::new();
+            for (key, entry) in self.iter() {
+                index.entry(lowercase(&entry.name)).or_default().push(*key);
+            }
+            index
+        });
+        index.get(&lowercase(name)).map_or(&[], Vec::as_slice)
     }
 
     /// Where the first line stands that has this name or one of these keys.
     pub(crate) fn place_of(&self, name: &Name, keys: &[Fingerprint]) -> Option<String> {
-        let matching = self.iter().filter(|(key, entry)| entry.name == *name || keys.contains(key));
-        let line = matching.map(|(_, entry)| entry.line).min()?;
+        let has_name = |key: &&Fingerprint| self.get(key).is_some_and(|entry| entry.name == *name);
+        let matching = self.named_like(name).iter().filter(has_name).chain(keys);
+        let line = matching.filter_map(|key| self.line_of(key)).min()?;
         let file = self.path.as_deref().unwrap_or(Path::new("the authorized keys"));
         Some(format!("line {line} of {}", file.display()))
     }
@@ -83,6 +79,11 @@ impl AuthorizedKeys {
     }
 }
 
+/// Names that differ only in case would share a key folder on some file systems.
+pub fn lowercase(name: &Name) -> String {
+    name.as_str().to_ascii_lowercase()
+}
+
 impl FromStr for AuthorizedKeys {
     type Err = FileError;
 
@@ -90,86 +91,12 @@ impl FromStr for AuthorizedKeys {
         let mut entries = HashMap::new();
         for mut line in keyfile::lines(text) {
             let key = line.fingerprint()?;
-            if let Some(Entry { line: first, .. }) = entries.get(&key) {
+            if let Some((_, first)) = entries.get(&key) {
                 return Err(line.error(format!("this key is already on line {first}; keep one")));
             }
-            entries.insert(key, Entry::parse(&mut line)?);
+            entries.insert(key, (Entry::read(&mut line)?, line.number));
         }
-        Ok(Self { entries, path: None })
-    }
-}
-
-impl Entry {
-    /// The entry that every client has in the paper-only suite.
-    pub fn anonymous() -> Self {
-        Self::new(sanitized("anonymous"), 0)
-    }
-
-    pub fn may_use(&self, service: &Name) -> bool {
-        self.services.as_ref().is_none_or(|allowed| allowed.contains(service))
-    }
-
-    pub fn may_publish(&self, service: &Name) -> bool {
-        self.publish.contains(service)
-    }
-
-    pub fn may_export_keys(&self) -> bool {
-        self.keys
-    }
-
-    fn new(name: Name, line: usize) -> Self {
-        Self { name, services: None, publish: Vec::new(), keys: true, line }
-    }
-
-    /// Reads a name and its options.
-    pub fn parse(line: &mut Line<'_>) -> Result<Self, FileError> {
-        let name =
-            if line.peek().is_some_and(|word| word.contains('=')) { None } else { line.name()? };
-        let missing = "the client's name is missing; put it straight after the key";
-        let name = name.ok_or_else(|| line.error(missing))?;
-        let mut entry = Self::new(name, line.number);
-        let mut seen = Vec::new();
-        while let Some(word) = line.next() {
-            let names = |list: &str| {
-                let names: Result<_, _> =
-                    list.split(',').filter(|_| !list.is_empty()).map(str::parse).collect();
-                names.map_err(|rule| {
-                    line.error(format!("a list is names and commas, with no spaces, and {rule}"))
-                })
-            };
-            let (option, value) = word.split_once('=').unwrap_or_default();
-            match (option, value) {
-                ("services", list) => entry.services = Some(names(list)?),
-                ("publish", list) => entry.publish = names(list)?,
-                ("keys", "yes" | "no") => entry.keys = value == "yes",
-                ("keys", _) => return Err(line.error("the option keys takes yes or no")),
-                _ => {
-                    let position = seen.len() + 1;
-                    return Err(line.error(format!(
-                        "word {position} after the name is an unknown option; \
-                         the options are services=a,b publish=a,b keys=no, and a comment starts with #"
-                    )));
-                }
-            }
-            if seen.contains(&option) {
-                return Err(line.error(format!("the option {option} is repeated")));
-            }
-            seen.push(option);
-        }
-        Ok(entry)
-    }
-}
-
-/// The name and the options, as `parse` reads them.
-impl fmt::Display for Entry {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let list = |names: &[Name]| names.join(",");
-        write!(f, "{}", self.name)?;
-        self.services.iter().try_for_each(|names| write!(f, " services={}", list(names)))?;
-        if !self.publish.is_empty() {
-            write!(f, " publish={}", list(&self.publish))?;
-        }
-        f.write_str(if self.keys { "" } else { " keys=no" })
+        Ok(Self { entries, ..Self::default() })
     }
 }
 
@@ -198,15 +125,13 @@ mod tests {
             ("services=", [false, false, false, true]),
             ("publish=a\tkeys=no # why", [true, true, true, false]),
             ("publish=c keys=yes", [true, true, false, true]),
+            ("groups=dev", [false, false, false, false]),
+            ("groups=dev services=a* publish=*", [true, false, true, false]),
         ];
         for (options, expected) in cases {
-            let entry = entry(options).unwrap();
-            let allowed = [
-                entry.may_use(&a),
-                entry.may_use(&c),
-                entry.may_publish(&a),
-                entry.may_export_keys(),
-            ];
+            let rights = entry(options).unwrap().rights;
+            let allowed =
+                [rights.may_use(&a), rights.may_use(&c), rights.may_publish(&a), rights.keys];
             assert_eq!(allowed, expected, "{options}");
         }
     }
@@ -221,6 +146,9 @@ mod tests {
             ("services=a#b", "no spaces"),
             ("keys=false", "yes or no"),
             ("keys=no keys=yes", "repeated"),
+            ("until=friday", "such as 2027-01-31"),
+            ("groups=a*", "a name is"),
+            ("uses=2", "unknown option"),
             ("services=a services=b", "repeated"),
         ];
         for (options, cause) in cases {

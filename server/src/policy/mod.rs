@@ -1,19 +1,26 @@
 //! The settings that a reload replaces, and the one place that decides who may do what.
 
 pub mod authorized;
+pub mod date;
 pub mod destinations;
+pub mod entry;
+pub mod joined;
 pub mod networks;
+pub mod options;
+pub mod rights;
 pub mod settings;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
-use tercet_proto::internal::protocol::wire::{Code, Description, Status};
-use tercet_proto::internal::protocol::{handshake::AliceSuite, name::suggestion};
+use tercet_proto::internal::protocol::wire::{Code, Description, FLEET, NOT_LISTED, Status};
+use tercet_proto::internal::protocol::{handshake::AliceSuite, name::sanitized, name::suggestion};
 use tercet_proto::{Fingerprint, Name};
 
-use self::authorized::{AuthorizedKeys, Entry};
 use self::destinations::{KeyDelivery, Service};
+use self::{
+    authorized::AuthorizedKeys, entry::Entry, joined::Joined, options::Options, rights::Rights,
+};
 use self::{networks::Networks, settings::Settings};
 use crate::origin::RemoteAddress;
 
@@ -23,9 +30,12 @@ pub(crate) struct Policy {
     pub settings: Settings,
     pub authorized: Arc<AuthorizedKeys>,
     /// The joined clients, which the client store sets. A key's line in `authorized` outranks its line here.
-    pub joined: Arc<AuthorizedKeys>,
+    pub joined: Joined,
     /// This grows with each list of joined clients, so that a delayed list cannot replace a later one.
     pub joined_version: u64,
+    pub groups: BTreeMap<Name, Rights>,
+    /// Whether there is an audit log.
+    pub is_audited: bool,
     pub services: HashMap<Name, Service>,
     /// Each published name, with the networks that may visit it, unless all may.
     pub published: HashMap<Name, Option<Networks>>,
@@ -56,14 +66,16 @@ impl Policy {
             suite,
             settings: Settings::default(),
             authorized: authorized.into(),
-            joined: Arc::default(),
+            joined: Joined::default(),
+            groups: BTreeMap::new(),
+            is_audited: false,
             joined_version: 0,
             services: HashMap::new(),
             published: HashMap::new(),
             udp: HashSet::new(),
             proxies: Networks::default(),
             keys: KeyDelivery::default(),
-            anonymous: Entry::anonymous(),
+            anonymous: Entry::new(sanitized("anonymous"), Options::default()),
         }
     }
 
@@ -90,7 +102,30 @@ impl Policy {
 
     pub fn client_names(&self) -> impl Iterator<Item = &Name> {
         let anonymous = self.is_paper_only().then_some(&self.anonymous.name);
-        self.authorized.names().chain(self.joined.names()).chain(anonymous)
+        self.clients().map(|(_, entry)| &entry.name).chain(anonymous)
+    }
+
+    /// Every listed key, with the entry that counts for it.
+    pub fn clients(&self) -> impl Iterator<Item = (&Fingerprint, &Entry)> {
+        let joined = self.joined.iter().filter(|(key, _)| self.authorized.get(key).is_none());
+        self.authorized.iter().chain(joined.map(|(key, entry)| (key, &**entry)))
+    }
+
+    pub fn entry(&self, key: &Fingerprint) -> Option<&Entry> {
+        self.authorized.get(key).or_else(|| self.joined.get(key).map(Arc::as_ref))
+    }
+
+    /// A client's own rights and its groups' together.
+    pub fn rights_of(&self, entry: &Entry) -> Rights {
+        self.sources_of_rights(entry).fold(Rights::default(), Rights::with)
+    }
+
+    fn sources_of_rights<'a>(&'a self, entry: &'a Entry) -> impl Iterator<Item = &'a Rights> {
+        [&entry.rights].into_iter().chain(entry.groups.iter().filter_map(|it| self.groups.get(it)))
+    }
+
+    pub fn missing_groups<'a>(&'a self, entry: &'a Entry) -> impl Iterator<Item = &'a Name> {
+        entry.groups.iter().filter(|group| !self.groups.contains_key(*group))
     }
 
     pub fn service_names(&self) -> impl Iterator<Item = &Name> {
@@ -111,23 +146,28 @@ impl Policy {
         purpose: &Purpose,
     ) -> Result<&Name, Status> {
         let entry = match peer {
-            Some(key) => self.authorized.get(key).or_else(|| self.joined.get(key)),
+            Some(key) => self.entry(key),
             None => self.is_paper_only().then_some(&self.anonymous),
         };
-        let entry =
-            entry.ok_or_else(|| Status::new(Code::Unauthorized, "this key is not on the list"))?;
+        let entry = entry.ok_or_else(|| Status::new(Code::Unauthorized, NOT_LISTED))?;
+        if let Some(cause) = entry.ending() {
+            return Err(Status::new(Code::Unauthorized, cause));
+        }
+        let mut rights = self.sources_of_rights(entry);
         // A forbidden service and an absent one get the same answer, so that a client cannot list the
         // services.
         let refusal = match purpose {
             Purpose::Connect(service) | Purpose::ConnectUdp(service)
-                if !(entry.may_use(service) && self.services.contains_key(service)) =>
+                if !(rights.any(|it| it.may_use(service))
+                    && self.services.contains_key(service)) =>
             {
                 format!("no service {service} is open to this client")
             }
             Purpose::Publish(service)
             | Purpose::PublishUdp(service)
             | Purpose::Visit(service, _)
-                if !(entry.may_publish(service) && self.published.contains_key(service)) =>
+                if !(rights.any(|it| it.may_publish(service))
+                    && self.published.contains_key(service)) =>
             {
                 format!("this client may not publish {service}")
             }
@@ -147,7 +187,7 @@ impl Policy {
             Purpose::Visit(service, from) if !self.admits_visitor(service, *from) => {
                 return Err(Status::new(Code::Failed, "the visitor is no longer allowed"));
             }
-            Purpose::ExportKey if !entry.may_export_keys() => {
+            Purpose::ExportKey if !rights.any(|it| it.keys) => {
                 "this client is listed with keys=no".into()
             }
             Purpose::ExportKey if self.keys.has_no_destination() => {
@@ -164,7 +204,7 @@ impl Policy {
         if refusal.code() != Code::Forbidden {
             return;
         }
-        let Ok(rights) = self.describe(peer) else { return };
+        let Ok(rights) = self.describe(peer, 0) else { return };
         let advice = match purpose {
             Purpose::Connect(name) | Purpose::ConnectUdp(name) => {
                 suggestion(name, &rights.services)
@@ -175,8 +215,13 @@ impl Policy {
         *refusal = Status::new(Code::Forbidden, format!("{}; {advice}", refusal.detail));
     }
 
-    /// All that `authorize` would allow this client.
-    pub fn describe(&self, peer: Option<&Fingerprint>) -> Result<Description, Status> {
+    /// All that `authorize` would allow this client, for a channel with these features.
+    pub fn describe(
+        &self,
+        peer: Option<&Fingerprint>,
+        features: u32,
+    ) -> Result<Description, Status> {
+        let entry = peer.filter(|_| features & FLEET != 0).and_then(|key| self.entry(key));
         let allowed = |purposes: &[fn(Name) -> Purpose]| {
             let allows = |name: &&Name| {
                 purposes.iter().any(|it| self.authorize(peer, &it(Name::clone(name))).is_ok())
@@ -192,6 +237,8 @@ impl Policy {
             publish: allowed(&[Purpose::Publish, Purpose::PublishUdp]),
             udp: allowed(&[Purpose::ConnectUdp, Purpose::PublishUdp]),
             keys: self.authorize(peer, &Purpose::ExportKey).is_ok(),
+            until: entry.and_then(|it| it.until).map_or(0, |at| date::since_1970(at).as_secs()),
+            ephemeral: entry.is_some_and(|it| it.ephemeral.is_some()),
         })
     }
 }

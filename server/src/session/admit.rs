@@ -2,10 +2,11 @@
 
 use std::sync::{Arc, atomic::Ordering};
 
+use tercet_proto::Fingerprint;
 use tercet_proto::internal::io::{description, link::Link, opening::Opened, opening::Opening};
 use tercet_proto::internal::os::lock::lock;
 use tercet_proto::internal::protocol::handshake::{Handshake, Session};
-use tercet_proto::internal::protocol::timers::{ARRIVAL_GRACE, COALESCING};
+use tercet_proto::internal::protocol::timers::{ARRIVAL_GRACE, COALESCING, LAST_WORDS};
 use tercet_proto::internal::protocol::wire::{Code, JOIN, Status};
 use tercet_proto::internal::protocol::{error::HandshakeError, fetch, frame, schedule::Exporter};
 use tokio::time::{Instant, sleep, timeout};
@@ -14,7 +15,8 @@ use tracing::{field::display, warn};
 use super::caller::{Caller, Proof};
 use super::request::{self, Request};
 use super::{join, renew::Keys};
-use crate::{limits::slots::Need, origin::Origin, policy::Purpose, shared::Shared};
+use crate::policy::{Policy, Purpose};
+use crate::{audit::activity::Activity, limits::slots::Need, origin::Origin, shared::Shared};
 
 /// A channel to a listed client, which has a slot.
 pub struct Admitted {
@@ -92,6 +94,9 @@ impl Attempt<'_> {
             return None;
         }
 
+        if peer.is_some_and(|key| may_have_joined_elsewhere(&key, &shared.life.policy())) {
+            let _ = Box::pin(timeout(LAST_WORDS, shared.privileged.look_for_clients())).await;
+        }
         let listed = shared.life.policy().authorize(peer.as_ref(), &Purpose::Idle).cloned();
         self.owes = listed.is_err();
         self.settle();
@@ -121,11 +126,7 @@ impl Attempt<'_> {
                 }
             }
             Err(status) => {
-                shared.metrics.refusal("unauthorized");
-                if let Some(suppressed) = shared.throttles.unlisted_warnings.allow() {
-                    let key = peer.map(display);
-                    warn!(key, outcome = %"unauthorized", %from, suppressed, "refused a key that is not in the authorized keys");
-                }
+                self.report_unauthorized(peer, &status);
                 ("unauthorized", Some(status))
             }
         };
@@ -174,6 +175,27 @@ impl Attempt<'_> {
         }
     }
 
+    fn report_unauthorized(&self, key: Option<Fingerprint>, status: &Status) {
+        let (shared, from, policy) = (self.shared, self.from, self.shared.life.policy());
+        let client = key.and_then(|key| Some(policy.entry(&key)?.name.clone()));
+        shared.metrics.refusal("unauthorized");
+        if let Some(suppressed) = shared.throttles.unlisted_warnings.allow() {
+            let key = key.map(display);
+            match &client {
+                Some(client) => {
+                    warn!(%client, key, outcome = %"unauthorized", %from, suppressed, "refused a client whose access has ended")
+                }
+                None => {
+                    warn!(key, outcome = %"unauthorized", %from, suppressed, "refused a key that is not in the authorized keys")
+                }
+            }
+        }
+        let request = Some("handshake".into());
+        let handshake =
+            || Activity { client, key, from: from.remote(), request, ..Activity::default() };
+        shared.audit_refusal("unauthorized", &status.detail, handshake);
+    }
+
     fn settle(&mut self) {
         if std::mem::take(&mut self.owes) {
             self.shared
@@ -189,6 +211,11 @@ impl Drop for Attempt<'_> {
     fn drop(&mut self) {
         self.settle();
     }
+}
+
+/// A daemon that is draining shares the state folder, and may have answered this key's join just now.
+fn may_have_joined_elsewhere(key: &Fingerprint, policy: &Policy) -> bool {
+    policy.keys.state.is_some() && policy.entry(key).is_none()
 }
 
 /// Takes a free slot. With none, the request is heard first, so that no channel is cut for one that

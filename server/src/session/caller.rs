@@ -13,6 +13,8 @@ use tercet_proto::{Fingerprint, Name};
 use tokio::time::Instant;
 use tracing::{debug, info, warn};
 
+use super::trail::{self, Trail};
+use crate::audit::activity::Activity;
 use crate::limits::slots::{Slot, Use};
 use crate::logging::{LogEntry, LogKind};
 use crate::policy::{Policy, Purpose, settings::Settings};
@@ -27,6 +29,7 @@ pub struct Caller {
     /// If streams were agreed.
     pub ledger: Option<Entry>,
     pub session: String,
+    pub trail: Trail,
     born: Instant,
     /// Under the name that the list last gave the client.
     account: Mutex<Arc<Account>>,
@@ -41,7 +44,7 @@ pub struct Proof {
     pub publisher: u64,
     /// The order in which its `Hello` came.
     pub number: u64,
-    features: u32,
+    pub features: u32,
     server: Option<Fingerprint>,
     terms: Option<Terms>,
     /// The identity that the client was told to call, if it follows such advice.
@@ -81,6 +84,7 @@ impl Caller {
     ) -> Self {
         let slot = shared.limits.slots.claim().with_streams(first_stream.is_some());
         let is_under_way = AtomicBool::new(false);
+        proof.peer.inspect(|key| lock(&shared.presence).arrive(*key, from.ip()));
         Self {
             shared: Arc::clone(shared),
             ledger: proof
@@ -91,6 +95,7 @@ impl Caller {
             from,
             slot,
             session,
+            trail: Trail::default(),
             born: Instant::now(),
             account: shared.metrics.account(&name).into(),
             is_under_way,
@@ -144,6 +149,11 @@ impl Caller {
     /// Records how a tunnel has ended, before the time that closing it may take.
     pub fn end_tunnel(&self, outcome: Result<(), &RelayError>) {
         self.slot.set_tunnel(false);
+        self.trail.close(&self.shared.audit, || match outcome {
+            Ok(()) => (Code::Ok, None),
+            Err(RelayError::Interrupted(status)) => (status.code(), Some(status.detail.clone())),
+            Err(error) => (Code::Failed, Some(error.to_string())),
+        });
         if let (Ok(()), Some(ledger)) = (outcome, &self.ledger) {
             ledger.finish();
             self.slot.set_use(Use::Finishing);
@@ -207,6 +217,7 @@ impl Caller {
     pub fn meter(&self, service: &Name) -> impl Fn(usize, u64) + Sync + use<'_> {
         let of_service = self.shared.metrics.bytes(service);
         move |direction, len| {
+            trail::count(&self.trail.bytes, direction, len);
             for counters in [&of_service, &lock(&self.account).bytes] {
                 counters.get(direction).map(|counter| counter.inc_by(len));
             }
@@ -237,6 +248,7 @@ impl Caller {
 
     /// Writes the request's one log line. `cause` may say more than the client is told.
     pub fn log(&self, request: LogEntry<'_>, code: Code, cause: Option<&dyn fmt::Display>) {
+        self.audit(request, code, cause);
         let (client, throttles) = (self.name(), &self.shared.throttles);
         let allowed = match (request.service.filter(|_| request.sparingly), code) {
             (Some(service), Code::Ok) => throttles.allow(LogKind::VisitorNotes, service),
@@ -274,5 +286,31 @@ impl Caller {
 
     pub fn log_refusal(&self, request: LogEntry<'_>, status: &Status) {
         self.log(request, status.code(), Some(&status.detail));
+    }
+
+    fn audit(&self, request: LogEntry<'_>, code: Code, cause: Option<&dyn fmt::Display>) {
+        if !self.shared.life.policy().is_audited {
+            return;
+        }
+        let (client, key, from) = (Some(self.name()), self.proof.peer, self.from.remote());
+        let who = Activity { client, key, from, ..Activity::default() };
+        if code == Code::Ok {
+            return self.trail.grant(
+                &self.shared.audit,
+                request,
+                Activity { id: Some(self.session.clone()), ..who },
+            );
+        }
+        let cause = cause.map(ToString::to_string).unwrap_or_default();
+        let (service, request) = (request.service.cloned(), Some(request.kind.into()));
+        self.shared.audit_refusal(code.word(), &cause, || Activity { service, request, ..who });
+    }
+}
+
+impl Drop for Caller {
+    fn drop(&mut self) {
+        self.trail
+            .close(&self.shared.audit, || (Code::Failed, Some("the channel was dropped".into())));
+        self.proof.peer.inspect(|key| lock(&self.shared.presence).leave(key));
     }
 }

@@ -9,7 +9,7 @@ use tercet_proto::internal::protocol::{stream::Id, timers::HALF_CLOSE, wire::Cod
 use tokio::{io::AsyncWriteExt, time::Instant};
 use tracing::info;
 
-use super::{caller::Caller, resume};
+use super::{caller::Caller, resume, trail};
 use crate::logging::{LogEntry, LogKind};
 use crate::policy::Purpose;
 use crate::policy::destinations::{Handler, Service};
@@ -75,13 +75,21 @@ async fn lend(caller: &Caller, mut link: Link, name: &Name, handler: Handler) ->
     let (channel, mut loan) = channel::lend(link);
     let handle = async {
         let (handled, ()) = tokio::join!(handler(caller.name(), channel), loan.released());
-        handled.unwrap_or_else(|error| log_abort(error.to_string()));
+        handled.err().map(|error| error.to_string()).inspect(|cause| log_abort(cause.clone()))
     };
     let handled = caller.unless_interrupted(&purpose, Phase::Stopped, handle).await;
+    for (direction, len) in loan.bytes().into_iter().enumerate() {
+        trail::count(&caller.trail.bytes, direction, len);
+    }
+    caller.trail.close(&caller.shared.audit, || match &handled {
+        Ok(None) => (Code::Ok, None),
+        Ok(Some(cause)) => (Code::Failed, Some(cause.clone())),
+        Err(status) => (status.code(), Some(status.detail.clone())),
+    });
     let mut link = loan.recall(handled.as_ref().err().map_or("", |status| &status.detail))?;
     let unwanted = caller.shared.life.drain.overtakes(Instant::now() + POLL_INTERVAL);
     let recycled = match handled {
-        Ok(()) => {
+        Ok(_) => {
             let recycle = link.recycle(HALF_CLOSE, unwanted);
             caller.unless_interrupted(&purpose, Phase::Stopped, recycle).await
         }

@@ -13,6 +13,7 @@ use tercet_proto::internal::protocol::wire::{Code, Status};
 use tracing::warn;
 
 use super::caller::Caller;
+use super::trail::{self, StreamBytes};
 use crate::logging::{LogEntry, LogKind};
 use crate::policy::{Purpose, destinations::Service};
 use crate::privileged::ServiceAccess;
@@ -28,6 +29,7 @@ struct DaemonMuxOwner {
     service: Name,
     account: Arc<Account>,
     bytes: [Counter; 2],
+    stream_bytes: StreamBytes,
     /// The publisher and its service, if this mux is a publisher's.
     publisher: Option<Publisher>,
 }
@@ -174,13 +176,15 @@ impl DaemonMuxOwner {
         let shared = Arc::clone(&caller.shared);
         let (account, bytes) =
             (shared.metrics.account(&caller.name()), shared.metrics.bytes(service));
-        Self { shared, service: service.clone(), account, bytes, publisher }
+        let stream_bytes = Arc::clone(&caller.trail.bytes);
+        Self { shared, service: service.clone(), account, bytes, stream_bytes, publisher }
     }
 }
 
 impl MuxOwner for DaemonMuxOwner {
     fn admit_flow(&self) -> Option<Permit> {
         let (shared, account) = (Arc::clone(&self.shared), Arc::clone(&self.account));
+        shared.check_audit().ok()?;
         let slot = shared.limits.slots.claim();
         if slot.take(&account.name, Need::Flow, shared.life.policy().max_per_client()).is_err() {
             shared.limits.note_refused_flow(&account.name);
@@ -250,6 +254,7 @@ impl MuxOwner for DaemonMuxOwner {
     }
 
     fn count(&self, direction: usize, len: usize) {
+        trail::count(&self.stream_bytes, direction, len as u64);
         for counters in [&self.bytes, &self.account.bytes] {
             counters.get(direction).map(|counter| counter.inc_by(len as u64));
         }

@@ -11,6 +11,7 @@ mod publish;
 mod renew;
 mod request;
 mod resume;
+mod trail;
 pub mod visit;
 
 use std::{pin::Pin, pin::pin, sync::Arc};
@@ -102,7 +103,12 @@ fn answer(
             ));
         }
         (Ok(Request::Description), _) => {
-            match caller.shared.life.policy().describe(caller.proof.peer.as_ref()) {
+            match caller
+                .shared
+                .life
+                .policy()
+                .describe(caller.proof.peer.as_ref(), caller.proof.features)
+            {
                 Ok(description) => {
                     caller.log(LogEntry::of("describe"), Code::Ok, None);
                     return Box::pin(describe(caller, channel, description));

@@ -93,7 +93,10 @@ pub async fn receive(
         Request::Resume(..) | Request::Description => (Purpose::Idle, None),
     };
     let request = LogEntry { service, ..LogEntry::of(kind) };
-    if let Err(mut status) = caller.authorize(&purpose) {
+    // A resumption is no new stream, and a description opens nothing.
+    let is_recordable =
+        || if let Purpose::Idle = purpose { Ok(()) } else { caller.shared.check_audit() };
+    if let Err(mut status) = caller.authorize(&purpose).and_then(|_| is_recordable()) {
         caller.log_refusal(request, &status);
         caller.shared.life.policy().advise(caller.proof.peer.as_ref(), &purpose, &mut status);
         return Err(Some(status));

@@ -11,6 +11,7 @@ use tokio::sync::{Mutex, oneshot};
 use tokio::time::{Instant, sleep, sleep_until};
 use tracing::warn;
 
+use crate::audit::activity::Activity;
 use crate::registry::Publication;
 use crate::registry::publishers::{Answer, Choice, Claim, History, Offer};
 use crate::{logging::LogKind, origin::Origin, shared::Shared};
@@ -34,6 +35,14 @@ pub async fn find_channel(
 ) -> Option<oneshot::Sender<Socket>> {
     let turn_away = |reason, why: &str| {
         shared.metrics.refusal(reason);
+        let (request, remote) = (Some("visitor".into()), from.remote());
+        let visit = || Activity {
+            request,
+            service: Some(service.clone()),
+            from: remote,
+            ..Activity::default()
+        };
+        shared.audit_refusal(reason, why, visit);
         if let Some(suppressed) = shared.throttles.allow(LogKind::VisitorFailures, service) {
             warn!(%service, %from, suppressed, "reset a visitor: {why}");
         }
@@ -49,6 +58,9 @@ pub async fn find_channel(
     // A visitor is checked before it waits, so that it cannot evict one that is allowed.
     if let Err((reason, why)) = admission() {
         return turn_away(reason, why);
+    }
+    if shared.life.policy().is_audited && shared.audit.check().is_err() {
+        return turn_away("audit_log", "the audit log cannot be written");
     }
     let publication = &*shared.registry.publication(service);
     let max_waiters = shared.limits.max_waiters(shared.life.policy().published.len());

@@ -6,14 +6,14 @@ use std::{fs, path::Path, sync::Arc, time::Duration};
 use tercet_proto::internal::protocol::{handshake::AliceSuite, invitation, wire::Code};
 use tercet_proto::{Fingerprint, Identity, Invitation};
 
-use crate::clients::{ClientStore, Stored, folder};
+use crate::clients::{ClientStore, Stored, rules::Applicant};
 use crate::{lifecycle::Lifecycle, policy::Policy};
 
-const HOUR: Duration = Duration::from_secs(3600);
+pub const HOUR: Duration = Duration::from_secs(3600);
 
-struct Scene(ClientStore, Arc<Lifecycle>);
+pub struct Scene(pub ClientStore, pub Arc<Lifecycle>);
 
-fn key(letter: char) -> Fingerprint {
+pub fn key(letter: char) -> Fingerprint {
     format!("SHA256:{letter}{}", "A".repeat(42)).parse().unwrap()
 }
 
@@ -27,18 +27,10 @@ fn policy(listed: &str) -> Policy {
 }
 
 impl Scene {
-    fn new(state: Option<&Path>) -> Self {
-        let (life, members) = (
-            Arc::new(Lifecycle::new(policy("listed"))),
-            state.map(|state| folder::read(state).unwrap()),
-        );
-        Self(
-            ClientStore::new(
-                Arc::clone(&life),
-                Stored { folder: state.map(Into::into), members: members.unwrap_or_default() },
-            ),
-            life,
-        )
+    pub fn new(state: Option<&Path>) -> Self {
+        let life = Arc::new(Lifecycle::new(policy("listed")));
+        let stored = state.map(|state| Stored::read(state).unwrap()).unwrap_or_default();
+        Self(ClientStore::new(Arc::clone(&life), Default::default(), stored), life)
     }
 
     async fn invite(
@@ -46,33 +38,37 @@ impl Scene {
         name: &str,
         lifetime: Duration,
     ) -> Result<(Invitation, bool), ErrorKind> {
-        self.0
-            .invite(&name.parse().unwrap(), "host", "", lifetime)
-            .await
-            .map_err(|error| error.kind())
+        let invited = self.0.invite(&name.parse().unwrap(), "host", "", lifetime).await;
+        invited.map(|it| (it.invitation, it.replaces)).map_err(|error| error.kind())
     }
 
-    async fn enrol(&self, invitation: &Invitation, letter: char) -> Result<(), Code> {
-        self.0
-            .enrol(invitation::token(invitation), key(letter))
-            .await
-            .unwrap()
-            .map_err(|status| status.code())
+    pub async fn enrol(&self, invitation: &Invitation, letter: char) -> Result<(), Code> {
+        self.enrol_as(invitation, key(letter), &letter.to_string()).await
     }
 
-    async fn revoke(&self, name: &str) -> Result<bool, ErrorKind> {
-        self.0.revoke(&name.parse().unwrap()).await.map_err(|error| error.kind())
+    pub async fn enrol_as(
+        &self,
+        invitation: &Invitation,
+        key: Fingerprint,
+        name: &str,
+    ) -> Result<(), Code> {
+        let applicant = Applicant { key, name: name.parse().ok(), from: None };
+        let enrolled = self.0.enrol(invitation::token(invitation), applicant).await;
+        enrolled.unwrap().map_err(|status| status.code())
+    }
+
+    pub async fn revoke(&self, name: &str) -> Result<bool, ErrorKind> {
+        let revoked = self.0.revoke(&name.parse().unwrap(), false).await;
+        revoked.map(|it| it.was_client).map_err(|error| error.kind())
     }
 
     /// The clients in force, and after a bar, the open invitations.
-    fn names(&self) -> String {
-        let mut joined = Vec::from_iter(self.1.policy().joined.names().map(ToString::to_string));
+    pub async fn names(&self) -> String {
+        let open = self.0.open_invitations().await.unwrap();
+        let mut joined =
+            Vec::from_iter(self.1.policy().joined.iter().map(|(_, it)| it.name.to_string()));
         joined.sort();
-        joined.concat()
-            + "|"
-            + &String::from_iter(
-                self.0.members().open_invitations().map(|it| it.entry.name.as_str()),
-            )
+        joined.concat() + "|" + &String::from_iter(open.iter().map(|it| it.name().as_str()))
     }
 }
 
@@ -81,17 +77,15 @@ async fn a_token_lists_one_key_under_a_free_name_until_that_is_revoked() {
     let state = tempfile::tempdir().unwrap();
     for state in [None, Some(state.path())] {
         let scene = Scene::new(state);
-        let check = |names| {
-            assert!(
-                scene.names() == names && (state.is_none() || Scene::new(state).names() == names),
-                "{names}"
-            )
+        let check = async |names: &str| {
+            assert_eq!(scene.names().await, names);
+            assert!(state.is_none() || Scene::new(state).names().await == names, "{names}");
         };
         let ((replaced, first), (b, second)) =
             (scene.invite("b", HOUR).await.unwrap(), scene.invite("b", HOUR).await.unwrap());
         let (late, _) = scene.invite("z", Duration::ZERO).await.unwrap();
         assert_eq!((first, second), (false, true));
-        check("|b");
+        check("|b").await;
         assert_eq!(
             [scene.enrol(&replaced, 'B').await, scene.enrol(&late, 'B').await],
             [Err(Code::Unauthorized); 2]
@@ -103,7 +97,7 @@ async fn a_token_lists_one_key_under_a_free_name_until_that_is_revoked() {
         let ((c, _), (_, replaces)) =
             (scene.invite("c", HOUR).await.unwrap(), scene.invite("z", HOUR).await.unwrap());
         assert!(!replaces);
-        check("b|cz");
+        check("b|cz").await;
         assert_eq!(
             [scene.enrol(&c, 'B').await, scene.enrol(&c, 'C').await],
             [Err(Code::Forbidden), Ok(())]
@@ -121,7 +115,7 @@ async fn a_token_lists_one_key_under_a_free_name_until_that_is_revoked() {
             [Err(ErrorKind::NotFound), Err(ErrorKind::PermissionDenied)]
         );
         assert_eq!(scene.enrol(&b, 'B').await, Err(Code::Unauthorized));
-        check("c|");
+        check("c|").await;
 
         let (d, _) = scene.invite("d", HOUR).await.unwrap();
         scene.1.reload(policy("d")).await;
@@ -139,29 +133,24 @@ async fn a_folder_that_was_left_half_written_or_edited_is_put_right() {
     scene.0.read_again().await.unwrap();
     assert!(!invitations.exists());
     let (b, _) = scene.invite("b", HOUR).await.unwrap();
-    let is_behind = || folder::read(state.path()).unwrap().is_behind;
+    let is_behind = || !fs::read_to_string(&invitations).unwrap().contains(" used b");
     let open = fs::read_to_string(&invitations).unwrap();
-    assert!(!is_behind() && open.starts_with("# "));
+    assert!(open.starts_with("# "));
     scene.enrol(&b, 'B').await.unwrap();
-    let used = fs::read_to_string(&invitations).unwrap();
-    assert!(
-        !is_behind()
-            && used.contains(" used b")
-            && fs::read_to_string(&joined).unwrap().starts_with("# ")
-    );
+    assert!(!is_behind() && fs::read_to_string(&joined).unwrap().starts_with("# "));
 
     fs::write(&invitations, open).unwrap();
     assert!(is_behind());
     scene.0.read_again().await.unwrap();
-    assert_eq!(fs::read_to_string(&invitations).unwrap(), used);
+    assert!(!is_behind());
 
     fs::write(&joined, "").unwrap();
     scene.0.read_again().await.unwrap();
     assert_eq!(
-        (scene.names().as_str(), scene.enrol(&b, 'B').await),
+        (scene.names().await.as_str(), scene.enrol(&b, 'B').await),
         ("|", Err(Code::Unauthorized))
     );
-    assert!(!scene.0.members().invitations_text().contains("used"));
+    assert_eq!(scene.revoke("b").await, Err(ErrorKind::NotFound));
     // Only a file that is not there is an empty one.
-    assert!(folder::read(&joined).is_err());
+    assert!(Stored::read(&joined).is_err());
 }

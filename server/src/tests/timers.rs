@@ -37,7 +37,7 @@ impl Setup {
         policy.keys.sink =
             Some(KeySink::Callback(Arc::new(|_, _| Box::pin(std::future::pending()))));
         Self {
-            server: Server::new(policy, Caps::default(), Default::default()),
+            server: Server::new(policy, Caps::default(), Default::default(), None),
             bob,
             started: Instant::now(),
         }

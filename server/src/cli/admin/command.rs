@@ -1,70 +1,147 @@
 //! `tercetd status` and the other commands, which ask the running daemon.
 
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use serde_json::Value;
+use tercet_proto::Name;
 
-use super::show;
 use super::socket::{self, AdminRequest, PATIENCE};
-use crate::cli::options::{AdminCommand, Invite, Options};
+use super::{offline::Offline, show};
+use crate::cli::commands::{AdminCommand, Invite};
+use crate::cli::options::Options;
+
+const DEFAULT_LIFETIME: Duration = Duration::from_secs(3600);
+
+/// The daemon's socket, and its state folder in its place if it is down.
+struct Daemon {
+    socket: PathBuf,
+    offline: Option<Offline>,
+}
 
 pub fn run(command: &AdminCommand, flags: &Options) -> Result<()> {
-    let path = socket::find(flags)?;
+    let daemon = Daemon::find(command, flags)?;
     let report = |request, json: bool, show: fn(&Value) -> String| {
-        let report = socket::call(&path, &request, PATIENCE)?;
-        anyhow::Ok(if json { format!("{report}\n") } else { show(&report) })
+        let report = daemon.ask(&request, PATIENCE)?;
+        print(&if json { format!("{report}\n") } else { show(&report) })
     };
-    let output = match command {
-        AdminCommand::Status { json } => report(AdminRequest::Status, *json, show::status)?,
-        AdminCommand::Clients { json } => report(AdminRequest::Clients, *json, show::clients)?,
-        AdminCommand::Invite(invite) => return self::invite(&path, invite),
-        AdminCommand::Reload => {
-            let reloaded = socket::call(&path, &AdminRequest::Reload, 3 * PATIENCE)?;
-            tell_predecessors(&path, &AdminRequest::Reload, "the daemon has reloaded")?;
-            let left = show::needing_restart(&reloaded);
-            if !left.is_empty() {
-                bail!("a restart is needed for {left}; the other settings are in force");
-            }
-            "reloaded\n".into()
+    match command {
+        AdminCommand::Status { json } => report(AdminRequest::Status, *json, show::status),
+        AdminCommand::Clients { json } => report(AdminRequest::Clients, *json, show::clients),
+        AdminCommand::Invite(invite) => daemon.invite(invite),
+        AdminCommand::Reload => daemon.reload(),
+        AdminCommand::Set(set) => {
+            let request =
+                AdminRequest::Set { name: set.name.clone(), options: set.access.options() };
+            let answer = daemon.ask(&request, 3 * PATIENCE)?;
+            advise(&show::unknown(&answer));
+            daemon.announce(&format!("the daemon has changed {}", set.name))?;
+            print(&show::changed(&answer))
         }
-        AdminCommand::Revoke { name } => {
-            let request = AdminRequest::Revoke { name: name.clone() };
-            let revoked = socket::call(&path, &request, 3 * PATIENCE);
-            // Predecessors are told even after a failure, since an earlier try may have stopped at this
-            // point.
-            let done = format!("the daemon has revoked {name}");
-            let told = tell_predecessors(&path, &AdminRequest::ReadJoined, &done);
-            let was_client = revoked?.get("was_client").is_some_and(|it| it == true);
-            told?;
-            let done = if was_client { "revoked" } else { "withdrew the invitation for" };
-            format!("{done} {name}\n")
-        }
-    };
-    match io::stdout().write_all(output.as_bytes()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        written => Ok(written?),
+        AdminCommand::Revoke { names, with_clients } => daemon.revoke(names, *with_clients),
     }
 }
 
-fn invite(path: &Path, invite: &Invite) -> Result<()> {
-    let services =
-        invite.services.as_ref().map(|lists| format!("services={}", lists.concat().join(",")));
-    let (publish, keys) = (invite.publish.concat().join(","), &invite.keys);
-    let request = AdminRequest::Invite {
-        name: invite.name.clone(),
-        address: invite.address.clone(),
-        options: format!("{} publish={publish} keys={keys}", services.unwrap_or_default()),
-        lifetime_ms: invite.expires.as_millis() as u64,
-    };
-    let answer = socket::call(path, &request, 3 * PATIENCE)?;
-    let invitation =
-        answer.get("invitation").and_then(Value::as_str).context("no invitation came")?;
-    writeln!(io::stdout(), "{invitation}")
-        .context("cannot print the invitation; run this again")?;
-    let _ = io::stderr().write_all(show::advice(invite.name.as_str(), &answer).as_bytes());
-    Ok(())
+impl Daemon {
+    fn find(command: &AdminCommand, flags: &Options) -> Result<Self> {
+        let socket = socket::find(flags)?;
+        let is_listing = matches!(command, AdminCommand::Clients { .. });
+        let works_offline =
+            is_listing || matches!(command, AdminCommand::Set(_) | AdminCommand::Revoke { .. });
+        let state = (works_offline && socket::is_vacant(&socket))
+            .then(|| socket::find_state(flags))
+            .flatten();
+        let Some((state, config)) = state else { return Ok(Self { socket, offline: None }) };
+        let own = socket::in_state(&state);
+        if own.exists() && !socket::is_vacant(&own) {
+            return Ok(Self { socket: own, offline: None });
+        }
+        // A folder that no daemon has used is more likely a slip than an empty list.
+        let is_used = crate::clients::FILES.iter().any(|name| state.join(name).exists());
+        let offline =
+            is_used.then(|| Offline::open(&state, config.as_deref(), !is_listing)).transpose()?;
+        Ok(Self { socket, offline })
+    }
+
+    fn ask(&self, request: &AdminRequest, patience: Duration) -> Result<Value> {
+        match &self.offline {
+            Some(offline) => offline.answer(request),
+            None => socket::call(&self.socket, request, patience),
+        }
+    }
+
+    fn reload(&self) -> Result<()> {
+        let reloaded = self.ask(&AdminRequest::Reload, 3 * PATIENCE)?;
+        tell_predecessors(&self.socket, &AdminRequest::Reload, "the daemon has reloaded")?;
+        let left = show::needing_restart(&reloaded);
+        if !left.is_empty() {
+            bail!("a restart is needed for {left}; the other settings are in force");
+        }
+        print("reloaded\n")
+    }
+
+    fn invite(&self, invite: &Invite) -> Result<()> {
+        let request = AdminRequest::Invite {
+            name: invite.name.clone(),
+            address: invite.address.clone(),
+            options: invite.options(),
+            lifetime_ms: invite
+                .expires
+                .unwrap_or(DEFAULT_LIFETIME)
+                .as_millis()
+                .try_into()
+                .unwrap_or(u64::MAX),
+        };
+        // The flags have been checked here, so only an older daemon finds fault with the options.
+        let answer = self.ask(&request, 3 * PATIENCE).map_err(|error| match error.to_string() {
+            cause if cause.starts_with("the options, ") => {
+                anyhow!("the running daemon is older than this program, and lacks groups, patterns, dates and reusable invitations; restart it")
+            }
+            _ => error,
+        })?;
+        let invitation =
+            answer.get("invitation").and_then(Value::as_str).context("no invitation came")?;
+        writeln!(io::stdout(), "{invitation}")
+            .context("cannot print the invitation; run this again")?;
+        advise(&show::advice(invite.name.as_str(), &answer));
+        Ok(())
+    }
+
+    /// A name that fails does not spare those after it.
+    fn revoke(&self, names: &[Name], with_clients: bool) -> Result<()> {
+        let (mut output, mut failures) = (String::new(), Vec::<String>::new());
+        for name in names {
+            match self.ask(&AdminRequest::Revoke { name: name.clone(), with_clients }, 3 * PATIENCE)
+            {
+                Ok(answer) => {
+                    let (done, advice) = show::revoked(name.as_str(), &answer);
+                    output += &done;
+                    advise(&advice);
+                }
+                Err(error) => failures.push(format!("{error:#}")),
+            }
+        }
+        failures.dedup();
+        // Predecessors are told even after a failure, since an earlier try may have stopped at this point.
+        let told = self.announce(&format!("the daemon has revoked {}", names.join(", ")));
+        if failures.is_empty() {
+            return told.and_then(|()| print(&output));
+        }
+        failures.extend(told.err().filter(|_| !output.is_empty()).map(|error| error.to_string()));
+        print(&output)?;
+        bail!("{}", failures.join("; "))
+    }
+
+    /// Has every other daemon of the state folder take up a change.
+    fn announce(&self, done: &str) -> Result<()> {
+        // A daemon may have started since we found none.
+        if self.offline.is_some() && !socket::is_vacant(&self.socket) {
+            let _ = socket::call(&self.socket, &AdminRequest::ReadJoined, 3 * PATIENCE);
+        }
+        tell_predecessors(&self.socket, &AdminRequest::ReadJoined, done)
+    }
 }
 
 fn tell_predecessors(path: &Path, request: &AdminRequest, done: &str) -> Result<()> {
@@ -77,4 +154,15 @@ fn tell_predecessors(path: &Path, request: &AdminRequest, done: &str) -> Result<
         }
     }
     Ok(())
+}
+
+fn print(output: &str) -> Result<()> {
+    match io::stdout().write_all(output.as_bytes()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        written => Ok(written?),
+    }
+}
+
+fn advise(advice: &str) {
+    let _ = io::stderr().write_all(advice.as_bytes());
 }

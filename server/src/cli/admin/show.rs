@@ -33,33 +33,106 @@ pub fn status(report: &Value) -> String {
 pub fn clients(report: &Value) -> String {
     let rows = |name: &str, fields: &[&str]| {
         let row = |item: &Value| {
-            let services =
-                if item["services"].is_null() { "(all)".into() } else { names(&item["services"]) };
-            let keys = if item["keys"] == true { "yes" } else { "no" };
-            let rights = [text(&item["name"]), services, names(&item["publish"]), keys.into()];
-            rights.into_iter().chain(fields.iter().map(|field| text(&item[field]))).collect()
+            let cell = |field: &&str| match (*field, &item[field]) {
+                ("groups", groups) => names(groups),
+                ("expires", Value::Null) => "never".into(),
+                ("uses_left", Value::Null) => {
+                    if item["reusable"] == true { "unlimited" } else { "1" }.into()
+                }
+                ("last_seen", _) if item["connected"] == true => "now".into(),
+                (_, value) => text(value),
+            };
+            [text(&item["name"])]
+                .into_iter()
+                .chain(rights(item))
+                .chain(fields.iter().map(cell))
+                .collect()
         };
         list(&report[name]).map(row).collect()
     };
-    let listed = rows("clients", &["source", "fingerprint"]);
-    let tables = table("CLIENT,SERVICES,PUBLISH,KEYS,SOURCE,FINGERPRINT", listed)
-        + &table("INVITED,SERVICES,PUBLISH,KEYS,EXPIRES", rows("invitations", &["expires"]));
+    let listed = rows(
+        "clients",
+        &[
+            "source",
+            "fingerprint",
+            "groups",
+            "invitation",
+            "joined",
+            "last_seen",
+            "last_from",
+            "until",
+        ],
+    );
+    let invited =
+        rows("invitations", &["expires", "groups", "uses_left", "valid_for", "until", "ephemeral"]);
+    let tables = table(
+        "CLIENT,SERVICES,PUBLISH,KEYS,SOURCE,FINGERPRINT,GROUPS,INVITATION,JOINED,SEEN,FROM,UNTIL",
+        listed,
+    ) + &table(
+        "INVITED,SERVICES,PUBLISH,KEYS,EXPIRES,GROUPS,USES LEFT,VALID FOR,UNTIL,EPHEMERAL",
+        invited,
+    );
     match tables.strip_prefix('\n') {
         Some(tables) => tables.into(),
         None => "no clients yet; add one with `tercetd invite NAME --address HOST`\n".into(),
     }
 }
 
+/// A client as `set` has left it.
+pub fn changed(answer: &Value) -> String {
+    let client = &answer["client"];
+    let ([services, publish, keys], name, groups) =
+        (rights(client), text(&client["name"]), names(&client["groups"]));
+    let until = if client["until"].is_null() { "never".into() } else { text(&client["until"]) };
+    let ended = if answer["has_ended"] == true { " (its access has ended)" } else { "" };
+    format!(
+        "client:    {name}\ngroups:    {groups}\nservices:  {services}\npublish:   {publish}\nkeys:      {keys}\nuntil:     {until}{ended}\n"
+    )
+}
+
+/// What `revoke` has done, and any warning that goes with that.
+pub fn revoked(name: &str, answer: &Value) -> (String, String) {
+    let count = |field| answer[field].as_u64().filter(|count| *count > 0);
+    let done = match (answer["was_client"] == true, count("clients_removed")) {
+        (true, _) => format!("revoked {name}\n"),
+        (false, None) => format!("withdrew the invitation for {name}\n"),
+        (false, Some(count)) => {
+            format!("withdrew the invitation for {name}, and revoked its clients: {count}\n")
+        }
+    };
+    let open = answer["open_invitation"].as_str().map(|open| {
+format!("warning: {name} joined by the invitation {open}, which is still open, so whoever holds it can join with a new key; `tercetd revoke {open}` withdraws it\n")
+});
+    let left = count("clients_left").map(|count| {
+format!("warning: the clients that joined by {name} stay (there are {count}); `tercetd revoke {name} --with-clients` removes them\n")
+});
+    (done, open.into_iter().chain(left).collect())
+}
+
+/// Warnings of the names that a client was given, and that the daemon lacks.
+pub fn unknown(answer: &Value) -> String {
+    list(&answer["unknown"])
+        .map(|it| format!("warning: the daemon has no {}\n", text(it)))
+        .collect()
+}
+
 /// What to tell the operator beside an invitation.
 pub fn advice(name: &str, answer: &Value) -> String {
-    let [address, expires] = ["address", "expires"].map(|field| text(&answer[field]));
+    let address = text(&answer["address"]);
+    let expires =
+        if answer["expires"].is_null() { "it is revoked".into() } else { text(&answer["expires"]) };
+    let (who, own_name) = match answer["uses"].as_str() {
+        None => ("one client".into(), ""),
+        Some("unlimited") => ("any number of machines".into(), ".NAME"),
+        Some(_) => (format!("up to {} machines", text(&answer["uses"])), ".NAME"),
+    };
     let psk = if answer["has_psk"] == true {
         " --psk FILE`, with a copy of the daemon's PSK"
     } else {
         "`"
     };
     let mut lines = format!(
-        "This lets one client join {address} as {name}, until {expires}.\n\
+        "This lets {who} join {address} as {name}{own_name}, until {expires}.\n\
          Send it privately. The client then runs `tercet join INVITATION{psk}.\n"
     );
     if answer["replaces"] == true {
@@ -72,8 +145,14 @@ pub fn advice(name: &str, answer: &Value) -> String {
          remove that folder unless this is the same client\n"
         );
     }
-    list(&answer["unknown"])
-        .fold(lines, |lines, flag| lines + &format!("warning: the daemon has no {}\n", text(flag)))
+    lines + &unknown(answer)
+}
+
+/// A client's services, published names and right to keys.
+fn rights(client: &Value) -> [String; 3] {
+    let services =
+        if client["services"].is_null() { "(all)".into() } else { names(&client["services"]) };
+    [services, names(&client["publish"]), if client["keys"] == true { "yes" } else { "no" }.into()]
 }
 
 /// The settings that a reload left for a restart, with commas between them.

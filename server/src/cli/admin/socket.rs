@@ -20,6 +20,7 @@ use crate::cli::{config, options::Options};
 const VARIABLE: &str = "TERCET_ADMIN_SOCKET";
 const PACKAGE_SOCKET: &str = "/run/tercetd/admin.sock";
 const PACKAGE_CONFIG: &str = "/etc/tercet/tercetd.toml";
+const PACKAGE_STATE: &str = "/var/lib/tercet/state";
 const ASIDE: &str = ".before-";
 pub const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -37,8 +38,14 @@ pub enum AdminRequest {
         options: String,
         lifetime_ms: u64,
     },
+    Set {
+        name: Name,
+        options: String,
+    },
     Revoke {
         name: Name,
+        #[serde(default)]
+        with_clients: bool,
     },
     /// Has a draining daemon take up its successor's list of joined clients.
     ReadJoined,
@@ -72,8 +79,8 @@ pub fn find(flags: &Options) -> Result<PathBuf> {
     let Some(config) = &flags.config else {
         return Ok(path_from_variable(VARIABLE).unwrap_or(PACKAGE_SOCKET.into()));
     };
-    let is_the_packages = absolute(config).is_ok_and(|path| path == Path::new(PACKAGE_CONFIG));
-    let fallback = path_from_variable(VARIABLE).or(is_the_packages.then(|| PACKAGE_SOCKET.into()));
+    let fallback =
+        path_from_variable(VARIABLE).or(is_the_packages(config).then(|| PACKAGE_SOCKET.into()));
     match config::admin_paths(config).map(|[socket, state]| named(socket, state)) {
         Ok(path) => path.or(fallback).with_context(|| {
             let config = config.display();
@@ -81,6 +88,38 @@ pub fn find(flags: &Options) -> Result<PathBuf> {
         }),
         Err(error) => fallback.ok_or(error.into()),
     }
+}
+
+/// The state folder that a command with these flags means, and the configuration that goes with it.
+pub fn find_state(flags: &Options) -> Option<(PathBuf, Option<PathBuf>)> {
+    let names_none = flags.admin_socket.is_none()
+        && flags.state_dir.is_none()
+        && path_from_variable(VARIABLE).is_none();
+    let config = flags.config.clone().or(names_none.then(|| PACKAGE_CONFIG.into()));
+    let configured = || {
+        let config = config.as_deref()?;
+        let [_, state] = config::admin_paths(config).unwrap_or_default();
+        state
+            .or(path_from_variable("TERCET_STATE_DIR"))
+            .or(is_the_packages(config).then(|| PACKAGE_STATE.into()))
+    };
+    Some((flags.state_dir.clone().or_else(configured)?, config))
+}
+
+/// The socket that every daemon has in its state folder, whatever others it has.
+pub fn in_state(state: &Path) -> PathBuf {
+    state.join("admin.sock")
+}
+
+/// Whether it is certain that no daemon listens there.
+pub fn is_vacant(path: &Path) -> bool {
+    UnixStream::connect(path).is_err_and(|error| {
+        matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused)
+    })
+}
+
+fn is_the_packages(config: &Path) -> bool {
+    absolute(config).is_ok_and(|path| path == Path::new(PACKAGE_CONFIG))
 }
 
 /// A draining daemon that has the path is moved aside, where reloads still find it.
@@ -161,5 +200,5 @@ pub fn call(path: &Path, request: &AdminRequest, patience: Duration) -> Result<V
 }
 
 fn named(socket: Option<PathBuf>, state: Option<PathBuf>) -> Option<PathBuf> {
-    socket.or(state.map(|folder| folder.join("admin.sock")))
+    socket.or(state.as_deref().map(in_state))
 }

@@ -1,6 +1,6 @@
 //! The daemon's report of itself. Programs read it, so fields may be added, and never changed.
 
-use std::{collections::BTreeSet, time::SystemTime};
+use std::collections::BTreeSet;
 
 use serde::Serialize;
 use tercet_proto::Name;
@@ -9,7 +9,7 @@ use tercet_proto::internal::os::{lock::lock, sandbox};
 use tercet_proto::internal::protocol::wire::MAX_PARKED_PER_CLIENT;
 
 use crate::cli::running::Running;
-use crate::{limits::slots::Holding, policy::Policy, shared::Shared};
+use crate::{limits::slots::Holding, policy::Policy, policy::date, shared::Shared};
 
 #[derive(Serialize)]
 pub struct Report {
@@ -89,13 +89,13 @@ pub async fn report(running: &Running, keys_being_stored: (usize, usize)) -> Rep
         version: env!("CARGO_PKG_VERSION"),
         state: state(running),
         pid: std::process::id(),
-        started: time(running.started),
+        started: date::show(running.started),
         monitor_pid: running.startup.monitor,
         sandbox: running.sandbox,
         fingerprints: policy.fingerprints(),
         listeners,
         last_reload: lock(&running.last_reload).clone().map(|(at, outcome)| Reload {
-            time: time(at),
+            time: date::show(at),
             ok: outcome.is_ok(),
             error: outcome.clone().err(),
             needs_restart: outcome.unwrap_or_default(),
@@ -162,8 +162,4 @@ fn clients(shared: &Shared, policy: &Policy) -> Vec<Client> {
         Client { name: name.clone(), channels, tunnels, bytes_to_client, bytes_from_client }
     };
     policy.client_names().collect::<BTreeSet<_>>().into_iter().map(describe).collect()
-}
-
-pub fn time(at: SystemTime) -> String {
-    humantime::format_rfc3339_seconds(at.max(SystemTime::UNIX_EPOCH)).to_string()
 }

@@ -8,7 +8,8 @@ use tercet_proto::internal::io::net::{Listener, Socket};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::{sync::Semaphore, time::timeout};
 
-use super::{clients, state::State};
+use super::{invite::invite, state::State};
+use crate::cli::admin::clients;
 use crate::cli::admin::socket::{AdminRequest, PATIENCE};
 use crate::cli::messages::ToNetwork;
 use crate::{limits::crowd::Crowd, origin::Source};
@@ -50,6 +51,7 @@ impl AdminSocket {
         ensure!(is_allowed, "only the daemon's user and root may use the admin socket");
         let (request, state) =
             (self.read_request(stream).await.context("no request came")?, &self.state);
+        let store = &state.local.client_store;
         let outcome = match request {
             AdminRequest::State => return state.tell(ToNetwork::State).await,
             AdminRequest::Reload => return state.tell(ToNetwork::Reload).await,
@@ -57,12 +59,21 @@ impl AdminSocket {
                 let keys_being_stored = state.local.keystore.turns.usage();
                 return state.tell(ToNetwork::Status { keys_being_stored }).await;
             }
-            AdminRequest::Clients => return Ok(serde_json::to_value(clients::list(state))?),
-            AdminRequest::Invite { name, address, options, lifetime_ms } => {
-                clients::invite(state, name, &address, &options, lifetime_ms).await
+            AdminRequest::Clients => {
+                // A network process that is stuck must not hide the list.
+                let _ = timeout(PATIENCE / 4, state.tell(ToNetwork::Report)).await;
+                return clients::list(store).await;
             }
-            AdminRequest::Revoke { name } => clients::revoke(state, name).await,
-            AdminRequest::ReadJoined => clients::read_again(state).await,
+            AdminRequest::Invite { name, address, options, lifetime_ms } => {
+                invite(state, name, &address, &options, lifetime_ms).await
+            }
+            AdminRequest::Set { name, options } => clients::set(store, &name, &options).await,
+            AdminRequest::Revoke { name, with_clients } => {
+                clients::revoke(store, &name, with_clients).await
+            }
+            AdminRequest::ReadJoined => {
+                store.read_again().await.map(|()| Value::Null).map_err(Into::into)
+            }
             AdminRequest::Unknown => bail!(
                 "the running daemon does not know that command; it may be older than this program"
             ),

@@ -2,7 +2,8 @@
 //! reads from a client, and takes the network process for a stranger: see `requests`.
 
 mod admin_socket;
-mod clients;
+mod changes;
+mod invite;
 pub mod ports;
 pub mod requests;
 mod signals;
@@ -31,6 +32,9 @@ use super::{admin, config, options::Options};
 use crate::keystore::{Undelivered, folder};
 use crate::privileged::{KeyToStore, Local, Privileged};
 use crate::{lifecycle::Lifecycle, policy::destinations::BoxFuture};
+
+/// A report has room for a full batch of activity, and for a sighting of every client.
+const MAX_REPORT: usize = 64 << 20;
 
 pub fn main(socket: UnixStream, arguments: Vec<OsString>, passed: Passed) -> ExitCode {
     fork::name_monitor(c"tercetd-monitor");
@@ -123,12 +127,16 @@ impl State {
         let (own, reader, known) = (options.clone(), files.clone(), inherited.known());
         let read = move || {
             let policy = load::policy(&own, &reader, Occasion::Start)?;
-            anyhow::Ok((policy, load::client_store(&own)?, known.plan(&own)?))
+            anyhow::Ok((
+                policy,
+                load::client_store(&own)?,
+                load::audit_log(&own)?,
+                known.plan(&own)?,
+            ))
         };
-        let (policy, client_store, plans) = off_thread(read).await??;
+        let (policy, client_store, audit_file, plans) = off_thread(read).await??;
         let ports = once_free(|| inherited.successor(&plans, mode)).await?;
-        let local = Local::new(&Lifecycle::new(policy).into(), client_store);
-        local.client_store.read_again().await?;
+        let local = Local::new(&Lifecycle::new(policy).into(), client_store, audit_file);
         let mut metrics_port = None;
         if let Some(at) = &options.metrics {
             let port = handover::take(at.clone(), mode).await?;
@@ -138,12 +146,16 @@ impl State {
         let own = options.clone();
         let admin = off_thread(move || admin::socket::bind(&own)).await??;
         process::announce("admin socket", &admin, false);
+        // Until now a command, or a predecessor, could change the folder without telling us.
+        local.client_store.read_again().await?;
+        load::warn_of_missing_groups(&local.life.policy());
 
         let policy = local.life.policy();
         state::offer(ipc, Configuration::new(&options, &options, &policy)?, &ports.open).await?;
-        let told = Arc::clone(&policy.joined).into();
+        let (told, reports) = (policy.into(), Default::default());
         let (ports, metrics_port) = (ports.into(), metrics_port.into());
-        let state = Self { network, local, options, ports, metrics_port, arguments, files, told };
+        let state =
+            Self { network, local, options, ports, metrics_port, arguments, files, told, reports };
         let state = Arc::new(state);
         tokio::spawn(admin_socket::serve(Arc::clone(&state), admin));
         tokio::spawn(look_after_keys(Arc::clone(&state)));
@@ -163,7 +175,13 @@ impl State {
                 Reply::Done
             }
             Ok(Allowed::Store(to_store)) => store(ipc, &self.local, to_store).await?,
-            Ok(Allowed::Enrol(token, key)) => match self.local.enrol(&token, key).await {
+            Ok(Allowed::Reports) => return self.take_reports(ipc).await,
+            Ok(Allowed::LookForClients) => {
+                self.local.client_store.look().await?;
+                self.tell_joined().await.map(|()| Reply::Done)?
+            }
+            Ok(Allowed::Enrol(token, applicant)) => match self.local.enrol(&token, applicant).await
+            {
                 Ok(Ok(())) => {
                     self.tell_joined().await.map_or_else(Reply::failing, |()| Reply::Done)
                 }
@@ -178,6 +196,25 @@ impl State {
             }
         };
         Ok(ipc.send(&reply, None).await?)
+    }
+
+    async fn take_reports(self: &Arc<Self>, ipc: &IpcSocket) -> Result<()> {
+        let _only_one = self.reports.lock().await;
+        loop {
+            let written = self.local.take_report(&ipc.receive(MAX_REPORT).await?.0).await;
+            ipc.send(&written.map_or_else(Reply::failing, |()| Reply::Done), None).await?;
+            let state = Arc::clone(self);
+            tokio::spawn(async move {
+                state.local.client_store.tidy(|| state.is_alone()).await;
+                state.tell_joined().await
+            });
+        }
+    }
+
+    /// Whether no other daemon of the state folder may have a client's channels.
+    fn is_alone(&self) -> bool {
+        let sockets = admin::socket::paths(&self.options).unwrap_or_default();
+        self.is_serving() && sockets.iter().all(|path| admin::socket::predecessors(path).is_empty())
     }
 
     /// The monitor keeps no copy of the metrics port, so that the network process alone can give it up to a

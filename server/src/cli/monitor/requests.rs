@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
+use tercet_proto::Name;
 use tercet_proto::internal::io::net::Endpoint;
 use tercet_proto::internal::protocol::wire::{Code, Status};
 use tercet_proto::internal::protocol::{handshake::AliceSuite, key::KeyRequest};
-use tercet_proto::{Fingerprint, Name};
 use zeroize::Zeroizing;
 
-use crate::cli::messages::ToMonitor;
 use crate::policy::{Policy, Purpose, destinations::Service};
 use crate::{cli::config, cli::load, keystore::folder, privileged::KeyToStore};
+use crate::{cli::messages::ToMonitor, clients::rules::Applicant};
 
 /// A request has room for the longest key and its label.
 pub const MAX_REQUEST: usize = 2048;
@@ -21,7 +21,9 @@ pub enum Allowed {
     MetricsPort,
     Drain,
     Store(KeyToStore),
-    Enrol(Zeroizing<Vec<u8>>, Fingerprint),
+    Enrol(Zeroizing<Vec<u8>>, Applicant),
+    LookForClients,
+    Reports,
     /// The address comes from the settings, and never from the request.
     Reach(Endpoint),
 }
@@ -39,7 +41,9 @@ pub fn check(request: &[u8], policy: &Policy) -> Result<Allowed, Status> {
             let key = request.with_bytes(key);
             Allowed::Store(KeyToStore { peer, key, lifetime: request.lifetime, handshake })
         }
-        ToMonitor::Enrol { peer, token } => Allowed::Enrol(token, peer),
+        ToMonitor::Enrol { applicant, token } => Allowed::Enrol(token, applicant),
+        ToMonitor::LookForClients => Allowed::LookForClients,
+        ToMonitor::Reports => Allowed::Reports,
         ToMonitor::Reach { peer, service } => {
             let is_udp = policy.udp.contains(&service);
             let purpose = if is_udp { Purpose::ConnectUdp } else { Purpose::Connect };

@@ -12,12 +12,13 @@ use tercet_proto::internal::protocol::timers::ANSWER;
 use tokio::{sync::Semaphore, time::sleep, time::timeout};
 use tracing::warn;
 
+use super::changes;
 use super::ports::{Port, Ports};
 use crate::cli::ipc::IpcSocket;
 use crate::cli::load::{self, Occasion};
 use crate::cli::messages::{Configuration, Joined, PortNote, Reply, ToNetwork};
 use crate::cli::{config, options::Options};
-use crate::policy::authorized::{AuthorizedKeys, Entry};
+
 use crate::policy::{Policy, destinations::BoxFuture};
 use crate::privileged::Local;
 
@@ -36,8 +37,10 @@ pub struct State {
     pub metrics_port: Mutex<Option<BoxFuture<'static, Listener>>>,
     pub arguments: Vec<OsString>,
     pub files: Files,
-    /// The joined clients that the network process was last told of.
-    pub told: tokio::sync::Mutex<Arc<AuthorizedKeys>>,
+    /// The settings whose joined clients the network process was last told of.
+    pub told: tokio::sync::Mutex<Arc<Policy>>,
+    /// Held by the one conversation that may bring reports, which are large.
+    pub reports: tokio::sync::Mutex<()>,
 }
 
 impl State {
@@ -48,15 +51,15 @@ impl State {
         let read = move || {
             let (_reader, (options, policy)) = (reader, state.read()?);
             let known = lock(&state.ports).known();
-            anyhow::Ok((known.plan(&options)?, options, policy))
+            anyhow::Ok((known.plan(&options)?, load::audit_log(&options)?, options, policy))
         };
-        let (plans, options, mut policy) = tokio::select! {
+        let (plans, audit_file, options, mut policy) = tokio::select! {
             read = off_thread(read) => read??,
             () = ipc.closed() => return Ok(()),
         };
         let client_store = self.local.client_store.read_for(&mut policy).await?;
-        let is_serving = || self.local.life.drain.phase() == Phase::Serving;
-        let ports = if is_serving() {
+
+        let ports = if self.is_serving() {
             lock(&self.ports).successor(&plans, self.options.socket_mode.0)?
         } else {
             Ports::default()
@@ -66,9 +69,23 @@ impl State {
         timeout(ANSWER, offer(ipc, configuration, &ports.open)).await??;
         let before = self.local.life.policy();
         client_store.commit(policy);
-        warn_of_uncovered(&before, &self.local.life.policy());
-        *lock(&self.ports) = if is_serving() { ports } else { Ports::default() };
+        let now = self.local.life.policy();
+        changes::warn_of_uncovered(&before, &now);
+        load::warn_of_missing_groups(&now);
+        // A log that this reload turns off still gets its lines.
+        if audit_file.is_some() {
+            self.local.audit.switch_to(audit_file);
+        }
+        self.local.audit.add(changes::audit_lines(&before, &now));
+        if !now.is_audited {
+            self.local.audit.close();
+        }
+        *lock(&self.ports) = if self.is_serving() { ports } else { Ports::default() };
         Ok(())
+    }
+
+    pub fn is_serving(&self) -> bool {
+        self.local.life.drain.phase() == Phase::Serving
     }
 
     /// Leaves the ports to a successor, and tells the service manager.
@@ -82,15 +99,19 @@ impl State {
         systemd::notify_stopping(self.local.life.policy().settings.drain_timeout);
     }
 
-    /// Sends the list of joined clients, and returns once the network process has cut those that were
-    /// removed.
+    /// Sends what has changed among the joined clients, and returns once the network process has cut what
+    /// they may no longer do.
     pub async fn tell_joined(&self) -> Result<()> {
         let mut told = self.told.lock().await;
         let policy = self.local.life.policy();
-        if !Arc::ptr_eq(&told, &policy.joined) {
-            self.tell(ToNetwork::Joined(Joined::of(&policy))).await?;
-            *told = Arc::clone(&policy.joined);
+        if told.joined_version == policy.joined_version {
+            return Ok(());
         }
+        // Around a reload the network process has another version, and needs the whole list.
+        if self.tell(ToNetwork::Joined(Joined::of(&policy, Some(&told)))).await.is_err() {
+            self.tell(ToNetwork::Joined(Joined::of(&policy, None))).await?;
+        }
+        *told = policy;
         Ok(())
     }
 
@@ -112,17 +133,8 @@ impl State {
         // The daemon goes on using the state folder that it started with.
         let in_effect = Options { state_dir: self.options.state_dir.clone(), ..options.clone() };
         in_effect.check_together().map_err(|mistake| anyhow!(mistake))?;
-        load::client_store(&in_effect)?;
-        Ok((options, load::policy(&in_effect, &self.files, Occasion::Reload)?))
-    }
-}
 
-/// An operator who deletes an authorized line means to revoke that key, which may also have joined.
-fn warn_of_uncovered(before: &Policy, now: &Policy) {
-    let deleted = before.authorized.iter().filter(|(key, _)| now.authorized.get(key).is_none());
-    for (key, _) in deleted {
-        let Some(Entry { name, .. }) = now.joined.get(key) else { continue };
-        warn!(%key, "a key has left the authorized keys, but is still let in as the joined client {name}; `tercetd revoke {name}` removes it");
+        Ok((options, load::policy(&in_effect, &self.files, Occasion::Reload)?))
     }
 }
 

@@ -1,0 +1,166 @@
+//! The lines of the state folder's files.
+
+use std::{collections::HashSet, sync::Arc};
+
+use tercet_proto::internal::os::keyfile::{self, Line};
+use tercet_proto::{FileError, Fingerprint};
+
+use super::invite::{Digest, Invite};
+use super::members::{Change, Members, Removal};
+use crate::policy::date;
+use crate::policy::entry::{Entry, read_name};
+use crate::policy::options::{OF_INVITATION, Options, word_for};
+
+/// A line that cannot be read, and why. It lets nobody in, and is kept.
+pub type Damage = (String, FileError);
+
+/// Gives each line of `text` to `read`, and returns those that it refuses.
+fn read_lines(
+    text: &str,
+    mut read: impl FnMut(&mut Line<'_>) -> Result<(), FileError>,
+) -> Vec<Damage> {
+    let damage =
+        |(number, text)| Some((String::from(text), read(&mut Line::new(number, text)?).err()?));
+    (1..).zip(text.lines()).filter_map(damage).collect()
+}
+
+/// Reads `revoked`, which comes first. Its withdrawals are returned, to follow the invitations.
+pub fn read_revoked(text: &str, members: &mut Members) -> (Vec<Digest>, Vec<Damage>) {
+    let mut withdrawn = Vec::new();
+    let damage = read_lines(text, |line| {
+        match line.next() {
+            Some("withdrawn") => withdrawn.push(digest(line)?),
+            Some(kind @ ("revoked" | "idle")) => {
+                let (key, name, at) = (line.fingerprint()?, read_name(line)?, time(line)?);
+                members.apply(Change::Remove(
+                    key,
+                    Removal { name, at, is_revoked: kind == "revoked" },
+                ));
+            }
+            _ => return Err(line.error("a line starts with revoked, idle or withdrawn")),
+        }
+        Ok(())
+    });
+    (withdrawn, damage)
+}
+
+/// Reads `joined`, and gives the keys that have a stale line there.
+pub fn read_joined(text: &str, members: &mut Members) -> (HashSet<Fingerprint>, Vec<Damage>) {
+    let mut stale = HashSet::new();
+    let damage = read_lines(text, |line| {
+        let key = line.fingerprint()?;
+        let name = line.peek().and_then(|word| word.parse().ok());
+        let entry = Entry::read(line)
+            .inspect_err(|_| members.unreadable.extend(name.map(|name| (key, name))))?;
+        if members.is_stale(&key, &entry) {
+            stale.insert(key);
+        } else if members.joined.get(&key).is_some() {
+            let first = keyfile::lines(text)
+                .find_map(|mut it| (it.fingerprint().ok() == Some(key)).then_some(it.number));
+            return Err(line.error(format!(
+                "this key is already on line {}; keep one",
+                first.unwrap_or_default()
+            )));
+        } else {
+            members.apply(Change::Join(key, Arc::new(entry)));
+        }
+        Ok(())
+    });
+    (stale, damage)
+}
+
+/// Reads a file of invitations, in which a later line replaces an earlier one of its name.
+pub fn read_invitations(text: &str, members: &mut Members) -> Vec<Damage> {
+    read_lines(text, |line| {
+        let (digest, word) = (digest(line)?, line.peek());
+        let expires = match word {
+            Some("by" | "used" | "never") => line.next().and(None),
+            _ => Some(time(line).map_err(|_| line.error("the second word is a time, or `used`"))?),
+        };
+        members.apply(if word == Some("by") {
+            Change::Use(digest, line.fingerprint()?, time(line)?)
+        } else {
+            let invite =
+                Invite::new(digest, expires, read_name(line)?, Options::read(line, OF_INVITATION)?);
+            Change::Invite(Invite { is_spent: word == Some("used"), ..invite }.into())
+        });
+        Ok(())
+    })
+}
+
+/// Makes the invitations agree with the clients. A join is over once its client is written down, so
+/// an invitation for a joined name is a spent one. Says whether the files had one of those as open.
+pub fn settle_invitations(members: &mut Members) -> bool {
+    let correction =
+        |invite: &Invite| match (members.named(invite.name()).next().is_some(), invite.is_spent) {
+            (true, false) => {
+                Some(Change::Invite(Invite { is_spent: true, ..invite.clone() }.into()))
+            }
+            (false, true) => Some(Change::Withdraw(invite.digest)),
+            _ => None,
+        };
+    let single = members.invitations().filter(|invite| invite.is_for_one_join());
+    let corrections = Vec::from_iter(single.filter_map(correction));
+    let is_behind = corrections.iter().any(|change| matches!(change, Change::Invite(_)));
+    corrections.into_iter().for_each(|change| members.apply(change));
+    is_behind
+}
+
+/// Whether version 0.1.1 could read an invitation's line, and would take it to mean the same.
+pub fn is_plain(invite: &Invite) -> bool {
+    invite.uses.is_none() && invite.valid_for.is_none() && invite.entry.words().1.is_empty()
+}
+
+pub fn line_of(change: &Change) -> String {
+    match change {
+        Change::Invite(invite) => invitation_line(invite),
+        Change::Withdraw(digest) => format!("withdrawn {}", hex::encode(digest)),
+        Change::Use(digest, key, at) => {
+            format!("{} by {key} {}", hex::encode(digest), date::exact(*at))
+        }
+        Change::Join(key, entry) | Change::Set(key, entry) => format!("{key} {entry}"),
+        Change::Remove(key, Removal { name, at, is_revoked }) => {
+            format!(
+                "{} {key} {name} {}",
+                if *is_revoked { "revoked" } else { "idle" },
+                date::exact(*at)
+            )
+        }
+    }
+}
+
+/// The lines of the plain invitations or of the others, with their uses.
+pub fn invitation_lines(members: &Members, plain: bool) -> impl Iterator<Item = String> {
+    members.invitations().filter(move |invite| is_plain(invite) == plain).flat_map(|invite| {
+        let mut uses = Vec::from_iter(
+            invite.users.iter().map(|(key, at)| line_of(&Change::Use(invite.digest, *key, *at))),
+        );
+        uses.sort();
+        [invitation_line(invite)].into_iter().chain(uses)
+    })
+}
+
+fn invitation_line(invite: &Invite) -> String {
+    let expires = match invite.expires {
+        _ if invite.is_spent => "used".into(),
+        Some(at) => date::with_millis(at).to_string(),
+        None => "never".into(),
+    };
+    let uses = invite.uses.map(|uses| format!("uses={uses}"));
+    let valid_for = invite.valid_for.map(|time| format!("valid-for={}", word_for(time)));
+    format!(
+        "{} {expires} {}",
+        hex::encode(invite.digest),
+        invite.entry.line_with(uses.into_iter().chain(valid_for))
+    )
+}
+
+fn digest(line: &mut Line<'_>) -> Result<Digest, FileError> {
+    let mut digest = [0; 32];
+    let decoded = hex::decode_to_slice(line.next().unwrap_or_default(), &mut digest);
+    decoded.map(|()| digest).map_err(|_| line.error("an invitation starts with 64 hex digits"))
+}
+
+pub fn time(line: &mut Line<'_>) -> Result<std::time::SystemTime, FileError> {
+    date::parse(line.next().unwrap_or_default()).map_err(|cause| line.error(cause))
+}

@@ -1,0 +1,77 @@
+//! What one channel leaves in the audit log.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use tercet_proto::internal::os::lock::lock;
+use tercet_proto::internal::protocol::wire::Code;
+use tokio::time::Instant;
+
+use crate::audit::activity::{Activity, Event};
+use crate::{audit::recorder::Recorder, logging::LogEntry};
+
+/// The bytes of a channel's stream, to the client and from it.
+pub type StreamBytes = Arc<[AtomicU64; 2]>;
+
+#[derive(Default)]
+pub struct Trail {
+    pub bytes: StreamBytes,
+    streams: AtomicU64,
+    /// The line with which the open stream began, and when.
+    open: Mutex<Option<Box<(Activity, Instant)>>>,
+}
+
+impl Trail {
+    /// Records a request that has been granted. `who` has the client, and its session as an id.
+    pub fn grant(&self, audit: &Recorder, request: LogEntry<'_>, who: Activity) {
+        let about = Activity { service: request.service.cloned(), id: None, ..who.clone() };
+        let opened = match request {
+            LogEntry { key_id: Some(id), label, .. } => {
+                let (id, label) = (Some(id.to_string()), label.cloned());
+                return audit.record(Activity { event: Event::Key, id, label, ..about });
+            }
+            LogEntry { service: None, .. } => return,
+            LogEntry { visitor: Some(visitor), .. } => {
+                let from = visitor.parse().ok();
+                let visit = Activity { event: Event::Visitors, from, count: Some(1), ..about };
+                audit.summarize(visit.clone());
+                visit
+            }
+            LogEntry { sparingly: true, .. } => {
+                return audit.summarize(Activity {
+                    event: Event::Publish,
+                    count: Some(1),
+                    ..about
+                });
+            }
+            LogEntry { kind, .. } => {
+                let id = who
+                    .id
+                    .map(|session| format!("{session}-{}", self.streams.fetch_add(1, Relaxed)));
+                let open = Activity { event: Event::Open, id, request: Some(kind.into()), ..about };
+                audit.record(open.clone());
+                open
+            }
+        };
+        self.bytes.iter().for_each(|count| count.store(0, Relaxed));
+        *lock(&self.open) = Some((opened, Instant::now()).into());
+    }
+
+    /// Records the end of the open stream, if there is one.
+    pub fn close(&self, audit: &Recorder, outcome: impl FnOnce() -> (Code, Option<String>)) {
+        let Some((opened, since)) = lock(&self.open).take().map(|open| *open) else { return };
+        let bytes = Some(self.bytes.each_ref().map(|count| count.load(Relaxed)));
+        let closed = Activity { time: std::time::SystemTime::now(), bytes, ..opened };
+        if closed.event == Event::Visitors {
+            return audit.summarize(Activity { count: Some(0), ..closed });
+        }
+        let (code, cause) = outcome();
+        let (duration, outcome) = (Some(since.elapsed()), Some(code.word().into()));
+        let cause = cause.map(|cause| cause.chars().take(200).collect());
+        audit.record(Activity { event: Event::Close, duration, outcome, cause, ..closed });
+    }
+}
+
+pub fn count(bytes: &StreamBytes, direction: usize, len: u64) {
+    bytes.get(direction).map(|count| count.fetch_add(len, Relaxed));
+}

@@ -1,0 +1,141 @@
+//! What a server does by the clock: it cuts clients whose time is over, and reports what its sessions
+//! have seen.
+
+use std::collections::HashSet;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, SystemTime};
+
+use tercet_proto::internal::io::drain::Phase;
+use tercet_proto::internal::os::{clock::CHECK_EVERY, lock::lock};
+use tokio::time::{Instant, sleep, timeout};
+use tracing::{error, info};
+
+use crate::audit::activity::{Activity, Event};
+use crate::{audit::log::PATIENCE, privileged::Report, shared::Shared};
+
+const REPORT_EVERY: Duration = Duration::from_secs(1);
+/// How long a line of the audit log waits for others to share its write.
+const BATCH_TIME: Duration = Duration::from_millis(100);
+const SAVE_EVERY: Duration = Duration::from_secs(300);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Occasion {
+    Routine,
+    /// Also saves who has been seen.
+    Save,
+    /// Also ends the audit log's summaries.
+    Exit,
+}
+
+/// Starts the two tasks, unless they are running. They end with the server.
+pub fn start(shared: &Arc<Shared>) {
+    let mut task = lock(&shared.upkeep);
+    // A program may have dropped the runtime that they ran on.
+    if task.as_ref().is_none_or(|task| task.is_finished()) {
+        let shared = Arc::downgrade(shared);
+        *task = Some(tokio::spawn(async move {
+            tokio::join!(end_access(&shared), keep_reporting(&shared)).0
+        }));
+    }
+}
+
+/// Reports all that is waiting, but waits only a short time for that to be written.
+pub async fn report_now(shared: &Arc<Shared>, occasion: Occasion) {
+    let shared = Arc::clone(shared);
+    let _ = timeout(PATIENCE, tokio::spawn(async move { report(&shared, occasion).await })).await;
+}
+
+async fn end_access(shared: &Weak<Shared>) -> Option<()> {
+    let mut checked = SystemTime::now();
+    loop {
+        let wait;
+        (checked, wait) = end_access_since(&*shared.upgrade()?, checked);
+        sleep(wait).await;
+    }
+}
+
+/// Cuts the clients whose time has ended since `checked`. Gives the time now, and the wait until the next
+/// check, which is short since the clock may jump.
+fn end_access_since(shared: &Shared, checked: SystemTime) -> (SystemTime, Duration) {
+    let (policy, now, mut wait, mut has_ended) =
+        (shared.life.policy(), SystemTime::now(), CHECK_EVERY, false);
+    for (key, entry) in policy.clients() {
+        let Some(until) = entry.until.filter(|until| *until > checked) else { continue };
+        if until > now {
+            wait = wait.min(until.duration_since(now).unwrap_or_default());
+            continue;
+        }
+        has_ended = true;
+        info!(client = %entry.name, "its access has ended");
+        // A successor writes this line, so a draining daemon does not.
+        if policy.is_audited && shared.life.drain.phase() == Phase::Serving {
+            let (client, cause) = (Some(entry.name.clone()), Some("until".into()));
+            shared.audit.record(Activity {
+                event: Event::Expire,
+                client,
+                key: Some(*key),
+                cause,
+                ..Activity::default()
+            });
+        }
+    }
+    if has_ended {
+        drop(shared.life.recheck());
+    }
+    (now, wait)
+}
+
+async fn keep_reporting(shared: &Weak<Shared>) -> Option<()> {
+    let (has_lines, mut saved) = (Arc::clone(&shared.upgrade()?.audit.has_lines), Instant::now());
+    loop {
+        let shared =
+            shared.upgrade().filter(|shared| shared.life.drain.phase() != Phase::Stopped)?;
+        if saved.elapsed() < SAVE_EVERY {
+            report(&shared, Occasion::Routine).await;
+        } else {
+            saved = Instant::now();
+            report(&shared, Occasion::Save).await;
+            forget_unlisted(&shared);
+        }
+        drop(shared);
+        let _ = timeout(REPORT_EVERY - BATCH_TIME, has_lines.notified()).await;
+        sleep(BATCH_TIME).await;
+    }
+}
+
+async fn report(shared: &Shared, occasion: Occasion) {
+    let (_turn, audit) = (shared.reporting.lock().await, &shared.audit);
+    let (mut saves, mut backlog) = (occasion != Occasion::Routine, audit.waiting());
+    loop {
+        let (activity, sightings) =
+            (audit.take(occasion == Occasion::Exit), lock(&shared.presence).take_news());
+        let report = Report { activity, sightings, saves: std::mem::take(&mut saves) };
+        backlog = backlog.saturating_sub(report.activity.len());
+        let written = shared.privileged.report(&report).await.unwrap_or_else(|error| {
+            audit.put_back(report.activity);
+            lock(&shared.presence).put_back(report.sightings);
+            Err(format!("cannot reach the monitor: {error}"))
+        });
+        let is_unwritable = written.is_err() && shared.life.policy().is_audited;
+        match (audit.set_unwritable(is_unwritable), &written) {
+            (true, Err(cause)) if is_unwritable => {
+                error!("{cause}; new requests are refused until it can be written")
+            }
+            (true, _) => info!("the audit log can be written again"),
+            (false, _) => {}
+        }
+        let has_more = audit.waiting() > 0 && (backlog > 0 || occasion == Occasion::Exit);
+        if written.is_err() || !has_more {
+            return;
+        }
+    }
+}
+
+/// Ephemeral clients come and go under new names, and would otherwise leave a little memory each.
+fn forget_unlisted(shared: &Shared) {
+    let policy = shared.life.policy();
+    let names = HashSet::<_>::from_iter(policy.client_names().chain(policy.service_names()));
+    shared.metrics.retain_accounts(|name| names.contains(name));
+    shared.throttles.retain(|name| names.contains(name));
+    shared.ledgers.retain(|key| policy.entry(key).is_some());
+}
