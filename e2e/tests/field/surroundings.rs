@@ -81,22 +81,42 @@ fn field_83_both_programs_work_with_the_little_that_qemu_says_of_a_socket() {
 
 #[test]
 #[ignore = "needs strace, and root"]
-fn field_84_an_accepted_socket_is_given_its_options_and_need_inherit_none() {
+fn field_84_an_accepted_socket_is_given_its_options_unless_it_inherits_them() {
+    // A kernel that will not say what a socket has is taken to pass nothing on.
+    each(
+        [("", false), ("-e inject=getsockopt:error=ENOPROTOOPT:when=2+", true)],
+        |(fault, is_given)| {
+            let (site, echo) = (Site::default(), Service::echo());
+            let command = site.tercetd(&format!("--service echo={}", echo.address));
+            let flags = format!("-D -f -yy -o trace -e trace=setsockopt,getsockopt,sendto {fault}");
+            let daemon = Listening::daemon(&mut under(&site, "strace", &flags, &command));
+            let [_first, second] = [(); 2].map(|()| crate::tunnel(&site, "bob", &daemon));
+            let accepted = format!("->{}]", second.stream.local_addr().unwrap());
+            let has = |call: &str, option: &str| {
+                let is_it =
+                    |line: &str| [call, &accepted, option].iter().all(|it| line.contains(it));
+                site.read("trace").lines().any(is_it)
+            };
+            soon("the trace has the daemon's answer", || has("sendto", ""));
+            for option in ["TCP_NODELAY", "SO_KEEPALIVE", "TCP_KEEPIDLE", "TCP_KEEPINTVL"] {
+                assert_eq!(has("setsockopt", option), is_given, "{option}");
+            }
+        },
+    );
+}
+
+#[test]
+#[ignore = "needs strace, and root"]
+fn field_the_boot_clock_costs_no_system_call_unless_other_clocks_do() {
     let (site, echo) = (Site::default(), Service::echo());
     let command = site.tercetd(&format!("--service echo={}", echo.address));
-    let daemon = Listening::daemon(&mut under(
-        &site,
-        "strace",
-        "-D -f -yy -o trace -e trace=setsockopt",
-        &command,
-    ));
-    let tunnel = crate::tunnel(&site, "bob", &daemon);
-    let accepted = format!("->{}]", tunnel.stream.local_addr().unwrap());
-    for option in ["TCP_NODELAY", "SO_KEEPALIVE", "TCP_KEEPIDLE", "TCP_KEEPINTVL"] {
-        soon(option, || {
-            site.read("trace").lines().any(|it| it.contains(&accepted) && it.contains(option))
-        });
-    }
+    let flags = "-D -f -o trace -e trace=clock_gettime,exit_group";
+    let daemon = Listening::daemon(&mut under(&site, "strace", flags, &command));
+    crate::assert_echoes(&mut crate::tunnel(&site, "bob", &daemon));
+    daemon.signal(Signal::TERM);
+    soon("the trace is whole", || site.read("trace").contains("exit_group"));
+    let trace = site.read("trace");
+    assert!(!trace.contains("CLOCK_BOOTTIME") || trace.contains("CLOCK_MONOTONIC"), "{trace}");
 }
 
 #[test]

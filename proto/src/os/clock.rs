@@ -2,7 +2,6 @@
 
 use std::time::{Duration, SystemTime};
 
-use rustix::time::{ClockId, clock_gettime};
 use tokio::time::sleep;
 
 use crate::protocol::moment::Moment;
@@ -10,16 +9,19 @@ use crate::protocol::moment::Moment;
 /// How often a wait reads the clocks, which is how late it can be after the machine has slept.
 pub const CHECK_EVERY: Duration = Duration::from_secs(1);
 
+/// The C library reads this clock with no system call, where rustix would make one.
 #[cfg(target_os = "linux")]
-const STEADY: ClockId = ClockId::Boottime;
+fn steady() -> Duration {
+    nix::time::ClockId::CLOCK_BOOTTIME.now().map(Duration::from).unwrap_or_default()
+}
+
 #[cfg(not(target_os = "linux"))]
-const STEADY: ClockId = ClockId::Monotonic;
+fn steady() -> Duration {
+    rustix::time::clock_gettime(rustix::time::ClockId::Monotonic).try_into().unwrap_or_default()
+}
 
 pub fn now() -> Moment {
-    Moment {
-        wall: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
-        steady: clock_gettime(STEADY).try_into().unwrap_or_default(),
-    }
+    Moment { wall: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(), steady: steady() }
 }
 
 pub async fn sleep_until(moment: Moment) {

@@ -2,7 +2,8 @@ use std::{fs, net::SocketAddr, os::unix::fs::PermissionsExt, time::Duration};
 
 use socket2::{Domain, SockRef, Socket, Type};
 
-use crate::io::net::{Endpoint, Listener, Plan, dial, dial_any};
+use crate::io::net::{self, Endpoint, Listener, Plan, dial, dial_any};
+use crate::os::kernel;
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -17,6 +18,48 @@ async fn field_7_and_10_every_tcp_leg_has_no_delay_and_keepalive() {
     for stream in [dialled, listener.accept(|| {}).await] {
         assert!(stream.raw().tcp_nodelay().unwrap() && stream.raw().keepalive().unwrap());
         assert_eq!(stream.raw().tcp_keepalive_time().unwrap(), Duration::from_secs(60));
+    }
+}
+
+/// Accepts a connection, and expects it to have the options of a dialled one.
+async fn assert_accepts_with_options(listener: &mut Listener, dialled: &net::Socket) {
+    let options = |socket: &net::Socket| {
+        let raw = socket.raw();
+        let switches = (raw.tcp_nodelay().unwrap(), raw.keepalive().unwrap());
+        let times = (raw.tcp_keepalive_time().unwrap(), raw.tcp_keepalive_interval().unwrap());
+        (switches, times, raw.tcp_keepalive_retries().unwrap(), kernel::backoff_limit(&*raw))
+    };
+    assert_eq!(options(&listener.accept(|| {}).await), options(dialled));
+}
+
+#[tokio::test]
+async fn field_84_connections_from_before_and_after_a_listener_is_taken_over_have_their_options() {
+    let socket = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let at = Endpoint::from(socket.local_addr().unwrap());
+    let mut dialled = vec![dial(&at).await.unwrap(), dial(&at).await.unwrap()];
+    let mut listener = Listener::from(socket);
+    for _ in 0..3 {
+        dialled.push(dial(&at).await.unwrap());
+    }
+    for dialled in &dialled {
+        assert_accepts_with_options(&mut listener, dialled).await;
+    }
+}
+
+#[tokio::test]
+async fn field_84_connections_that_inherit_only_some_options_are_given_the_rest() {
+    let losses: [fn(SockRef<'_>) -> std::io::Result<()>; 3] = [
+        |socket| socket.set_tcp_nodelay(false),
+        |socket| socket.set_keepalive(false),
+        |socket| socket.set_tcp_keepalive(&socket2::TcpKeepalive::new().with_retries(99)),
+    ];
+    for lose in losses {
+        let mut listener = Listener::bind(&["127.0.0.1:0".parse().unwrap()], 0).unwrap();
+        lose(listener.tcp_sockets().next().unwrap().into()).unwrap();
+        for _ in 0..3 {
+            let dialled = dial(&listener.endpoints()[0]).await.unwrap();
+            assert_accepts_with_options(&mut listener, &dialled).await;
+        }
     }
 }
 

@@ -3,12 +3,13 @@
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll};
 use std::{fs, future::poll_fn, io, sync::Arc, time::Duration};
 
 use rustix::io::Errno;
 use socket2::{Domain, SockAddr, SockRef, Type};
-use tokio::net::{TcpListener, UdpSocket, UnixListener};
+use tokio::net::{TcpListener, TcpStream, UdpSocket, UnixListener};
 use tracing::warn;
 
 use super::{endpoint::Endpoint, plan::Plan, socket::Socket, udp};
@@ -29,7 +30,8 @@ pub struct Listener {
 }
 
 enum Bound {
-    Tcp(TcpListener),
+    /// The flag says that a connection has been seen to inherit the listener's options.
+    Tcp(TcpListener, AtomicBool),
     Udp(Arc<UdpSocket>),
     Unix(UnixListener, Option<Arc<SocketFile>>),
 }
@@ -76,7 +78,7 @@ impl Listener {
                     udp::prepare(&socket, address)?;
                     Bound::Udp(UdpSocket::from_std(socket.into())?.into())
                 }
-                Some(_) => Bound::Tcp(TcpListener::from_std(socket.into())?),
+                Some(_) => Bound::tcp(TcpListener::from_std(socket.into())?),
             };
             Ok(Arc::new(bound))
         };
@@ -156,10 +158,9 @@ impl Listener {
         for _ in 0..self.sockets.len() {
             self.sockets.rotate_left(1);
             let accepted = match self.sockets.last().map(AsRef::as_ref) {
-                // Not every kernel lets a connection inherit its listener's options, so each gets its own.
-                Some(Bound::Tcp(socket)) => {
-                    socket.poll_accept(cx).map_ok(|(stream, remote)| Socket::tcp(stream, remote))
-                }
+                Some(Bound::Tcp(socket, inherits)) => socket
+                    .poll_accept(cx)
+                    .map_ok(|(stream, remote)| accepted(stream, remote, inherits)),
                 Some(Bound::Unix(socket, _file)) => {
                     socket.poll_accept(cx).map_ok(|(stream, _)| Socket::unix(stream))
                 }
@@ -229,13 +230,18 @@ impl Listener {
 }
 
 impl Bound {
+    fn tcp(socket: TcpListener) -> Self {
+        Socket::prepare_listener(&socket);
+        Self::Tcp(socket, false.into())
+    }
+
     fn as_tcp(&self) -> Option<&TcpListener> {
-        if let Self::Tcp(socket) = self { Some(socket) } else { None }
+        if let Self::Tcp(socket, _) = self { Some(socket) } else { None }
     }
 
     fn descriptor(&self) -> BorrowedFd<'_> {
         match self {
-            Self::Tcp(socket) => socket.as_fd(),
+            Self::Tcp(socket, _) => socket.as_fd(),
             Self::Udp(socket) => socket.as_fd(),
             Self::Unix(socket, _) => socket.as_fd(),
         }
@@ -251,7 +257,7 @@ impl Bound {
     fn endpoint(&self) -> Option<Endpoint> {
         match self {
             Self::Udp(socket) => socket.local_addr().ok().map(|at| Endpoint::from(at).over_udp()),
-            Self::Tcp(socket) => socket.local_addr().ok().map(Endpoint::from),
+            Self::Tcp(socket, _) => socket.local_addr().ok().map(Endpoint::from),
             Self::Unix(socket, _) => {
                 Some(Endpoint::Unix(socket.local_addr().ok()?.as_pathname()?.into()))
             }
@@ -261,7 +267,7 @@ impl Bound {
 
 impl From<TcpListener> for Listener {
     fn from(socket: TcpListener) -> Self {
-        Self { sockets: vec![Bound::Tcp(socket).into()], ..Self::default() }
+        Self { sockets: vec![Bound::tcp(socket).into()], ..Self::default() }
     }
 }
 
@@ -270,6 +276,17 @@ impl FromIterator<Self> for Listener {
         let sockets = parts.into_iter().flat_map(|part| part.sockets).collect();
         Self { sockets, ..Self::default() }
     }
+}
+
+/// A connection inherits no options under gVisor, nor if it was queued before its listener had them. So
+/// each is given its own until one is seen to have inherited them, as all that follow it will have.
+fn accepted(stream: TcpStream, remote: SocketAddr, inherits: &AtomicBool) -> Socket {
+    if inherits.load(Relaxed) {
+        return Socket::inheriting(stream, remote);
+    }
+    let (socket, has_inherited) = Socket::tcp_checked(stream, remote);
+    inherits.store(has_inherited, Relaxed);
+    socket
 }
 
 fn listen(address: SocketAddr, plan: &Plan, shares: bool) -> io::Result<(Bound, SocketAddr)> {
@@ -292,6 +309,6 @@ fn listen(address: SocketAddr, plan: &Plan, shares: bool) -> io::Result<(Bound, 
     let address = socket.local_addr()?.as_socket().unwrap_or(address);
     Ok(match is_udp {
         true => (Bound::Udp(UdpSocket::from_std(socket.into())?.into()), address),
-        false => (Bound::Tcp(TcpListener::from_std(socket.into())?), address),
+        false => (Bound::tcp(TcpListener::from_std(socket.into())?), address),
     })
 }

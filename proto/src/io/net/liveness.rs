@@ -28,6 +28,24 @@ pub struct Liveness {
 }
 
 impl Liveness {
+    /// For a socket that has the options for this timeout already.
+    pub fn inherited(timeout: Duration) -> Self {
+        Self { timeout, ..Self::default() }
+    }
+
+    /// The options that `set_dead_peer_timeout` sets, or `None` if keepalive is off or the kernel does
+    /// not say.
+    pub fn options_of(socket: &impl AsFd) -> Option<(Duration, Duration, u32, Option<Duration>)> {
+        let options = SockRef::from(socket);
+        options.keepalive().ok().filter(|is_on| *is_on)?;
+        Some((
+            options.tcp_keepalive_time().ok()?,
+            options.tcp_keepalive_interval().ok()?,
+            options.tcp_keepalive_retries().ok()?,
+            kernel::backoff_limit(socket),
+        ))
+    }
+
     pub fn set_dead_peer_timeout(&mut self, socket: &impl AsFd, timeout: Duration) {
         if self.timeout == timeout {
             return;

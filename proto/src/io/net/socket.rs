@@ -81,6 +81,26 @@ impl Socket {
         this
     }
 
+    /// Gives a listener the options of `tcp`, for its connections to inherit.
+    pub(super) fn prepare_listener(listener: &impl AsFd) {
+        let _ = SockRef::from(listener).set_tcp_nodelay(true);
+        Liveness::default().set_dead_peer_timeout(listener, DEAD_PEER);
+    }
+
+    /// Like `tcp`, and also says whether the socket had all those options already.
+    pub(super) fn tcp_checked(socket: TcpStream, remote: SocketAddr) -> (Self, bool) {
+        let before = Liveness::options_of(&socket).filter(|_| socket.nodelay().unwrap_or(false));
+        let this = Self::tcp(socket, remote);
+        let had_them = before.is_some() && before == Liveness::options_of(&*this.raw());
+        (this, had_them)
+    }
+
+    /// Like `tcp`, for a socket that has those options from its listener.
+    pub(super) fn inheriting(socket: TcpStream, remote: SocketAddr) -> Self {
+        let liveness = Liveness::inherited(DEAD_PEER);
+        Self { liveness, ..Self::new(Kind::Tcp(socket), Some(remote)) }
+    }
+
     /// Like `tcp`, for a socket that resets on drop already, and that tokio may not know to be writable.
     /// Its `fault` is one that the kernel has reported already.
     pub(super) fn dialled(socket: TcpStream, remote: SocketAddr, fault: Option<ErrorKind>) -> Self {

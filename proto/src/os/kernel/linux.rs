@@ -75,6 +75,12 @@ pub fn limit_backoff(socket: &impl AsFd, limit: Duration) {
     let _ = setsockopt(socket, options::RtoMax, &limit);
 }
 
+/// The limit of `limit_backoff`, if this kernel has one.
+pub fn backoff_limit(socket: &impl AsFd) -> Option<Duration> {
+    let limit = nix::sys::socket::getsockopt(socket, options::RtoMax).ok()?;
+    Some(Duration::from_millis(limit.into()))
+}
+
 /// Bounds the window that the peer is offered, and gives the bound that it had.
 pub fn clamp_window(socket: &TcpStream, bytes: u32) -> Option<u32> {
     let before = nix::sys::socket::getsockopt(socket, options::WindowClamp).ok()?;
@@ -150,5 +156,5 @@ mod options {
     const TCP_RTO_MAX_MS: libc::c_int = 44;
 
     sockopt_impl!(WindowClamp, Both, libc::IPPROTO_TCP, libc::TCP_WINDOW_CLAMP, u32);
-    sockopt_impl!(RtoMax, SetOnly, libc::IPPROTO_TCP, TCP_RTO_MAX_MS, u32);
+    sockopt_impl!(RtoMax, Both, libc::IPPROTO_TCP, TCP_RTO_MAX_MS, u32);
 }

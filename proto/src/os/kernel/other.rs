@@ -26,6 +26,10 @@ pub fn tcp_info(_: &impl AsFd) -> Option<TcpInfo> {
 
 pub fn limit_backoff(_: &impl AsFd, _: Duration) {}
 
+pub fn backoff_limit(_: &impl AsFd) -> Option<Duration> {
+    None
+}
+
 pub fn clamp_window(_: &TcpStream, _: u32) -> Option<u32> {
     None
 }
