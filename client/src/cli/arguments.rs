@@ -8,7 +8,7 @@ use clap::{Args, Parser, Subcommand, error::ErrorKind, value_parser};
 use tercet_core::ParamSet;
 use tercet_proto::Name;
 use tercet_proto::internal::io::net::{Endpoint, proxy::InvalidProxy, proxy::Proxy};
-use tercet_proto::internal::os::sandbox;
+use tercet_proto::internal::os::{key_mode::KeyMode, sandbox};
 use tercet_proto::internal::program::log;
 use tercet_proto::internal::program::settings::{
     SocketMode, parse_duration, parse_nonzero_duration, path_parser, shown,
@@ -244,9 +244,12 @@ pub struct KeyArguments {
     /// The form of the key on stdout or in --out
     #[arg(long, value_enum, default_value_t = Format::Base64)]
     pub format: Format,
-    /// Write the key to FILE, whole and with mode 0600, in place of stdout
+    /// Write the key to FILE, whole, in place of stdout
     #[arg(long, value_name = "FILE", value_parser = path_parser())]
     pub out: Option<PathBuf>,
+    /// The permissions of --out, in octal; 640 lets its folder's group read it [default: 600]
+    #[arg(long, value_name = "MODE")]
+    pub key_mode: Option<KeyMode>,
     /// Run a shell command with the key in base64 on stdin, and TERCET_KEY_ID, TERCET_KEY_LABEL, TERCET_KEY_REASON and TERCET_PEER set
     #[arg(long, value_name = "CMD", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     pub exec: Option<String>,

@@ -43,6 +43,8 @@ impl KeyArguments {
         let is_printed = self.out.is_none() && self.exec.is_none();
         let cause = if is_printed && systemd::is_journal(io::stdout()) {
             "the key would be printed to the journal; give --out FILE or --exec CMD\n"
+        } else if self.key_mode.is_some() && self.out.is_none() {
+            "there is no file for --key-mode to apply to; give --out FILE\n"
         } else if self.expire_after.is_some() && self.expire_after <= self.every {
             "--expire-after must be longer than --every, or each key would expire before its renewal\n"
         } else {
@@ -61,6 +63,11 @@ impl KeyArguments {
         let shown = out.display();
         ensure!(!out.is_dir(), "--out {shown} is a folder, not a regular file; name a file");
         ensure!(!is_key_file(out), "--out would overwrite {shown}, a key file in use");
+        if let Some(mode) = self.key_mode {
+            let out = staged::real_file(out);
+            mode.warn_about(staged::folder_of(&out));
+            mode.warn_if_closed(staged::folder_of(&out));
+        }
         Ok(())
     }
 
@@ -71,6 +78,6 @@ impl KeyArguments {
             shows_output: !systemd::is_journal(io::stdout()),
             is_quoted: self.log_hook_output,
         });
-        key_sink::destination(self.format, self.out.clone(), hook)
+        key_sink::destination(self.format, self.out.clone(), self.key_mode, hook)
     }
 }

@@ -112,7 +112,11 @@ fn parse(text: &str, folder: &Path) -> Result<(UpArguments, Vec<(Job, usize)>), 
         };
         for entry in list.get_ref().as_array().ok_or_else(misshapen)?.iter() {
             let table = entry.get_ref().as_table().ok_or_else(misshapen)?;
-            let layer = inherit(document.layer(&settings, table)?, &servers, &defaults);
+            let mut layer = inherit(document.layer(&settings, table)?, &servers, &defaults);
+            // A mode at the top of the file is for those entries that write a file.
+            if !layer.contains_key("out") && table.get("key-mode").is_none() {
+                layer.remove("key-mode");
+            }
             let offset = entry.span().start;
             let job = job(kind, &layer, folder).map_err(|cause| document.error(offset, cause))?;
             jobs.push((job, document.line_of(offset)));

@@ -10,7 +10,7 @@ use tercet_proto::Name;
 use tercet_proto::internal::io::throttle::Throttle;
 use tercet_proto::internal::os::expiry::{Event, ExpiringKey, Owner, Work};
 use tercet_proto::internal::os::staged::{Staged, create_private_folder, folder_of};
-use tercet_proto::internal::os::{deliver::Destination, lock::lock};
+use tercet_proto::internal::os::{deliver::Destination, key_mode::KeyMode, lock::lock};
 use tokio::{sync::Semaphore, task::spawn_blocking};
 use tracing::warn;
 
@@ -34,9 +34,11 @@ pub struct Expiry {
 /// Finds out whether a note can be written. This blocks.
 pub fn check_note(path: &Path) -> Result<()> {
     let folder = folder_of(path);
-    create_private_folder(folder).and_then(|()| Staged::probe(path)).with_context(|| {
-        format!("--expire-after cannot note the key's age in {}", folder.display())
-    })
+    create_private_folder(folder)
+        .and_then(|()| Staged::probe(path, KeyMode::default()))
+        .with_context(|| {
+            format!("--expire-after cannot note the key's age in {}", folder.display())
+        })
 }
 
 impl Expiry {

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow};
 use clap::ValueEnum;
 use tercet_proto::Key;
 use tercet_proto::internal::os::deliver::{Delivery, DeliveryError, Destination, Sink};
-use tercet_proto::internal::os::{hook::Hook, staged::Staged};
+use tercet_proto::internal::os::{hook::Hook, key_mode::KeyMode, staged::Staged};
 use tercet_proto::internal::program::process::off_thread;
 use tercet_proto::internal::protocol::key::base64_line;
 use zeroize::Zeroizing;
@@ -21,7 +21,12 @@ pub enum Format {
 }
 
 /// With no file and no hook, the key is printed.
-pub fn destination(format: Format, file: Option<PathBuf>, hook: Option<Hook>) -> Destination {
+pub fn destination(
+    format: Format,
+    file: Option<PathBuf>,
+    mode: Option<KeyMode>,
+    hook: Option<Hook>,
+) -> Destination {
     let encode = format.encoder();
     let print = Sink::Callback(Arc::new(move |key| {
         let text = encode(&key);
@@ -35,13 +40,14 @@ pub fn destination(format: Format, file: Option<PathBuf>, hook: Option<Hook>) ->
         })
     }));
     let sink = hook.map(Sink::Hook).or(file.is_none().then_some(print));
-    Destination { file, encode, sink }
+    Destination { file, mode, is_in_client_folder: false, encode, sink }
 }
 
 /// Checks that a key could be stored, since the daemon must not replace its key while this end has
 /// nowhere to put the new one. This blocks.
 pub fn check(to: &Destination) -> Result<()> {
-    to.file.iter().try_for_each(|out| Staged::probe(out).with_context(|| unwritable(out)))
+    let mode = to.mode.unwrap_or_default();
+    to.file.iter().try_for_each(|out| Staged::probe(out, mode).with_context(|| unwritable(out)))
 }
 
 pub async fn stage(to: &Destination, key: &Key) -> Result<Delivery> {

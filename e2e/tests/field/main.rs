@@ -6,6 +6,7 @@ mod current_facts;
 mod durability;
 mod expiry;
 mod gate;
+mod key_mode;
 mod keys;
 mod process;
 mod repeats_and_reloads;

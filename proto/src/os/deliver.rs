@@ -8,13 +8,18 @@ use tokio::{task::spawn_blocking, time::timeout};
 use zeroize::Zeroizing;
 
 use super::hook::{Hook, HookError};
-use super::staged::Staged;
+use super::key_mode::KeyMode;
+use super::staged::{self, Staged};
 use crate::protocol::{key::Key, timers::HOOK};
 
 /// Where one end puts a key.
 #[derive(Clone)]
 pub struct Destination {
     pub file: Option<PathBuf>,
+    /// With none, the file is private, and no folder that is there already is changed.
+    pub mode: Option<KeyMode>,
+    /// Whether the file is in a client's folder, which the daemon keeps in step with `mode`.
+    pub is_in_client_folder: bool,
     /// Gives the file's contents.
     pub encode: fn(&Key) -> Zeroizing<Vec<u8>>,
     pub sink: Option<Sink>,
@@ -45,11 +50,25 @@ pub enum DeliveryError {
     Note(io::Error),
 }
 
+impl Destination {
+    /// Brings a client's folder in step with the mode, before a file takes its group. This blocks.
+    pub fn match_folder(&self) -> io::Result<()> {
+        match self.file.as_deref().zip(self.mode).filter(|_| self.is_in_client_folder) {
+            Some((file, mode)) => staged::match_client_folder(staged::folder_of(file), mode),
+            None => Ok(()),
+        }
+    }
+}
+
 impl Delivery {
     pub async fn stage(to: &Destination, key: &Key) -> io::Result<Self> {
         let Some(path) = to.file.clone() else { return Ok(Self(None)) };
-        let text = (to.encode)(key);
-        Ok(Self(Some(spawn_blocking(move || Staged::write(&path, &text, 0o600)).await??)))
+        let (text, to) = ((to.encode)(key), to.clone());
+        let write = move || {
+            to.match_folder()?;
+            Staged::write_key(&path, &text, to.mode.unwrap_or_default())
+        };
+        Ok(Self(Some(spawn_blocking(write).await??)))
     }
 
     /// Runs the hook and renames, on one thread, so that nothing comes between the two. Dropping

@@ -17,6 +17,7 @@ pub mod init;
 #[cfg(feature = "cli")]
 pub mod ipc;
 pub mod kernel;
+pub mod key_mode;
 pub mod keyfile;
 pub mod keygen;
 pub mod lock;

@@ -6,7 +6,10 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsE
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use rustix::{fs::OFlags, process::geteuid};
 use tempfile::TempPath;
+
+use super::key_mode::{Access, KeyMode};
 
 const PREFIX: &str = ".tercet-staged-";
 /// Marks a file that is locked for as long as its writer lives.
@@ -25,16 +28,28 @@ pub struct Staged {
 
 impl Staged {
     pub fn write(destination: &Path, contents: &[u8], mode: u32) -> io::Result<Self> {
-        let staged = Self::write_unsynced(destination, contents, mode)?;
-        staged.file.sync_all().map(|()| staged)
+        Self::write_unsynced(destination, contents, |_| Ok(Access { mode, group: None }))?.synced()
     }
 
-    /// Finds out whether `write` would work, and leaves nothing behind.
-    pub fn probe(destination: &Path) -> io::Result<()> {
-        Self::write_unsynced(destination, b"\n", 0o600).map(drop)
+    /// Like `write`, for a file that takes its folder's group if `mode` lets a group read it.
+    pub fn write_key(destination: &Path, contents: &[u8], mode: KeyMode) -> io::Result<Self> {
+        Self::write_unsynced(destination, contents, |folder| mode.of_file_in(folder))?.synced()
     }
 
-    fn write_unsynced(destination: &Path, contents: &[u8], mode: u32) -> io::Result<Self> {
+    /// Finds out whether `write_key` would work, and leaves nothing behind.
+    pub fn probe(destination: &Path, mode: KeyMode) -> io::Result<()> {
+        Self::write_unsynced(destination, b"\n", |folder| mode.of_file_in(folder)).map(drop)
+    }
+
+    fn synced(self) -> io::Result<Self> {
+        self.file.sync_all().map(|()| self)
+    }
+
+    fn write_unsynced(
+        destination: &Path,
+        contents: &[u8],
+        access_in: impl FnOnce(&Path) -> io::Result<Access>,
+    ) -> io::Result<Self> {
         // Renaming would fail on a folder, and would replace a device or a pipe.
         let names_folder = destination.as_os_str().as_encoded_bytes().ends_with(b"/");
         if names_folder || fs::metadata(destination).is_ok_and(|metadata| !metadata.is_file()) {
@@ -54,10 +69,7 @@ impl Staged {
             .suffix(LOCKED_SUFFIX)
             .make_in(folder_of(&destination), create)?
             .into_parts();
-        // Some file systems refuse any change of mode, so none is asked for without need.
-        if file.metadata()?.mode() & 0o777 != mode {
-            file.set_permissions(Permissions::from_mode(mode))?;
-        }
+        access_in(folder_of(&destination))?.apply(&file)?;
         file.write_all(contents)?;
         Ok(Self { temporary, destination, file })
     }
@@ -84,6 +96,50 @@ pub fn create_private_folder(path: &Path) -> io::Result<()> {
     sync_folder_of(path)
 }
 
+/// Makes a folder that the readers of keys can enter, with its parents, unless it exists. With no
+/// `mode` it is private.
+pub fn create_key_folder(path: &Path, mode: Option<KeyMode>) -> io::Result<()> {
+    let Some(mode) = mode.map(KeyMode::of_folders) else { return create_private_folder(path) };
+    let missing = path.ancestors().take_while(|it| !it.as_os_str().is_empty() && !it.is_dir());
+    for folder in Vec::from_iter(missing).into_iter().rev() {
+        match fs::DirBuilder::new().mode(mode).create(folder) {
+            Err(_) if folder.is_dir() => continue,
+            made => made?,
+        }
+        // The umask may have taken bits away.
+        change_own_folder(folder, |_| Access { mode, group: None })?;
+        sync_folder_of(folder)?;
+    }
+    Ok(())
+}
+
+/// Gives a client's folder the permissions that go with `mode`, and the group of the key folder above
+/// it. The key folder is the operator's, so it only gains the permissions that it lacks.
+pub fn match_client_folder(path: &Path, mode: KeyMode) -> io::Result<()> {
+    let key_folder = folder_of(path).canonicalize()?;
+    let access = mode.of_folder_in(&key_folder)?;
+    change_own_folder(path, |_| access)?;
+    open_key_folder(&key_folder, mode)
+}
+
+/// Lets the readers of keys list and enter the key folder.
+pub fn open_key_folder(path: &Path, mode: KeyMode) -> io::Result<()> {
+    let widened = |before| Access { mode: before | mode.of_folders(), group: None };
+    change_own_folder(&path.canonicalize()?, widened)
+}
+
+/// `access` is given the folder's permissions. A link, or another user's folder, is something that
+/// the operator has arranged, so it is left as it is.
+fn change_own_folder(path: &Path, access: impl FnOnce(u32) -> Access) -> io::Result<()> {
+    let found = path.symlink_metadata()?;
+    if !found.is_dir() || found.uid() != geteuid().as_raw() {
+        return Ok(());
+    }
+    let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let folder = rustix::fs::open(path, flags, rustix::fs::Mode::empty())?;
+    access(found.mode() & 0o777).apply(&folder.into())
+}
+
 /// Removes a file for good, even if the machine then crashes.
 pub fn remove(path: &Path) -> io::Result<()> {
     fs::remove_file(path).and_then(|()| sync_folder_of(path))
@@ -91,26 +147,32 @@ pub fn remove(path: &Path) -> io::Result<()> {
 
 /// Makes sure that a file no longer holds what it did. If no new file can take its place, as on a full
 /// disk, it is overwritten, or else removed. One that is missing is made only if it `is_wanted`.
-pub fn destroy(path: &Path, contents: &[u8], is_wanted: bool) -> io::Result<()> {
-    let is_there = match fs::metadata(path) {
+pub fn destroy(path: &Path, contents: &[u8], mode: KeyMode, is_wanted: bool) -> io::Result<()> {
+    let old = match fs::metadata(path) {
         Err(error) if !matches!(error.kind(), NotFound | NotADirectory) => return Err(error),
-        found => found.is_ok_and(|found| found.is_file()),
+        found => found.ok().filter(fs::Metadata::is_file),
     };
-    if !is_there && !is_wanted {
-        return Ok(());
-    }
-    let Err(error) = Staged::write(path, contents, 0o600).and_then(Staged::commit) else {
+    let mode = match &old {
+        _ if is_wanted => mode,
+        // The mode was chosen for another folder, whose group may not be this one's.
+        Some(old) => mode.no_wider_than(old, &folder_of(&behind_link(path)?).metadata()?),
+        None => return Ok(()),
+    };
+    let Err(error) = Staged::write_key(path, contents, mode).and_then(Staged::commit) else {
         return Ok(());
     };
+    let Some(old) = old else { return Ok(()) };
     let overwrite = || {
+        if old.mode() & 0o200 == 0 {
+            let _ = fs::set_permissions(path, Permissions::from_mode(old.mode() & 0o777 | 0o200));
+        }
         let mut file = File::options().write(true).open(path)?;
+        // The old key must go even if this fails, which gives the file no new reader.
+        let _ = mode.of_file_in(folder_of(&behind_link(path)?)).and_then(|it| it.apply(&file));
         file.write_all(contents)?;
         file.set_len(contents.len() as u64).and_then(|()| file.sync_all())
     };
-    match is_there {
-        true => overwrite().or_else(|_| remove(&behind_link(path)?)).or(Err(error)),
-        false => Ok(()),
-    }
+    overwrite().or_else(|_| remove(&behind_link(path)?)).or(Err(error))
 }
 
 /// Waits for the sole right to change a folder's files, among programs that ask for it.
@@ -200,7 +262,7 @@ fn check_replaceable(path: &Path) -> io::Result<()> {
     let (Ok(file), Ok(folder)) = (path.metadata(), folder_of(path).metadata()) else {
         return Ok(());
     };
-    let (is_sticky, user) = (folder.mode() & 0o1000 != 0, rustix::process::geteuid().as_raw());
+    let (is_sticky, user) = (folder.mode() & 0o1000 != 0, geteuid().as_raw());
     if is_sticky && ![0, file.uid(), folder.uid()].contains(&user) {
         return Err(io::Error::other("it is another user's, in a sticky folder"));
     }

@@ -10,8 +10,8 @@ pub use toml::de::{DeTable as Table, DeValue};
 
 use super::settings::{SocketMode, resolve_path};
 use crate::io::net::Endpoint;
-use crate::os::keyfile::FINGERPRINT_TAG;
 use crate::os::text::{self, FileError};
+use crate::os::{key_mode::KeyMode, keyfile::FINGERPRINT_TAG};
 use crate::protocol::name::{Escaped, Name, most_like};
 
 pub const MAX_FILE: u64 = 1 << 20;
@@ -29,7 +29,7 @@ pub enum Form {
     Switch,
     Number,
     Duration,
-    SocketMode,
+    Mode,
     Path,
     Address,
     Servers,
@@ -40,13 +40,14 @@ pub enum Form {
 }
 
 /// The form of each type of setting. Any other type is written as text.
-const FORMS: [(TypeId, Form); 10] = [
+const FORMS: [(TypeId, Form); 11] = [
     (TypeId::of::<bool>(), Form::Switch),
     (TypeId::of::<u16>(), Form::Number),
     (TypeId::of::<u32>(), Form::Number),
     (TypeId::of::<usize>(), Form::Number),
     (TypeId::of::<Duration>(), Form::Duration),
-    (TypeId::of::<SocketMode>(), Form::SocketMode),
+    (TypeId::of::<SocketMode>(), Form::Mode),
+    (TypeId::of::<KeyMode>(), Form::Mode),
     (TypeId::of::<PathBuf>(), Form::Path),
     (TypeId::of::<Endpoint>(), Form::Address),
     (TypeId::of::<Vec<Endpoint>>(), Form::Servers),
@@ -147,10 +148,10 @@ impl<'a> Document<'a> {
                 resolve(at).to_string().into()
             }
             (_, DeValue::String(text)) => text.as_ref().into(),
-            (Form::SocketMode, DeValue::Integer(mode)) if matches!(mode.radix(), 8 | 10) => {
+            (Form::Mode, DeValue::Integer(mode)) if matches!(mode.radix(), 8 | 10) => {
                 if mode.radix() == 10 && is_ambiguous_mode(mode.as_str()) {
                     return Err(
-                        "that number could be decimal or octal; write the mode in quotes, such as \"660\"",
+                        "that number could be decimal or octal; write the mode in quotes, such as \"640\"",
                     );
                 }
                 mode.as_str().into()

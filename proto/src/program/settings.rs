@@ -7,8 +7,8 @@ use clap::builder::{PathBufValueParser, RangedI64ValueParser, TypedValueParser};
 use serde::{Deserialize, Serialize};
 use serde_plain::{derive_deserialize_from_fromstr, derive_serialize_from_display};
 
-use crate::io::net::Endpoint;
 use crate::protocol::{identity::Fingerprint, name::Name, timers::CENTURY};
+use crate::{io::net::Endpoint, os::key_mode::KeyMode};
 
 pub const PAPER_ONLY_WARNING: &str = "--insecure-paper-only gives no secrecy and no authentication: \
     anyone who sees this traffic can read it (try `tercet audit`)";
@@ -79,5 +79,7 @@ derive_serialize_from_display!(Endpoint);
 derive_deserialize_from_fromstr!(Endpoint, "an address");
 derive_serialize_from_display!(Fingerprint);
 derive_deserialize_from_fromstr!(Fingerprint, "a fingerprint");
+derive_serialize_from_display!(KeyMode);
+derive_deserialize_from_fromstr!(KeyMode, "a mode");
 derive_serialize_from_display!(Name);
 derive_deserialize_from_fromstr!(Name, "a name");

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::{Access, access};
 use tercet_proto::Identity;
-use tercet_proto::internal::os::staged::{create_private_folder, folder_of, is_same_file};
+use tercet_proto::internal::os::staged::{self, create_private_folder, folder_of, is_same_file};
 use tercet_proto::internal::os::{hook::Hook, keygen, text::Files, text::check_is_path};
 use tercet_proto::internal::program::settings::PAPER_ONLY_WARNING;
 use tercet_proto::internal::protocol::handshake::AliceSuite;
@@ -13,6 +13,7 @@ use tracing::{info, warn};
 
 use super::options::{Options, Tables};
 use crate::clients::{Stored, folder};
+use crate::keystore;
 use crate::policy::Policy;
 use crate::policy::authorized::AuthorizedKeys;
 use crate::policy::destinations::{KeyDelivery, KeySink, Service};
@@ -44,13 +45,17 @@ pub fn policy(options: &Options, files: &Files, occasion: Occasion) -> Result<Po
     let authorized = authorized.transpose()?.unwrap_or_default();
     let psk = options.psk.as_ref().map(|path| files.secret(path)).transpose()?;
     let state = options.state_dir.as_ref().filter(|_| occasion != Occasion::Reload);
-    for (flag, folder) in [("--state-dir", state), ("--key-dir", options.key_dir.as_ref())] {
+    let keys = ("--key-dir", options.key_dir.as_ref(), options.key_mode);
+    if let (_, Some(folder), Some(mode)) = keys {
+        keystore::folder::check_mode(folder, mode, options.state_dir.as_deref())?;
+    }
+    for (flag, folder, mode) in [("--state-dir", state, None), keys] {
         let Some(folder) = folder else { continue };
         check_is_path(folder).context(flag)?;
         let unusable = || format!("cannot use {} as {flag}", folder.display());
         check_writable(folder).with_context(unusable)?;
         if occasion != Occasion::Check {
-            create_private_folder(folder).with_context(unusable)?;
+            staged::create_key_folder(folder, mode).with_context(unusable)?;
         }
     }
     let suite = if options.insecure_paper_only {
@@ -96,6 +101,7 @@ pub fn assemble(options: &Options, suite: AliceSuite, authorized: AuthorizedKeys
     let hook = |command| KeySink::Hook(Hook { command, folder, shows_output: false, is_quoted });
     policy.keys = KeyDelivery {
         folder: options.key_dir.clone(),
+        mode: options.key_mode,
         sink: options.key_exec.clone().map(hook),
         ttl: options.key_ttl,
         state: options.state_dir.clone(),

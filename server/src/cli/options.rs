@@ -6,7 +6,7 @@ use std::{path::PathBuf, time::Duration};
 use clap::{Args, Parser, Subcommand};
 use serde::{Deserialize, Serialize, Serializer};
 use tercet_proto::internal::io::net::Endpoint;
-use tercet_proto::internal::os::sandbox;
+use tercet_proto::internal::os::{key_mode::KeyMode, sandbox};
 use tercet_proto::internal::program::log;
 use tercet_proto::internal::program::settings::{SocketMode, parse_nonzero_duration, path_parser};
 use tercet_proto::{InvalidName, Name};
@@ -87,6 +87,10 @@ pub struct Options {
     #[arg(long, value_name = "DIR", value_parser = path_parser())]
     #[serde(serialize_with = "only_presence")]
     pub key_dir: Option<PathBuf>,
+
+    /// The permissions of the files in --key-dir, in octal; 640 lets that folder's group read them [default: 600]
+    #[arg(long, value_name = "MODE")]
+    pub key_mode: Option<KeyMode>,
 
     /// Run a shell command with each key on stdin, and TERCET_KEY_ID, TERCET_KEY_LABEL, TERCET_KEY_REASON and TERCET_PEER set
     #[arg(long, value_name = "CMD", value_parser = clap::builder::NonEmptyStringValueParser::new())]
@@ -240,6 +244,8 @@ impl Options {
             format!("--allow-visitors names {name}, which is not a --publish on a TCP or UDP port")
         } else if self.key_ttl.is_some() && self.key_dir.is_none() {
             "--key-ttl needs --key-dir".into()
+        } else if self.key_mode.is_some() && self.key_dir.is_none() {
+            "--key-mode needs --key-dir".into()
         } else {
             return Ok(());
         })

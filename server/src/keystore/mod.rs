@@ -91,8 +91,8 @@ impl Permit {
         }
         let destination = folder::destination(to, &self.client, &folder::stem_of(key));
         if let Some(path) = destination.file.clone() {
-            let files = Arc::clone(&self.files);
-            let made = spawn_blocking(move || folder::make_room(&path, &files)).await;
+            let (files, mode) = (Arc::clone(&self.files), to.mode);
+            let made = spawn_blocking(move || folder::make_room(&path, mode, &files)).await;
             self.room = made.map_err(|panic| folder::unwritable(panic.into()))??;
         }
         Delivery::stage(&destination, key).await.map_err(folder::unwritable)

@@ -3,7 +3,7 @@
 use std::{error::Error, io, path::PathBuf, pin::Pin, sync::Arc, time::Duration};
 
 use tercet_proto::internal::io::net::Endpoint;
-use tercet_proto::internal::os::hook::Hook;
+use tercet_proto::internal::os::{hook::Hook, key_mode::KeyMode};
 use tercet_proto::{Channel, Key, Name};
 
 pub type BoxFuture<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
@@ -20,6 +20,7 @@ pub enum Service {
 #[derive(Clone, Default)]
 pub struct KeyDelivery {
     pub folder: Option<PathBuf>,
+    pub mode: Option<KeyMode>,
     pub sink: Option<KeySink>,
     /// The age at which keys filed by id are removed.
     pub ttl: Option<Duration>,

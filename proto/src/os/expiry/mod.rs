@@ -194,12 +194,15 @@ impl ExpiringKey {
         let replace = move || {
             let due = Vec::from_iter(change.state.lease.due(clock::now()).cloned());
             let (current, mut outcomes) = (places_of(&to), Vec::new());
+            // A folder that cannot be shared must not keep a key from expiring.
+            let _ = to.match_folder();
+            let mode = to.mode.unwrap_or_default();
             for place in due {
                 let Place::File(path) = &place else { continue };
                 let is_wanted = current.contains(&place);
                 let outcome = change
                     .stand_in()
-                    .and_then(|key| staged::destroy(path, &(to.encode)(&key), is_wanted));
+                    .and_then(|key| staged::destroy(path, &(to.encode)(&key), mode, is_wanted));
                 let outcome = outcome.map_err(|error| format!("{}: {error}", path.display()));
                 outcomes.push((place, outcome));
             }
