@@ -4,6 +4,7 @@
 #![allow(missing_docs, reason = "this is not published")]
 
 mod middlebox;
+mod mount;
 mod namespace;
 mod peer;
 mod process;
@@ -18,6 +19,7 @@ use std::{
 };
 
 pub use middlebox::{Fault, Middlebox};
+pub use mount::Mount;
 pub use namespace::{Inside, Namespace};
 pub use peer::Peer;
 pub use process::{Outcome, Process, Run, Signal, program};

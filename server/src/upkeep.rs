@@ -5,13 +5,14 @@ use std::collections::HashSet;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
+use tercet_proto::Fingerprint;
 use tercet_proto::internal::io::drain::Phase;
 use tercet_proto::internal::os::{clock::CHECK_EVERY, lock::lock};
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{error, info};
 
 use crate::audit::activity::{Activity, Event};
-use crate::{audit::log::PATIENCE, privileged::Report, shared::Shared};
+use crate::{audit::log::PATIENCE, policy::Policy, privileged::Report, shared::Shared};
 
 const REPORT_EVERY: Duration = Duration::from_secs(1);
 /// How long a line of the audit log waits for others to share its write.
@@ -46,43 +47,51 @@ pub async fn report_now(shared: &Arc<Shared>, occasion: Occasion) {
 }
 
 async fn end_access(shared: &Weak<Shared>) -> Option<()> {
-    let mut checked = SystemTime::now();
+    let mut reloads = shared.upgrade()?.life.reloads();
+    let mut ended = ends_of_access(&reloads.borrow()).0;
     loop {
-        let wait;
-        (checked, wait) = end_access_since(&*shared.upgrade()?, checked);
-        sleep(wait).await;
+        let shared = shared.upgrade()?;
+        let policy = shared.life.policy();
+        let (now_ended, next) = ends_of_access(&policy);
+        if !now_ended.is_subset(&ended) {
+            drop(shared.life.recheck());
+        }
+        for key in now_ended.difference(&ended) {
+            report_end(&shared, &policy, *key);
+        }
+        ended = now_ended;
+        drop((shared, policy));
+        // The wait is short, since the clock may jump, and a join wakes nobody.
+        let _ = timeout(next.min(CHECK_EVERY), reloads.changed()).await;
     }
 }
 
-/// Cuts the clients whose time has ended since `checked`. Gives the time now, and the wait until the next
-/// check, which is short since the clock may jump.
-fn end_access_since(shared: &Shared, checked: SystemTime) -> (SystemTime, Duration) {
-    let (policy, now, mut wait, mut has_ended) =
-        (shared.life.policy(), SystemTime::now(), CHECK_EVERY, false);
-    for (key, entry) in policy.clients() {
-        let Some(until) = entry.until.filter(|until| *until > checked) else { continue };
-        if until > now {
-            wait = wait.min(until.duration_since(now).unwrap_or_default());
-            continue;
-        }
-        has_ended = true;
-        info!(client = %entry.name, "its access has ended");
-        // A successor writes this line, so a draining daemon does not.
-        if policy.is_audited && shared.life.drain.phase() == Phase::Serving {
-            let (client, cause) = (Some(entry.name.clone()), Some("until".into()));
-            shared.audit.record(Activity {
-                event: Event::Expire,
-                client,
-                key: Some(*key),
-                cause,
-                ..Activity::default()
-            });
+/// The keys whose access has ended, and the time until that of the next.
+fn ends_of_access(policy: &Policy) -> (HashSet<Fingerprint>, Duration) {
+    let (now, mut ended, mut next) = (SystemTime::now(), HashSet::new(), Duration::MAX);
+    for (key, until) in policy.clients().filter_map(|(key, entry)| Some((key, entry.until?))) {
+        match until.duration_since(now) {
+            Ok(left) if !left.is_zero() => next = next.min(left),
+            _ => drop(ended.insert(*key)),
         }
     }
-    if has_ended {
-        drop(shared.life.recheck());
+    (ended, next)
+}
+
+fn report_end(shared: &Shared, policy: &Policy, key: Fingerprint) {
+    let client = policy.entry(&key).map(|entry| entry.name.clone());
+    info!(client = client.as_ref().map(display), "its access has ended");
+    // A successor writes this line, so a draining daemon does not.
+    if policy.is_audited && shared.life.drain.phase() == Phase::Serving {
+        let (key, cause) = (Some(key), Some("until".into()));
+        shared.audit.record(Activity {
+            event: Event::Expire,
+            client,
+            key,
+            cause,
+            ..Activity::default()
+        });
     }
-    (now, wait)
 }
 
 async fn keep_reporting(shared: &Weak<Shared>) -> Option<()> {

@@ -6,7 +6,7 @@ use std::{fs, process::Command};
 
 use tercet_e2e::*;
 
-use crate::{Mount, each, soon, unshared};
+use crate::{each, soon, unshared};
 
 #[test]
 fn field_86_a_proxy_variable_that_was_not_used_is_mentioned() {

@@ -1,5 +1,5 @@
 //! A crash or a full disk at each step of `invite`, `join` and `revoke`. strace brings the fault at the
-//! nth `fsync`, of which one comes before each rename and one after it.
+//! nth `fsync`, of which one comes before each step that changes what a file says, and one after it.
 
 use std::process::Command;
 
@@ -51,11 +51,11 @@ impl Scene {
 }
 
 /// Runs `act` with the fault at each step in turn, and then `check` after a restart, with whether it succeeded.
-fn at_each_step(prepare: fn(&Scene), act: fn(&Scene) -> Command, check: fn(&Scene, bool)) {
+fn at_each_step(prepare: fn(&mut Scene), act: fn(&Scene) -> Command, check: fn(&Scene, bool)) {
     for fault in ["signal=KILL", "error=ENOSPC"] {
         for step in 1.. {
             let mut scene = Scene::new(Site::default());
-            prepare(&scene);
+            prepare(&mut scene);
             let id = scene.site.monitor().as_raw_nonzero().to_string();
             let mut strace = scene.strace(fault, step).args(["-p", &id]).start();
             strace.wait_for("attached");
@@ -103,8 +103,33 @@ fn field_a_broken_join_lets_no_token_work_twice() {
 
 #[test]
 #[ignore = "needs root and strace"]
+fn field_a_broken_join_neither_exceeds_nor_wastes_a_reusable_invitations_uses() {
+    at_each_step(
+        |scene| {
+            scene.invitation = scene.site.invite(&scene.address, "web --uses 2 --expires 1h");
+            scene.join("first").succeeds();
+        },
+        |scene| scene.join("new"),
+        |scene, has_succeeded| {
+            assert!(
+                scene.gets_in("old")
+                    && scene.gets_in("first")
+                    && (!has_succeeded || scene.gets_in("new"))
+            );
+            let works = ["rival", "new", "late"].map(|who| scene.join(who).run().code == Some(0));
+            assert!(works == [true, false, false] || works == [false, true, false], "{works:?}");
+            assert_eq!(
+                scene.site.admin("clients --json").succeeds().matches(r#""name":"web."#).count(),
+                2
+            );
+        },
+    );
+}
+
+#[test]
+#[ignore = "needs root and strace"]
 fn field_a_broken_revoke_revives_nobody() {
-    let join = |scene: &Scene| drop(scene.join("new").succeeds());
+    let join = |scene: &mut Scene| drop(scene.join("new").succeeds());
     at_each_step(
         join,
         |scene| scene.site.admin("revoke new"),
@@ -146,23 +171,43 @@ fn field_a_client_that_breaks_while_it_joins_can_join_again() {
 
 #[test]
 #[ignore = "needs root"]
-fn field_a_full_disk_is_an_error_that_changes_nothing() {
-    struct Mount(std::path::PathBuf);
-    impl Drop for Mount {
-        fn drop(&mut self) {
-            let _ = Command::new("umount").arg("--lazy").arg(&self.0).status();
-        }
-    }
+fn field_a_full_disk_fails_invitations_and_joins_whole_and_blocks_no_revocation() {
     let site = Site::default();
-    site.command("mount", "--mkdir -t tmpfs -o size=64k tmpfs state").succeeds();
-    let scene = Scene::new(site);
-    let _mount = Mount(scene.site.path("state"));
-    assert!(std::fs::write(scene.site.path("state/filler"), [0; 64 << 10]).is_err());
+    let disk = Mount::small_disk(&site, "state");
+    let mut scene = Scene::new(site);
+    let (single, names) =
+        (scene.invitation.clone(), Vec::from_iter((0..40).map(|it| format!("m{it}"))));
+    scene.invitation = scene.site.invite(&scene.address, "web --uses 41 --expires 1h");
+    for name in &names {
+        scene.join(name).args(["--name", name]).succeeds();
+    }
+    // Each file ends just short of a page, so that a new line would be cut.
+    for file in ["state/joined", "state/invitations", "state/invitations.v3"] {
+        scene
+            .site
+            .append(file, &"\n".repeat((8192 - 20 - scene.site.read(file).len() % 4096) % 4096));
+    }
+    disk.fill();
+    let before = scene.site.read("state/joined");
 
     scene.site.admin("invite third --address host").run().fails(1, &["No space"]);
-    scene.site.admin("revoke old").run().fails(1, &["No space"]);
-    scene.join("new").run().fails(1, &["cannot write to its state folder"]);
+    scene.join("late").run().fails(1, &["cannot write to its state folder"]);
+    let mut join = scene.site.user("new", &format!("join {single} --as alice"));
+    join.run().fails(1, &["cannot write to its state folder"]);
+    assert_eq!(scene.site.read("state/joined"), before);
+
+    scene.site.admin("revoke old").succeeds();
+    // A draining 0.1.1 reads only this file.
+    assert!(!scene.gets_in("old") && !scene.site.read("state/joined").contains(" old"));
+    disk.fill();
+    scene.restart();
+    scene.site.admin("revoke web --with-clients").succeeds();
     std::fs::remove_file(scene.site.path("state/filler")).unwrap();
-    scene.join("new").succeeds();
-    assert_eq!((scene.gets_in("old"), scene.lists("third")), (true, 0));
+    scene.site.write("state/joined", before);
+    scene.restart();
+    join.succeeds();
+    assert_eq!(
+        (["old", "m0", "m39"].map(|who| scene.gets_in(who)), scene.lists("third")),
+        ([false; 3], 0)
+    );
 }

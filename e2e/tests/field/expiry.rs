@@ -4,7 +4,7 @@ use std::{fs, process::Command, time::Duration};
 
 use tercet_e2e::*;
 
-use crate::{Mount, each, reload, soon};
+use crate::{each, reload, soon};
 
 const EXPIRED: &str = "not renewed in time";
 const LOG_REASON: &str = r#"echo "$TERCET_KEY_REASON" >>"#;

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use tercet_e2e::*;
 
-use crate::{Mount, each, gate::Gate, gate::HELD_HOOK, reload, soon};
+use crate::{each, gate::Gate, gate::HELD_HOOK, reload, soon};
 
 const EXPIRED: &str = "not renewed in time";
 const DAEMON: &str =

@@ -18,7 +18,6 @@ mod udp;
 use std::{
     fmt::Debug,
     fs,
-    io::Write,
     net::{SocketAddr, TcpListener, TcpStream},
     process::Command,
     thread,
@@ -28,7 +27,7 @@ use std::{
 use rustix::fs::{Mode, OFlags};
 use socket2::{Domain, SockRef, Socket, Type};
 use tercet_e2e::{
-    Listening, PATIENCE, Peer, Process, Run, Signal, Site, connect, open_tunnel, wait_until,
+    Listening, PATIENCE, Peer, Process, Signal, Site, connect, open_tunnel, wait_until,
 };
 use tercet_proto::Identity;
 use tercet_proto::internal::protocol::{record, record::Record, wire::Code, wire::ControlBody};
@@ -170,35 +169,6 @@ fn unshared(site: &Site, flags: &str, command: &Command) -> Command {
     let mut unshare = site.command("unshare", flags);
     unshare.arg(command.get_program()).args(command.get_args());
     unshare
-}
-
-/// A file system that a test has mounted, until it is dropped.
-struct Mount<'a>(&'a Site, &'static str);
-
-impl<'a> Mount<'a> {
-    /// One that `fill` can fill.
-    fn small_disk(site: &'a Site, folder: &'static str) -> Self {
-        site.command("mount", &format!("--mkdir -t tmpfs -o size=256k,mode=700 tmpfs {folder}"))
-            .succeeds();
-        Self(site, folder)
-    }
-
-    /// Also takes any room that a write under way gives back.
-    fn fill(&self) {
-        let filler = self.0.path(&format!("{}/filler", self.1));
-        let mut filler = fs::File::options().create(true).append(true).open(filler).unwrap();
-        while filler.write_all(&[1; 4096]).is_ok() {}
-    }
-
-    fn make_read_only(&self) {
-        self.0.command("mount", &format!("-o remount,ro {}", self.1)).succeeds();
-    }
-}
-
-impl Drop for Mount<'_> {
-    fn drop(&mut self) {
-        self.0.command("umount", &format!("--lazy {}", self.1)).run();
-    }
 }
 
 fn make_fifo(site: &Site, name: &str) {

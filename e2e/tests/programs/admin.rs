@@ -185,7 +185,7 @@ fn only_a_successor_of_a_draining_or_dead_daemon_gets_its_socket() {
     site.admin("status").run().fails(1, &["no daemon is running"]);
     let last = site.daemon("--state-dir state");
     assert_eq!(site.status()["pid"], last.child.id());
-    assert_eq!(site.list("state"), ["admin.sock"]);
+    assert_eq!(site.list("state"), ["admin.sock", "seen"]);
 }
 
 #[test]

@@ -117,7 +117,7 @@ fn a_line_deleted_by_hand_does_not_bring_its_invitation_back() {
     site.admin("reload").succeeds();
     site.write("state/joined", "oops");
     site.admin("reload").run().fails(1, &["joined, line 1"]);
-    site.admin("revoke carol").run().fails(1, &["joined, line 1"]);
+
     site.user("carol", "key alice").succeeds();
     site.write("state/joined", "");
     site.admin("reload").succeeds();

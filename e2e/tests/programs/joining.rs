@@ -81,7 +81,8 @@ fn a_join_whose_answer_was_lost_can_be_repeated() {
     let Setup { daemon, site, .. } = setup("--state-dir state");
     let path = Middlebox::to(&daemon.address);
     let join = format!("join {} --as alice", site.invite(&path.service.address, "carol"));
-    path.set(Fault::None, Fault::Cut(HANDSHAKE[1] + 2));
+    // A join's features take three bytes more.
+    path.set(Fault::None, Fault::Cut(HANDSHAKE[1] + 3));
     site.user("carol", &join).run().fails(1, &["safe to join again"]);
     daemon.wait_for("join client=carol");
     path.set(Fault::None, Fault::None);

@@ -2,6 +2,7 @@
 //! here and run by `.ci/run`. A name that starts with `field_` is for a field case, as in `docs/testing.md`.
 
 mod admin;
+mod audit;
 mod basics;
 mod compatibility;
 mod configuration;
@@ -9,6 +10,7 @@ mod datagrams;
 mod expiry;
 mod failover;
 mod faults;
+mod fleet;
 mod identities;
 mod ipsec;
 mod joined;

@@ -354,6 +354,34 @@ fn admin_invite_and_revoke(pair: Pair) {
     admin("revoke bob").run().fails(1, &["bob"]);
 }
 
+#[test]
+#[ignore = "needs a release, which .ci/compatibility builds"]
+fn across_releases_a_draining_daemon_obeys_revocations_in_a_list_of_todays_clients() {
+    let pair = of_release_2(OLD, OLD).next().unwrap();
+    let words = "forward alice live --listen 127.0.0.1:0";
+    let forwards = ["carol", "dave"].map(|who| {
+        join(&pair, who, &invite(&pair, OLD, &pair.daemon.address, who)).succeeds();
+        Listening::of(pair.user(OLD, who, words).start())
+    });
+    let [carols, daves] = forwards.each_ref().map(|forward| open_tunnel(&forward.address));
+    pair.admin(NEW, "invite web --address host --uses 2 --expires 1h").run().fails(1, &["older"]);
+    pair.daemon.signal(Signal::TERM);
+    pair.daemon.wait_for("draining");
+
+    let successor =
+        pair.site.daemon(&format!("--state-dir state --service live={}", pair.live.address));
+    let rights =
+        "web --uses 2 --expires never --groups dev --services li* --valid-for 1d --ephemeral 1h";
+    let report = join(&pair, "erin", &invite(&pair, NEW, &successor.address, rights)).succeeds();
+    assert!(report.contains("web.client") && report.contains("live"), "{report}");
+    assert_gets_in(&pair, OLD, "erin");
+    pair.admin(NEW, "set dave --groups dev").succeeds();
+    pair.admin(NEW, "revoke carol").succeeds();
+    assert!(ping(&carols).is_err() && ping(&daves).is_ok());
+    pair.admin(NEW, "set dave --services other").succeeds();
+    assert!(ping(&daves).is_err());
+}
+
 fn admin_reload(pair: Pair) {
     let reload = || pair.admin(pair.client_version, "reload").run();
     let pipe = |who| pair.tercet("pipe", &format!("echo --identity {who}")).run_with(b"hi");

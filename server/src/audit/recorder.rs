@@ -1,6 +1,6 @@
 //! The activity that waits for the next batch, and whether the log is keeping up.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use tercet_proto::internal::os::lock::lock;
@@ -18,6 +18,8 @@ pub struct Recorder {
     waiting: Mutex<Vec<Activity>>,
     summaries: Mutex<Summaries>,
     is_unwritable: AtomicBool,
+    /// Numbers the streams of this run.
+    pub streams: AtomicU64,
     /// Told of the first line of each batch.
     pub has_lines: Arc<Notify>,
 }
@@ -38,14 +40,12 @@ impl Recorder {
 
     /// Fails if a new request could go unrecorded.
     pub fn check(&self) -> Result<(), Status> {
-        match () {
-            _ if self.is_unwritable.load(Relaxed) => {
-                Err(Status::new(Code::Failed, "the daemon cannot write its audit log"))
-            }
-            _ if self.is_behind() => {
-                Err(Status::new(Code::Busy, "the daemon's audit log is not keeping up"))
-            }
-            _ => Ok(()),
+        if self.is_unwritable.load(Relaxed) {
+            Err(Status::new(Code::Failed, "the daemon cannot write its audit log"))
+        } else if self.waiting() >= MAX_WAITING {
+            Err(Status::new(Code::Busy, "the daemon's audit log is not keeping up"))
+        } else {
+            Ok(())
         }
     }
 
@@ -74,9 +74,5 @@ impl Recorder {
 
     pub fn waiting(&self) -> usize {
         lock(&self.waiting).len()
-    }
-
-    fn is_behind(&self) -> bool {
-        self.waiting() >= MAX_WAITING
     }
 }

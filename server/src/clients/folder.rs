@@ -37,6 +37,9 @@ const INVITATIONS: List = List {
 const NEWER_INVITATIONS: List = List { name: "invitations.v3", ..INVITATIONS };
 const ALL: [List; 4] = [JOINED, REVOKED, INVITATIONS, NEWER_INVITATIONS];
 
+/// How a line of `joined` starts if a crash kept it from being made live.
+const UNFINISHED: &str = "#HA256:";
+
 /// No line of `revoked` is longer than this.
 const REVOCATION_LEN: u64 = 160;
 
@@ -53,6 +56,7 @@ pub struct Folder {
     surplus: usize,
     /// An invitation that has been used is still open in its file.
     is_behind: bool,
+    has_unfinished: bool,
     /// The space set aside at the end of `revoked`.
     reserved: u64,
 }
@@ -63,8 +67,12 @@ impl Folder {
         let (stamps, mut members) = (Some(stamps(path)), Members::default());
         let (withdrawn, of_revoked) =
             load(path, REVOKED.name, |text| format::read_revoked(text, &mut members))?;
-        let (stale, of_joined) =
-            load(path, JOINED.name, |text| format::read_joined(text, &mut members))?;
+        let ((stale, of_joined), has_unfinished) = load(path, JOINED.name, |text| {
+            (
+                format::read_joined(text, &mut members),
+                text.lines().any(|line| line.starts_with(UNFINISHED)),
+            )
+        })?;
         let (mut damage, mut lines) = (vec![(JOINED, of_joined), (REVOKED, of_revoked)], 0);
         for list in [INVITATIONS, NEWER_INVITATIONS] {
             damage.push((
@@ -93,6 +101,7 @@ impl Folder {
                 newer,
                 surplus,
                 is_behind,
+                has_unfinished,
                 reserved: 0,
             },
             members,
@@ -166,13 +175,19 @@ impl Folder {
         if is_untidy && self.rewrite_invitations(members).is_err() {
             self.surplus = 0;
         }
+        let has_unfinished = std::mem::take(&mut self.has_unfinished);
+        if has_unfinished {
+            let _ = append::erase_lines(&self.path.join(JOINED.name), |line| {
+                line.starts_with(UNFINISHED)
+            });
+        }
         // With room to revoke everyone, a full disk blocks no revocation.
         let bytes = needed.next_power_of_two().max(4096);
         let grows = needed > self.reserved;
         if grows && append::reserve(&self.path.join(REVOKED.name), REVOKED.heading, bytes).is_ok() {
             self.reserved = bytes;
         }
-        if is_untidy || grows {
+        if is_untidy || has_unfinished || grows {
             self.stamps = Some(stamps(&self.path));
         }
     }

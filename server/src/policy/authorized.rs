@@ -146,6 +146,7 @@ mod tests {
             ("services=a#b", "no spaces"),
             ("keys=false", "yes or no"),
             ("keys=no keys=yes", "repeated"),
+            ("services=a #tercet/3 services=*", "repeated"),
             ("until=friday", "such as 2027-01-31"),
             ("groups=a*", "a name is"),
             ("uses=2", "unknown option"),

@@ -7,7 +7,7 @@ use tercet_proto::internal::os::keyfile::Line;
 use tercet_proto::{FileError, Name};
 
 use super::date;
-use super::options::{MARKER, OF_CLIENT, Options, word_for};
+use super::options::{MARKER, NO_RIGHTS, OF_CLIENT, Options, word_for};
 use super::rights::{Pattern, Rights};
 
 #[derive(Debug, Clone, PartialEq)]
@@ -68,7 +68,7 @@ impl Entry {
         let is_plain = self.until.is_none() && patterns.all(Pattern::is_plain_name);
         let (mut old, mut new) = (Vec::new(), Vec::new());
         if !is_plain {
-            old.extend(["services=".into(), "keys=no".into()]);
+            old.extend(NO_RIGHTS.map(String::from));
         }
         let mut add = |is_old, word| if is_old { old.push(word) } else { new.push(word) };
         // With groups, or after those two words, a right that is left out would be read as denied.

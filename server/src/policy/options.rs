@@ -14,6 +14,9 @@ use super::rights::{Pattern, Rights};
 /// Version 0.1.1 takes this for the start of a comment, so options that it would refuse go after it.
 pub const MARKER: &str = "#tercet/3";
 
+/// What a line shows version 0.1.1 in place of its rights. Only these may be given again after the marker.
+pub const NO_RIGHTS: [&str; 2] = ["services=", "keys=no"];
+
 pub const OF_GROUP: &[&str] = &["services", "publish", "keys"];
 pub const OF_SET: &[&str] = &["services", "publish", "keys", "groups", "until", "valid-for"];
 pub const OF_INVITATION: &[&str] =
@@ -45,25 +48,25 @@ pub enum Uses {
 }
 
 impl Options {
-    /// Reads the rest of a line. An option after the marker replaces the same one before it.
+    /// Reads the rest of a line.
     pub fn read(line: &mut Line<'_>, allowed: &[&str]) -> Result<Self, FileError> {
-        let mut options = Self::default();
-        loop {
-            let words = Vec::from_iter(&mut *line);
-            options.add(&words, allowed).map_err(|cause| line.error(cause))?;
-            if !line.pass_marker(MARKER) {
-                return Ok(options);
-            }
+        let mut words = Vec::from_iter(&mut *line);
+        if line.pass_marker(MARKER) {
+            let later = Vec::from_iter(&mut *line);
+            let is_replaced =
+                |word: &str| later.iter().any(|it| it.split('=').next() == word.split('=').next());
+            words.retain(|word| !(NO_RIGHTS.contains(word) && is_replaced(word)));
+            words.extend(later);
         }
+        Self::of(&words, allowed).map_err(|cause| line.error(cause))
     }
 
     /// Reads options that a command or a program has given.
     pub fn given(text: &str, allowed: &[&str]) -> io::Result<Self> {
         let text = text.replace(char::is_control, " ");
-        let (words, mut options) =
-            (Vec::from_iter(Line::new(1, &text).into_iter().flatten()), Self::default());
-        let invalid = |cause| io::Error::new(io::ErrorKind::InvalidInput, cause);
-        options.add(&words, allowed).map(|()| options).map_err(invalid)
+        let words = Vec::from_iter(Line::new(1, &text).into_iter().flatten());
+        Self::of(&words, allowed)
+            .map_err(|cause| io::Error::new(io::ErrorKind::InvalidInput, cause))
     }
 
     /// These options' rights, and `otherwise` for those that were not given.
@@ -75,8 +78,8 @@ impl Options {
         }
     }
 
-    fn add(&mut self, words: &[&str], allowed: &[&str]) -> Result<(), String> {
-        let mut seen = Vec::new();
+    fn of(words: &[&str], allowed: &[&str]) -> Result<Self, String> {
+        let (mut options, mut seen) = (Self::default(), Vec::new());
         for (position, word) in (1..).zip(words) {
             let (option, value) = word.split_once('=').unwrap_or_default();
             if !allowed.contains(&option) {
@@ -89,11 +92,11 @@ impl Options {
                 return Err(format!("the option {option} is repeated"));
             }
             seen.push(option);
-            self.set(option, value).map_err(|cause| format!("the option {option}: {cause}"))?;
+            options.set(option, value).map_err(|cause| format!("the option {option}: {cause}"))?;
         }
-        match self.until.is_some() && self.valid_for.is_some() {
+        match options.until.is_some() && options.valid_for.is_some() {
             true => Err("give until or valid-for, and not both".into()),
-            false => Ok(()),
+            false => Ok(options),
         }
     }
 

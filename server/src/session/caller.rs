@@ -293,17 +293,19 @@ impl Caller {
             return;
         }
         let (client, key, from) = (Some(self.name()), self.proof.peer, self.from.remote());
-        let who = Activity { client, key, from, ..Activity::default() };
+        let about = Activity {
+            client,
+            key,
+            from,
+            service: request.service.cloned(),
+            ..Activity::default()
+        };
         if code == Code::Ok {
-            return self.trail.grant(
-                &self.shared.audit,
-                request,
-                Activity { id: Some(self.session.clone()), ..who },
-            );
+            return self.trail.grant(&self.shared, request, about);
         }
-        let cause = cause.map(ToString::to_string).unwrap_or_default();
-        let (service, request) = (request.service.cloned(), Some(request.kind.into()));
-        self.shared.audit_refusal(code.word(), &cause, || Activity { service, request, ..who });
+        let (cause, request) =
+            (cause.map(ToString::to_string).unwrap_or_default(), Some(request.kind.into()));
+        self.shared.audit_refusal(code.word(), &cause, || Activity { request, ..about });
     }
 }
 

@@ -8,7 +8,7 @@ use tercet_proto::internal::protocol::wire::Code;
 use tokio::time::Instant;
 
 use crate::audit::activity::{Activity, Event};
-use crate::{audit::recorder::Recorder, logging::LogEntry};
+use crate::{audit::recorder::Recorder, logging::LogEntry, shared::Shared};
 
 /// The bytes of a channel's stream, to the client and from it.
 pub type StreamBytes = Arc<[AtomicU64; 2]>;
@@ -16,15 +16,15 @@ pub type StreamBytes = Arc<[AtomicU64; 2]>;
 #[derive(Default)]
 pub struct Trail {
     pub bytes: StreamBytes,
-    streams: AtomicU64,
+
     /// The line with which the open stream began, and when.
     open: Mutex<Option<Box<(Activity, Instant)>>>,
 }
 
 impl Trail {
-    /// Records a request that has been granted. `who` has the client, and its session as an id.
-    pub fn grant(&self, audit: &Recorder, request: LogEntry<'_>, who: Activity) {
-        let about = Activity { service: request.service.cloned(), id: None, ..who.clone() };
+    /// Records a request that has been granted. `about` says to whom, and for which service.
+    pub fn grant(&self, shared: &Shared, request: LogEntry<'_>, about: Activity) {
+        let audit = &shared.audit;
         let opened = match request {
             LogEntry { key_id: Some(id), label, .. } => {
                 let (id, label) = (Some(id.to_string()), label.cloned());
@@ -45,9 +45,8 @@ impl Trail {
                 });
             }
             LogEntry { kind, .. } => {
-                let id = who
-                    .id
-                    .map(|session| format!("{session}-{}", self.streams.fetch_add(1, Relaxed)));
+                let id =
+                    Some(format!("{:016x}-{}", shared.run, audit.streams.fetch_add(1, Relaxed)));
                 let open = Activity { event: Event::Open, id, request: Some(kind.into()), ..about };
                 audit.record(open.clone());
                 open
