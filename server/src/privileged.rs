@@ -99,6 +99,9 @@ impl Local {
         let mut lines = Lines::default();
         report.activity.iter().for_each(|activity| activity.write(&mut lines));
         self.audit.add(lines);
+        if report.saves {
+            self.keystore.forget_unlisted(&self.life.policy());
+        }
         let ((), written) = tokio::join!(
             self.client_store.note(&report.sightings, report.saves),
             self.audit.write()

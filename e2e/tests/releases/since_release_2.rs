@@ -368,10 +368,11 @@ fn across_releases_a_draining_daemon_obeys_revocations_in_a_list_of_todays_clien
     pair.daemon.signal(Signal::TERM);
     pair.daemon.wait_for("draining");
 
-    let successor =
-        pair.site.daemon(&format!("--state-dir state --service live={}", pair.live.address));
-    let rights =
-        "web --uses 2 --expires never --groups dev --services li* --valid-for 1d --ephemeral 1h";
+    let successor = pair.site.daemon(&format!(
+        "--state-dir state --service live={0} --service echo={0}",
+        pair.live.address
+    ));
+    let rights = "web --uses 2 --expires never --groups dev --services li*,echo --valid-for 1d --ephemeral 1h";
     let report = join(&pair, "erin", &invite(&pair, NEW, &successor.address, rights)).succeeds();
     assert!(report.contains("web.client") && report.contains("live"), "{report}");
     assert_gets_in(&pair, OLD, "erin");

@@ -11,6 +11,9 @@ use crate::policy::{authorized::lowercase, entry::Entry, joined::Joined};
 #[derive(Default)]
 pub struct Members {
     pub joined: Joined,
+    /// A number for each joined key, which is higher for those that were added later.
+    pub order: HashMap<Fingerprint, u64>,
+    additions: u64,
     /// Clients whose entries are damaged. They are not let in, but can be revoked.
     pub unreadable: Vec<(Fingerprint, Name)>,
     invitations: BTreeMap<Name, Invite>,
@@ -66,11 +69,14 @@ impl Members {
             }
             Change::Join(key, entry) | Change::Set(key, entry) => {
                 self.note_holder(&entry.name, key);
+                self.additions += 1;
+                self.order.entry(key).or_insert(self.additions);
                 self.joined.set(key, Some(entry));
             }
             Change::Remove(key, removal) => {
                 self.note_holder(&removal.name, key);
                 self.joined.set(key, None);
+                self.order.remove(&key);
                 self.unreadable.retain(|(other, _)| *other != key);
                 if self.removed.get(&key).is_none_or(|earlier| earlier.at <= removal.at) {
                     self.removed.insert(key, removal);

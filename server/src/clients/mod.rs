@@ -101,6 +101,17 @@ impl ClientStore {
         self.writer.submit(Kind::Look, open).await
     }
 
+    /// The joined keys that are in force, in the order of their lines.
+    pub async fn joined_in_order(&self) -> io::Result<Vec<(Fingerprint, Arc<Entry>)>> {
+        let sorted = |batch: &mut rules::Batch<'_>| {
+            let mut all =
+                Vec::from_iter(batch.policy.joined.iter().map(|(key, it)| (*key, Arc::clone(it))));
+            all.sort_by_cached_key(|(key, _)| batch.members.order.get(key));
+            all
+        };
+        self.writer.submit(Kind::Look, sorted).await
+    }
+
     pub fn last_seen(&self, key: &Fingerprint) -> Option<Sighting> {
         lock(&self.seen).get(key)
     }

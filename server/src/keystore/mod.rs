@@ -5,7 +5,7 @@ mod leases;
 mod order;
 pub mod turns;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -18,7 +18,7 @@ use tokio::{task::spawn_blocking, time::timeout};
 
 use self::folder::{FileCount, Room};
 use self::{leases::Leases, order::LabelOrder, turns::Turns};
-use crate::{lifecycle::Lifecycle, policy::destinations::KeyDelivery};
+use crate::{lifecycle::Lifecycle, policy::Policy, policy::destinations::KeyDelivery};
 
 /// What the daemon remembers of stored keys during one run.
 pub struct Keystore {
@@ -55,6 +55,12 @@ pub struct Undelivered {
 impl Keystore {
     pub fn new(life: &Arc<Lifecycle>) -> Self {
         Self { clients: Mutex::default(), turns: Turns::default(), leases: Leases::new(life) }
+    }
+
+    /// Forgets the order of keys and the count of files of clients that are gone.
+    pub fn forget_unlisted(&self, policy: &Policy) {
+        let names = HashSet::<_>::from_iter(policy.client_names());
+        lock(&self.clients).retain(|name, _| names.contains(name));
     }
 
     pub async fn queue(

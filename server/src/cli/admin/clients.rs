@@ -84,12 +84,11 @@ struct Reusable {
 }
 
 pub async fn list(store: &ClientStore) -> Result<Value> {
-    let invitations = store.open_invitations().await?;
+    let (invitations, joined) = (store.open_invitations().await?, store.joined_in_order().await?);
     let policy = store.policy();
     let mut authorized = Vec::from_iter(policy.authorized.iter());
     authorized.sort_by_key(|(key, _)| policy.authorized.line_of(key));
-    let mut joined = Vec::from_iter(policy.joined.iter().map(|(key, entry)| (key, &**entry)));
-    joined.sort_by_key(|(_, entry)| (entry.joined, &entry.name));
+    let joined = Vec::from_iter(joined.iter().map(|(key, entry)| (key, &**entry)));
 
     let mut clients = Vec::new();
     for (source, lines) in [("authorized-keys", authorized), ("joined", joined)] {
