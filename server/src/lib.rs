@@ -50,6 +50,7 @@ mod limits;
 mod logging;
 mod metrics;
 mod origin;
+mod periodic;
 mod policy;
 mod presence;
 mod privileged;
@@ -57,7 +58,6 @@ mod registry;
 mod server;
 mod session;
 mod shared;
-mod upkeep;
 
 /// The program, for its own `main`, its manual and its tests. Any release may change it.
 #[cfg(feature = "cli")]

@@ -41,8 +41,8 @@ impl Lifecycle {
     pub async fn until_refused<E>(&self, check: impl Fn() -> Result<(), E>) -> E {
         let mut reloads = self.reloads();
         loop {
-            if let Err(until_refused) = check() {
-                return until_refused;
+            if let Err(refusal) = check() {
+                return refusal;
             }
             // The sender is ours, so this cannot fail.
             let _ = reloads.changed().await;

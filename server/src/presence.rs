@@ -5,7 +5,7 @@ use std::{net::IpAddr, time::SystemTime};
 
 use tercet_proto::Fingerprint;
 
-use crate::clients::seen::Sighting;
+use crate::clients::seen::LastSeen;
 
 #[derive(Default)]
 pub struct Presence(HashMap<Fingerprint, Channels>);
@@ -30,22 +30,22 @@ impl Presence {
         }
     }
 
-    pub fn take_news(&mut self) -> Vec<(Fingerprint, Sighting)> {
-        let news =
+    pub fn take_changes(&mut self) -> Vec<(Fingerprint, LastSeen)> {
+        let changes =
             self.0.iter_mut().filter_map(|(key, Channels { count, from, unreported_at })| {
                 Some((
                     *key,
-                    Sighting { at: unreported_at.take()?, from: *from, is_connected: *count > 0 },
+                    LastSeen { at: unreported_at.take()?, from: *from, is_connected: *count > 0 },
                 ))
             });
-        let news = news.collect();
+        let changes = changes.collect();
         self.0.retain(|_, channels| channels.count > 0);
-        news
+        changes
     }
 
     /// Has the next report repeat all that is still so, since the last one was lost.
-    pub fn put_back(&mut self, news: Vec<(Fingerprint, Sighting)>) {
-        for (key, Sighting { at, from, .. }) in news {
+    pub fn put_back(&mut self, changes: Vec<(Fingerprint, LastSeen)>) {
+        for (key, LastSeen { at, from, .. }) in changes {
             let channels =
                 self.0.entry(key).or_insert(Channels { count: 0, from, unreported_at: None });
             channels.unreported_at.get_or_insert(at);

@@ -9,7 +9,7 @@ use tercet_proto::internal::protocol::wire::{Code, Status};
 use tercet_proto::{Fingerprint, Key, Name};
 
 use crate::audit::{activity::Activity, line::Lines, log::AuditLog, log::LogFile};
-use crate::clients::{ClientStore, Stored, rules::Applicant, seen::Sighting};
+use crate::clients::{ClientStore, Stored, rules::Applicant, seen::LastSeen};
 use crate::keystore::{Keystore, Undelivered};
 use crate::lifecycle::Lifecycle;
 use crate::policy::{Purpose, destinations::BoxFuture, destinations::KeyDelivery};
@@ -27,7 +27,7 @@ pub struct KeyToStore {
 #[cfg_attr(feature = "cli", derive(serde::Serialize, serde::Deserialize))]
 pub struct Report {
     pub activity: Vec<Activity>,
-    pub sightings: Vec<(Fingerprint, Sighting)>,
+    pub sightings: Vec<(Fingerprint, LastSeen)>,
     /// Whether sightings are due to be saved.
     pub saves: bool,
 }
@@ -157,7 +157,7 @@ impl Privileged for Local {
     }
 
     fn look_for_clients(&self) -> IoFuture<'_, ()> {
-        Box::pin(self.client_store.look())
+        Box::pin(self.client_store.refresh())
     }
 
     fn report<'a>(&'a self, report: &'a Report) -> Reporting<'a> {
@@ -165,7 +165,7 @@ impl Privileged for Local {
             let written = self.take_report(report).await;
             let (store, is_serving) =
                 (self.client_store.clone(), self.life.drain.phase() == Phase::Serving);
-            tokio::spawn(async move { store.tidy(|| is_serving).await });
+            tokio::spawn(async move { store.maintain(|| is_serving).await });
             Ok(written)
         })
     }

@@ -12,9 +12,9 @@ use tokio::net::TcpListener;
 use crate::audit::{log::LogFile, recorder::Recorder};
 use crate::clients::Stored;
 use crate::limits::{Caps, Limits};
+use crate::periodic::{self, ReportKind};
 use crate::privileged::{Local, Privileged};
 use crate::session::{self, datagrams, proxied, visit};
-use crate::upkeep::{self, Occasion};
 use crate::{ledger::Ledgers, origin::Origin, policy::Policy, registry::Registry, shared::Shared};
 use crate::{lifecycle::Lifecycle, logging::LogThrottles, metrics::Metrics};
 use std::hash::{BuildHasher, RandomState};
@@ -48,7 +48,7 @@ impl Server {
     /// them. It returns as soon as the last has ended.
     pub async fn shutdown(&self, drain: Duration) {
         self.0.life.drain.run(drain).await;
-        upkeep::report_now(&self.0, Occasion::Exit).await;
+        periodic::report_now(&self.0, ReportKind::Exit).await;
     }
 
     /// Lets one client join as `name` within `lifetime`, by calling
@@ -115,7 +115,7 @@ impl Server {
             audit: Recorder::default(),
             presence: Mutex::default(),
             reporting: tokio::sync::Mutex::default(),
-            upkeep: Mutex::default(),
+            periodic: Mutex::default(),
             run: RandomState::new().hash_one(()).max(1),
             hellos: AtomicU64::new(1),
         }))
@@ -126,7 +126,7 @@ impl Server {
     }
 
     pub(crate) fn start_timers(&self) {
-        upkeep::start(&self.0);
+        periodic::start(&self.0);
         if let Some(local) = self.0.privileged.local() {
             local.keystore.leases.start();
         }

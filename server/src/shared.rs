@@ -27,7 +27,7 @@ pub struct Shared {
     pub presence: Mutex<Presence>,
     /// Held during a report, so that reports arrive in order.
     pub reporting: tokio::sync::Mutex<()>,
-    pub upkeep: Mutex<Option<JoinHandle<Option<()>>>>,
+    pub periodic: Mutex<Option<JoinHandle<Option<()>>>>,
     /// Tells this run of the daemon from any other, for a client that is looking for its stream.
     pub run: u64,
     /// Numbers handshakes, so that an older one cannot replace a newer one's key.

@@ -115,7 +115,9 @@ fn has_same_files(server: &Name, arguments: &JoinArguments) -> bool {
 }
 
 fn presumably_joined(server: &Name, obstacle: &anyhow::Error) -> Result<()> {
-    warn!("{obstacle:#}; if this invitation is a new one, mend that and join again");
+    warn!(
+        "{obstacle:#}; if this invitation is a new one, or you are an ephemeral client that has been removed, mend that and join again"
+    );
     already_joined(server)
 }
 

@@ -199,7 +199,9 @@ fn a_damaged_line_is_reported_and_blocks_neither_a_revocation_nor_a_start() {
         "state/joined",
         site.read("state/joined").replace("carol keys", "carol kys") + "oops\n",
     );
-    site.admin("reload").run().fails(1, &["joined, line 2"]);
+    site.authorize_all(&[]);
+    site.admin("reload").run().fails(1, &["joined, line 2", "other settings are in force"]);
+    assert!(!is_listed(&site, "bob") && gets_in(&site, "carol"));
     site.admin("revoke carol dave").succeeds();
     assert!(!gets_in(&site, "carol") && !gets_in(&site, "dave"));
     drop(daemon);

@@ -21,7 +21,7 @@ pub enum Event {
     /// A client has parked channels for a published service.
     Publish,
     Visitors,
-    /// A client's time is over.
+    /// A client's time is over, which the client's own entry decides.
     Expire,
 }
 
@@ -75,7 +75,14 @@ impl Activity {
             .number("bytes_from_client", self.bytes.map(|[_, from]| from))
             .number("bytes_to_client", self.bytes.map(|[to, _]| to))
             .text("outcome", harmless(&self.outcome))
-            .text("cause", harmless(&self.cause))
+            .text(
+                "cause",
+                if self.event == Event::Expire {
+                    Some(Escaped("until"))
+                } else {
+                    harmless(&self.cause)
+                },
+            )
             .number("count", self.count);
     }
 }

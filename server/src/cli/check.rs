@@ -15,7 +15,7 @@ use super::{admin, options::Options};
 pub fn run(options: &Options) -> Result<()> {
     let mut policy = load::policy(options, &Files::default(), Occasion::Check)?;
     let stored = load::client_store(options)?;
-    stored.folder.iter().try_for_each(|folder| folder.check())?;
+    stored.damage().map_or(Ok(()), Err)?;
     policy.joined = stored.members.joined;
     load::warn_of_missing_groups(&policy);
     if let Some(log) = &options.audit_log {

@@ -21,7 +21,7 @@ pub use super::running::Startup;
 use super::running::{Loaded, Running};
 use super::{admin::status, options::Options};
 
-use crate::upkeep::{self, Occasion};
+use crate::periodic::{self, ReportKind};
 
 /// The time that the monitor has at an exit to kill its hooks, and to finish a rename that is due.
 const FAREWELL: Duration = Duration::from_secs(6);
@@ -124,7 +124,7 @@ async fn serve(
         stop.drain(running.server.shutdown(limit), limit, None).await;
         // After a second signal the drain has not made its own last report.
         if running.server.0.life.drain.phase() != Phase::Stopped {
-            upkeep::report_now(&running.server.0, Occasion::Exit).await;
+            periodic::report_now(&running.server.0, ReportKind::Exit).await;
         }
     };
     tokio::select! {
@@ -185,7 +185,7 @@ async fn carry_out(request: ToNetwork, running: &Running, reloader: &Reloader) -
             return running.take_joined(&joined).await.map(|()| Reply::Done);
         }
         ToNetwork::Report => {
-            upkeep::report_now(shared, Occasion::Routine).await;
+            periodic::report_now(shared, ReportKind::Routine).await;
             return Ok(Reply::Done);
         }
         ToNetwork::KeysExpired(count) => {

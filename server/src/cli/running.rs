@@ -13,7 +13,7 @@ use super::accepting::{Accepting, Port};
 use super::messages::{Joined, Reply, ToMonitor};
 use super::monitor_client::{MonitorClient, receive_ports};
 use super::{ipc::ANY_SIZE, ipc::IpcSocket, options::Options};
-use crate::upkeep::{self, Occasion};
+use crate::periodic::{self, ReportKind};
 use crate::{lifecycle::Lifecycle, limits::Caps, policy::Policy, server::Server};
 
 /// What the process learned before it was confined.
@@ -82,7 +82,7 @@ impl Running {
         let (server, mut accepting) =
             (Server::on(monitor, Lifecycle::new(policy).into(), caps), Accepting::default());
         // This finds out whether the audit log can be written, before any request comes.
-        upkeep::report_now(&server.0, Occasion::Routine).await;
+        periodic::report_now(&server.0, ReportKind::Routine).await;
         server.start_timers();
         systemd::give_first_notice();
         accepting.serve(ports, &server);
@@ -151,7 +151,7 @@ impl Running {
         ports.serve(bound, &self.server);
         drop((ports, switching));
         in_force.await;
-        upkeep::report_now(shared, Occasion::Routine).await;
+        periodic::report_now(shared, ReportKind::Routine).await;
         Ok(needs_restart)
     }
 }

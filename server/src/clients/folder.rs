@@ -3,7 +3,7 @@
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
-use std::{fs::File, io};
+use std::{fs::File, io, time::SystemTime};
 
 use tercet_proto::internal::os::append::{self, Appended, Stamp};
 use tercet_proto::internal::os::keyfile::Line;
@@ -12,8 +12,9 @@ use tercet_proto::{FileError, Fingerprint, Name};
 use tracing::warn;
 
 use super::format::{self, Damage, is_plain, line_of};
+use super::invite::Invite;
 use super::members::{Change, Members};
-use crate::policy::{authorized::MAX_FILE, entry::Entry};
+use crate::policy::{authorized::MAX_FILE, date, entry::Entry};
 
 #[derive(Clone, Copy, PartialEq)]
 pub struct List {
@@ -40,11 +41,19 @@ const ALL: [List; 4] = [JOINED, REVOKED, INVITATIONS, NEWER_INVITATIONS];
 /// How a line of `joined` starts if a crash kept it from being made live.
 const UNFINISHED: &str = "#HA256:";
 
-/// No line of `revoked` is longer than this.
-const REVOCATION_LEN: u64 = 160;
+/// The space that is reserved in `revoked` for each client and invitation. A revocation takes at most 150 bytes.
+const REVOCATION_LEN: u64 = 256;
+/// With this many `idle` lines in `revoked`, the older half is forgotten.
+const MAX_IDLE_LINES: usize = if cfg!(test) { 40 } else { 40_000 };
+/// The lines of idle clients stay in `joined` until there is one for this many clients.
+const CLIENTS_PER_STALE_LINE: usize = 1000;
 
 pub struct Folder {
     pub path: PathBuf,
+    pub read_at: SystemTime,
+    /// False if the last attempt to read the files failed, so that they may hold more than we know.
+    is_readable: bool,
+    idle_lines: usize,
     /// The files as they were when we last read or wrote them. `None` after a failed write.
     stamps: Option<[Option<Stamp>; 4]>,
     damage: Vec<(List, Damage)>,
@@ -53,9 +62,9 @@ pub struct Folder {
     /// The names of the invitations in `NEWER_INVITATIONS`.
     newer: HashSet<Name>,
     /// How many lines of invitations a rewrite might save.
-    surplus: usize,
+    obsolete_lines: usize,
     /// An invitation that has been used is still open in its file.
-    is_behind: bool,
+    lacks_used_mark: bool,
     has_unfinished: bool,
     /// The space set aside at the end of `revoked`.
     reserved: u64,
@@ -65,8 +74,13 @@ impl Folder {
     /// Reads the files, and writes nothing.
     pub fn read(path: &Path) -> Result<(Self, Members), FileError> {
         let (stamps, mut members) = (Some(stamps(path)), Members::default());
-        let (withdrawn, of_revoked) =
-            load(path, REVOKED.name, |text| format::read_revoked(text, &mut members))?;
+        let read_at = date::now();
+        let ((withdrawn, of_revoked), idle_lines) = load(path, REVOKED.name, |text| {
+            (
+                format::read_revoked(text, &mut members),
+                text.lines().filter(|line| is_idle(line)).count(),
+            )
+        })?;
         let ((stale, of_joined), has_unfinished) = load(path, JOINED.name, |text| {
             (
                 format::read_joined(text, &mut members),
@@ -85,22 +99,25 @@ impl Folder {
         }
         let newer = newer_names(&members);
         withdrawn.into_iter().for_each(|digest| members.apply(Change::Withdraw(digest)));
-        let is_behind = format::settle_invitations(&mut members);
+        let lacks_used_mark = format::settle_invitations(&mut members);
         let damage = damage
             .into_iter()
             .flat_map(|(list, all)| all.into_iter().map(move |it| (list, it)))
             .collect();
-        let surplus =
+        let obsolete_lines =
             lines.saturating_sub(members.invitations().map(|it| 1 + it.users.len()).sum());
         Ok((
             Self {
                 path: path.into(),
+                read_at,
+                is_readable: true,
+                idle_lines,
                 stamps,
                 damage,
                 stale,
                 newer,
-                surplus,
-                is_behind,
+                obsolete_lines,
+                lacks_used_mark,
                 has_unfinished,
                 reserved: 0,
             },
@@ -110,6 +127,7 @@ impl Folder {
 
     /// Reads the files again. The space that has been set aside is still there.
     pub fn read_again(&mut self) -> io::Result<Members> {
+        self.is_readable = false;
         let (mut folder, members) = Self::read(&self.path).map_err(io::Error::other)?;
         let revoked =
             |folder: &mut Self| folder.stamps.as_ref().map(|[_, revoked, ..]| revoked.clone());
@@ -125,9 +143,14 @@ impl Folder {
         staged::lock_folder(&self.path)
     }
 
+    /// An edit may leave a file's size and time as they were, so a reload does not go by those.
+    pub fn mark_as_changed(&mut self) {
+        self.stamps = None;
+    }
+
     /// Whether the files may hold something other than what we last read or wrote.
     pub fn has_changed(&self) -> bool {
-        self.stamps.as_ref() != Some(&stamps(&self.path))
+        !self.is_readable || self.stamps.as_ref() != Some(&stamps(&self.path))
     }
 
     /// Fails if a line of `joined` is damaged.
@@ -138,7 +161,7 @@ impl Folder {
         Err(text::placed_in(&self.path.join(JOINED.name), error.clone()))
     }
 
-    pub fn warnings(&self) -> Vec<String> {
+    pub fn warnings(&self, members: &Members) -> Vec<String> {
         let of_list = |list: List| {
             let mut damage =
                 self.damage.iter().filter(|it| it.0 == list).map(|(_, (_, error))| error);
@@ -151,8 +174,9 @@ impl Folder {
                 self.path.join(list.name).display()
             ))
         };
-        let stale = (!self.stale.is_empty()).then(|| {
-            let (path, count) = (self.path.join(JOINED.name), self.stale.len());
+        let count = self.stale.iter().filter(|key| members.is_revoked(key)).count();
+        let stale = (count > 0).then(|| {
+let path = self.path.join(JOINED.name);
             format!("{} has lines for keys that have been revoked, which stay revoked (there are {count})", path.display())
         });
         ALL.into_iter().filter_map(of_list).chain(stale).collect()
@@ -162,18 +186,20 @@ impl Folder {
     pub fn save(&mut self, members: &mut Members, changes: &[Change]) -> io::Result<()> {
         self.stamps = None;
         self.save_removals(members, changes)?;
+        self.save_edits(members, changes)?;
         self.save_additions(members, changes)?;
         self.stamps = Some(stamps(&self.path));
-        self.tidy(members);
+        self.compact_and_reserve(members);
         Ok(())
     }
 
     /// Does what the files are right without, and so what a full disk may put off. The folder must be locked.
-    pub fn tidy(&mut self, members: &mut Members) {
-        let is_untidy = self.is_behind || self.surplus > members.invitations().len() / 2 + 256;
+    pub fn compact_and_reserve(&mut self, members: &mut Members) {
+        let needs_compacting =
+            self.lacks_used_mark || self.obsolete_lines > members.invitations().len() / 2 + 256;
         let needed = (members.joined.len() + members.invitations().len()) as u64 * REVOCATION_LEN;
-        if is_untidy && self.rewrite_invitations(members).is_err() {
-            self.surplus = 0;
+        if needs_compacting && self.rewrite_invitations(members).is_err() {
+            self.obsolete_lines = 0;
         }
         let has_unfinished = std::mem::take(&mut self.has_unfinished);
         if has_unfinished {
@@ -187,9 +213,25 @@ impl Folder {
         if grows && append::reserve(&self.path.join(REVOKED.name), REVOKED.heading, bytes).is_ok() {
             self.reserved = bytes;
         }
-        if is_untidy || has_unfinished || grows {
+        if needs_compacting || has_unfinished || grows {
             self.stamps = Some(stamps(&self.path));
         }
+        if self.idle_lines >= MAX_IDLE_LINES {
+            // The stamps are left as they are, so the next change reads the files again.
+            let _ = self.forget_old_idle_clients();
+        }
+    }
+
+    fn forget_old_idle_clients(&mut self) -> io::Result<()> {
+        let mut excess = std::mem::take(&mut self.idle_lines).saturating_sub(MAX_IDLE_LINES / 2);
+        let mut is_kept = |line: &&str| {
+            !is_idle(line) || excess.checked_sub(1).map(|less| excess = less).is_none()
+        };
+        let keep = |text: &str| {
+            String::from_iter(text.lines().filter(&mut is_kept).flat_map(|line| [line, "\n"]))
+        };
+        let text = load(&self.path, REVOKED.name, keep).map_err(io::Error::other)?;
+        replace(&self.path.join(REVOKED.name), &text)
     }
 
     /// A removal is done once `revoked` has it. The other files follow as far as the disk allows, for
@@ -201,6 +243,9 @@ impl Folder {
             return Ok(());
         }
         self.reserved = 0;
+        let idle = lines.iter().filter(|line| is_idle(line)).count();
+        let are_all_idle = idle == lines.len();
+        self.idle_lines += idle;
         self.append(&[(REVOKED, lines)])?;
         if changes.iter().any(|change| matches!(change, Change::Withdraw(_))) {
             let _ = self.rewrite_invitations(members);
@@ -209,9 +254,14 @@ impl Folder {
             Change::Remove(key, _) => Some(*key),
             _ => None,
         }));
+        if are_all_idle && (self.stale.len() + idle) * CLIENTS_PER_STALE_LINE < members.joined.len()
+        {
+            self.stale.extend(removed);
+            return Ok(());
+        }
         let is_removed = |text: &str| key_in(text).is_some_and(|(key, _)| removed.contains(&key));
         if !removed.is_empty()
-            && self.rewrite_joined(members, &removed, &[]).is_err()
+            && self.rewrite_joined(members, &removed).is_err()
             && let Err(error) = append::erase_lines(&self.path.join(JOINED.name), is_removed)
         {
             warn!(%error, "a revoked key's line stays in `joined`, where it lets nobody in");
@@ -220,52 +270,42 @@ impl Folder {
         Ok(())
     }
 
-    fn save_additions(&mut self, members: &mut Members, changes: &[Change]) -> io::Result<()> {
-        let invited = |plain, spent| {
-            lines_of(
-                changes,
-                |change| matches!(change, Change::Invite(it) if it.is_spent == spent && is_plain(it) == plain),
-            )
-        };
-        let uses = lines_of(changes, |change| matches!(change, Change::Use(..)));
-        let mut joins = lines_of(changes, |change| matches!(change, Change::Join(..)));
-        let (mut replaced, mut needs_rewrite, mut is_hidden) = (HashSet::new(), false, false);
+    fn save_edits(&mut self, members: &Members, changes: &[Change]) -> io::Result<()> {
+        let (mut changed, mut is_needed) = (HashSet::new(), false);
         for change in changes {
             match change {
-                Change::Set(key, _) => needs_rewrite |= replaced.insert(*key),
-                // A key may stand only once in the file.
-                Change::Join(key, _) => needs_rewrite |= self.stale.contains(key),
-                Change::Invite(invite) => {
-                    self.surplus += 1;
-                    if is_plain(invite) {
-                        is_hidden |= self.newer.contains(invite.name());
-                    } else {
-                        self.newer.insert(invite.name().clone());
-                    }
-                }
+                Change::Set(key, _) => is_needed |= changed.insert(*key),
+                // A key may stand only once in the file, so its stale line goes before it joins again.
+                Change::Join(key, _) => is_needed |= self.stale.contains(key),
                 _ => {}
             }
         }
-        if needs_rewrite {
-            self.append(&[(NEWER_INVITATIONS, uses.clone())])?;
-            self.rewrite_joined(members, &replaced, &std::mem::take(&mut joins))?;
-        }
+        if is_needed { self.rewrite_joined(members, &changed) } else { Ok(()) }
+    }
+
+    fn save_additions(&mut self, members: &mut Members, changes: &[Change]) -> io::Result<()> {
+        let invites = changes
+            .iter()
+            .filter_map(|change| if let Change::Invite(it) = change { Some(&**it) } else { None });
+        let (spent, new): (Vec<_>, Vec<_>) = invites.partition(|invite| invite.is_spent);
+        self.obsolete_lines += spent.len() + new.len();
+
         // A use is counted before its client is listed, so that no crash lets in one too many.
-        let newer = [invited(false, false), if needs_rewrite { Vec::new() } else { uses }].concat();
+        let [plain, mut newer] = by_file(&new);
+        newer.1.extend(lines_of(changes, |change| matches!(change, Change::Use(..))));
         self.append(&[
-            (INVITATIONS, invited(true, false)),
-            (NEWER_INVITATIONS, newer),
-            (JOINED, joins),
+            plain,
+            newer,
+            (JOINED, lines_of(changes, |change| matches!(change, Change::Join(..)))),
         ])?;
+
         // The client's line spends a single-use invitation, whether or not its own file can say so.
-        self.is_behind |= self
-            .append(&[
-                (INVITATIONS, invited(true, true)),
-                (NEWER_INVITATIONS, invited(false, true)),
-            ])
-            .is_err();
-        // The newer file is read last, so its invitation of that name would still count.
-        if is_hidden { self.rewrite_invitations(members) } else { Ok(()) }
+        self.lacks_used_mark |= self.append(&by_file(&spent)).is_err();
+
+        // The newer file is read last, so its invitation would outrank a plain one that replaces it.
+        self.newer.extend(new.iter().filter(|it| !is_plain(it)).map(|it| it.name().clone()));
+        let is_outranked = new.iter().any(|it| is_plain(it) && self.newer.contains(it.name()));
+        if is_outranked { self.rewrite_invitations(members) } else { Ok(()) }
     }
 
     /// Adds to each list in turn. If any lacks the room, none gets its lines.
@@ -281,13 +321,12 @@ impl Folder {
         written.into_iter().try_for_each(|(lines, path)| lines.commit().map_err(unwritable(&path)))
     }
 
-    /// Brings the lines of `changed` keys up to date, drops stale ones, and adds `more`. All else stays
-    /// as the operator wrote it.
+    /// Brings the lines of `changed` keys up to date, and drops stale ones. All else stays as the operator
+    /// wrote it.
     fn rewrite_joined(
         &mut self,
         members: &Members,
         changed: &HashSet<Fingerprint>,
-        more: &[String],
     ) -> io::Result<()> {
         let mut done = HashSet::new();
         let mut revise = |text: &str| {
@@ -306,10 +345,10 @@ impl Folder {
             );
             Some(format!("{key} {entry}{comment}\n"))
         };
-        let mut text: String =
+        let text: String =
             load(&self.path, JOINED.name, |text| text.lines().filter_map(&mut revise).collect())
                 .map_err(io::Error::other)?;
-        text.extend(more.iter().flat_map(|line| [line, "\n"]));
+
         replace(&self.path.join(JOINED.name), &text)?;
         self.stale.clear();
         Ok(())
@@ -317,6 +356,9 @@ impl Folder {
 
     /// The plain file comes first, since a line of the newer one may hide one there.
     fn rewrite_invitations(&mut self, members: &mut Members) -> io::Result<()> {
+        if !self.is_readable {
+            return Err(io::Error::other("the files of invitations have not been read"));
+        }
         members.prune();
         for list in [INVITATIONS, NEWER_INVITATIONS] {
             let damaged =
@@ -328,7 +370,7 @@ impl Folder {
                 replace(&path, &(list.heading.to_owned() + &text))?;
             }
         }
-        (self.newer, self.surplus, self.is_behind) = (newer_names(members), 0, false);
+        (self.newer, self.obsolete_lines, self.lacks_used_mark) = (newer_names(members), 0, false);
         Ok(())
     }
 }
@@ -358,6 +400,17 @@ fn stamps(folder: &Path) -> [Option<Stamp>; 4] {
 
 fn newer_names(members: &Members) -> HashSet<Name> {
     members.invitations().filter(|it| !is_plain(it)).map(|it| it.name().clone()).collect()
+}
+
+fn by_file(invites: &[&Invite]) -> [(List, Vec<String>); 2] {
+    [INVITATIONS, NEWER_INVITATIONS].map(|list| {
+        let own = invites.iter().filter(|invite| is_plain(invite) == (list == INVITATIONS));
+        (list, own.map(|invite| format::invitation_line(invite)).collect())
+    })
+}
+
+fn is_idle(line: &str) -> bool {
+    line.starts_with("idle ")
 }
 
 fn lines_of(changes: &[Change], is_wanted: impl Fn(&Change) -> bool) -> Vec<String> {

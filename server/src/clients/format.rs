@@ -1,8 +1,9 @@
 //! The lines of the state folder's files.
 
-use std::{collections::HashSet, sync::Arc};
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
-use tercet_proto::internal::os::keyfile::{self, Line};
+use tercet_proto::internal::os::keyfile::Line;
 use tercet_proto::{FileError, Fingerprint};
 
 use super::invite::{Digest, Invite};
@@ -31,11 +32,9 @@ pub fn read_revoked(text: &str, members: &mut Members) -> (Vec<Digest>, Vec<Dama
         match line.next() {
             Some("withdrawn") => withdrawn.push(digest(line)?),
             Some(kind @ ("revoked" | "idle")) => {
-                let (key, name, at) = (line.fingerprint()?, read_name(line)?, time(line)?);
-                members.apply(Change::Remove(
-                    key,
-                    Removal { name, at, is_revoked: kind == "revoked" },
-                ));
+                let (key, at, entry) = (line.fingerprint()?, time(line)?, Entry::read(line)?);
+                let (name, if_back) = (entry.name.clone(), (kind == "idle").then(|| entry.into()));
+                members.apply(Change::Remove(key, Removal { name, at, if_back }));
             }
             _ => return Err(line.error("a line starts with revoked, idle or withdrawn")),
         }
@@ -46,7 +45,7 @@ pub fn read_revoked(text: &str, members: &mut Members) -> (Vec<Digest>, Vec<Dama
 
 /// Reads `joined`, and gives the keys that have a stale line there.
 pub fn read_joined(text: &str, members: &mut Members) -> (HashSet<Fingerprint>, Vec<Damage>) {
-    let mut stale = HashSet::new();
+    let (mut stale, mut first_lines) = (HashSet::new(), HashMap::new());
     let damage = read_lines(text, |line| {
         let key = line.fingerprint()?;
         let name = line.peek().and_then(|word| word.parse().ok());
@@ -54,14 +53,10 @@ pub fn read_joined(text: &str, members: &mut Members) -> (HashSet<Fingerprint>, 
             .inspect_err(|_| members.unreadable.extend(name.map(|name| (key, name))))?;
         if members.is_stale(&key, &entry) {
             stale.insert(key);
-        } else if members.joined.get(&key).is_some() {
-            let first = keyfile::lines(text)
-                .find_map(|mut it| (it.fingerprint().ok() == Some(key)).then_some(it.number));
-            return Err(line.error(format!(
-                "this key is already on line {}; keep one",
-                first.unwrap_or_default()
-            )));
+        } else if let Some(first) = first_lines.get(&key) {
+            return Err(line.error(format!("this key is already on line {first}; keep one")));
         } else {
+            first_lines.insert(key, line.number);
             members.apply(Change::Join(key, Arc::new(entry)));
         }
         Ok(())
@@ -71,12 +66,17 @@ pub fn read_joined(text: &str, members: &mut Members) -> (HashSet<Fingerprint>, 
 
 /// Reads a file of invitations, in which a later line replaces an earlier one of its name.
 pub fn read_invitations(text: &str, members: &mut Members) -> Vec<Damage> {
-    read_lines(text, |line| {
+    let mut has_damage = false;
+    let mut read = |line: &mut Line<'_>, has_damage| {
         let (digest, word) = (digest(line)?, line.peek());
         let expires = match word {
             Some("by" | "used" | "never") => line.next().and(None),
             _ => Some(time(line).map_err(|_| line.error("the second word is a time, or `used`"))?),
         };
+        // The use is kept, in case its invitation's line is the damaged one, and is mended.
+        if word == Some("by") && has_damage && members.invitation_of(&digest).is_none() {
+            return Err(line.error("this is a use of no invitation that can be read"));
+        }
         members.apply(if word == Some("by") {
             Change::Use(digest, line.fingerprint()?, time(line)?)
         } else {
@@ -85,7 +85,8 @@ pub fn read_invitations(text: &str, members: &mut Members) -> Vec<Damage> {
             Change::Invite(Invite { is_spent: word == Some("used"), ..invite }.into())
         });
         Ok(())
-    })
+    };
+    read_lines(text, |line| read(line, has_damage).inspect_err(|_| has_damage = true))
 }
 
 /// Makes the invitations agree with the clients. A join is over once its client is written down, so
@@ -101,9 +102,9 @@ pub fn settle_invitations(members: &mut Members) -> bool {
         };
     let single = members.invitations().filter(|invite| invite.is_for_one_join());
     let corrections = Vec::from_iter(single.filter_map(correction));
-    let is_behind = corrections.iter().any(|change| matches!(change, Change::Invite(_)));
+    let lacks_used_mark = corrections.iter().any(|change| matches!(change, Change::Invite(_)));
     corrections.into_iter().for_each(|change| members.apply(change));
-    is_behind
+    lacks_used_mark
 }
 
 /// Whether version 0.1.1 could read an invitation's line, and would take it to mean the same.
@@ -119,12 +120,11 @@ pub fn line_of(change: &Change) -> String {
             format!("{} by {key} {}", hex::encode(digest), date::exact(*at))
         }
         Change::Join(key, entry) | Change::Set(key, entry) => format!("{key} {entry}"),
-        Change::Remove(key, Removal { name, at, is_revoked }) => {
-            format!(
-                "{} {key} {name} {}",
-                if *is_revoked { "revoked" } else { "idle" },
-                date::exact(*at)
-            )
+        Change::Remove(key, Removal { name, at, if_back: None }) => {
+            format!("revoked {key} {} {name}", date::exact(*at))
+        }
+        Change::Remove(key, Removal { at, if_back: Some(entry), .. }) => {
+            format!("idle {key} {} {entry}", date::exact(*at))
         }
     }
 }
@@ -140,7 +140,7 @@ pub fn invitation_lines(members: &Members, plain: bool) -> impl Iterator<Item = 
     })
 }
 
-fn invitation_line(invite: &Invite) -> String {
+pub fn invitation_line(invite: &Invite) -> String {
     let expires = match invite.expires {
         _ if invite.is_spent => "used".into(),
         Some(at) => date::with_millis(at).to_string(),

@@ -22,7 +22,7 @@ pub struct Invite {
     pub valid_for: Option<Duration>,
     /// `None` unless it is reusable.
     pub uses: Option<Uses>,
-    /// When each key first joined by it, if it `counts_users`.
+    /// When each key first joined by it, if their number is limited.
     pub users: HashMap<Fingerprint, SystemTime>,
 }
 
@@ -42,10 +42,8 @@ impl Invite {
         self.uses.is_none() && self.entry.ephemeral.is_none()
     }
 
-    /// Its users are noted if their number is limited, or if one could otherwise renew its time by
-    /// joining again.
     pub fn counts_users(&self) -> bool {
-        !self.is_for_one_join() && (self.uses != Some(Uses::Unlimited) || self.valid_for.is_some())
+        !self.is_for_one_join() && self.uses != Some(Uses::Unlimited)
     }
 
     /// `None` if there is no limit.

@@ -21,7 +21,7 @@ pub struct Members {
     /// The names of reusable invitations, in lower case.
     prefixes: HashMap<String, Name>,
     /// Under each name in lower case, the keys that have it or have had it.
-    holders: HashMap<String, Vec<Fingerprint>>,
+    holders: BTreeMap<String, Vec<Fingerprint>>,
     removed: HashMap<Fingerprint, Removal>,
 }
 
@@ -42,8 +42,8 @@ pub enum Change {
 pub struct Removal {
     pub name: Name,
     pub at: SystemTime,
-    /// Otherwise it was an idle ephemeral client, which may come back.
-    pub is_revoked: bool,
+    /// Unless it was revoked, it was an idle ephemeral client, which gets this entry again if it comes back.
+    pub if_back: Option<Arc<Entry>>,
 }
 
 impl Members {
@@ -116,6 +116,26 @@ impl Members {
     /// The keys that have this name or have had it, in any letter case.
     pub fn holders(&self, name: &Name) -> &[Fingerprint] {
         self.holders.get(&lowercase(name)).map_or(&[], Vec::as_slice)
+    }
+
+    /// The joined clients whose names start with this, which is in lower case.
+    pub fn starting_with<'a>(&'a self, prefix: &'a str) -> impl Iterator<Item = &'a Entry> {
+        let names = self
+            .holders
+            .range(prefix.to_owned()..)
+            .take_while(move |(name, _)| name.starts_with(prefix));
+        names.flat_map(|(_, keys)| keys).filter_map(|key| self.joined.get(key).map(Arc::as_ref))
+    }
+
+    /// The ephemeral clients that have been removed as idle, and may come back.
+    pub fn away(&self) -> impl Iterator<Item = (&Fingerprint, &Arc<Entry>)> {
+        let idle =
+            self.removed.iter().filter_map(|(key, removal)| Some((key, removal.if_back.as_ref()?)));
+        idle.filter(|(key, _)| self.joined.get(key).is_none())
+    }
+
+    pub fn is_revoked(&self, key: &Fingerprint) -> bool {
+        self.removal(key).is_some_and(|removal| removal.if_back.is_none())
     }
 
     pub fn removal(&self, key: &Fingerprint) -> Option<&Removal> {

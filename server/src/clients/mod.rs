@@ -11,6 +11,7 @@ mod writer;
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use std::{fs, net::IpAddr};
@@ -23,7 +24,7 @@ use tokio::{sync::OwnedMutexGuard, task::spawn_blocking, time::Instant};
 use tracing::{info, warn};
 
 use self::rules::{Applicant, Revoked};
-use self::seen::{Seen, Sighting};
+use self::seen::{LastSeen, Seen};
 pub use self::writer::Stored;
 use self::writer::{Kind, Writer};
 use self::{folder::Folder, invite::Invite};
@@ -37,14 +38,16 @@ pub const UNLOGGED: &str = "unlogged";
 /// The files that the daemon keeps in its state folder.
 pub const FILES: [&str; 7] =
     ["identity", "joined", "revoked", "invitations", "invitations.v3", "seen", UNLOGGED];
-const TIDY_AT_MOST_EVERY: Duration = Duration::from_millis(500);
+const MAINTAIN_AT_MOST_EVERY: Duration = Duration::from_millis(500);
 
 #[derive(Clone)]
 pub struct ClientStore {
     writer: Arc<Writer>,
     folder: Option<PathBuf>,
     seen: Arc<Mutex<Seen>>,
-    next_tidy: Arc<tokio::sync::Mutex<Instant>>,
+    next_maintenance: Arc<tokio::sync::Mutex<Instant>>,
+    /// `UNLOGGED` has been added to the audit log, and could not be removed.
+    keeps_unlogged: Arc<AtomicBool>,
 }
 
 /// An invitation that has been made.
@@ -69,11 +72,14 @@ impl Pending {
 }
 
 impl Stored {
+    pub fn damage(&self) -> Option<FileError> {
+        self.folder.as_ref()?.check().err()
+    }
     /// A damaged line draws a warning, and keeps nobody else out.
     pub fn read(path: &Path) -> Result<Self, FileError> {
         let (folder, members) = Folder::read(path)?;
-        folder.warnings().iter().for_each(|warning| warn!("{warning}"));
-        Ok(Self { folder: Some(folder), members })
+        folder.warnings(&members).iter().for_each(|warning| warn!("{warning}"));
+        Ok(Self { folder: Some(folder), members, ..Self::default() })
     }
 }
 
@@ -81,12 +87,13 @@ impl ClientStore {
     pub fn new(life: Arc<Lifecycle>, audit: AuditLog, stored: Stored) -> Self {
         let folder = stored.folder.as_ref().map(|folder| folder.path.clone());
         let seen = Seen::new(folder.as_deref().map(seen::read).unwrap_or_default());
-        let next_tidy = Arc::new(Instant::now().into());
+        let next_maintenance = Arc::new(Instant::now().into());
         Self {
             writer: Writer::new(life, audit, stored),
             folder,
             seen: Arc::new(seen.into()),
-            next_tidy,
+            keeps_unlogged: Arc::default(),
+            next_maintenance,
         }
     }
 
@@ -98,7 +105,7 @@ impl ClientStore {
         let open = |batch: &mut rules::Batch<'_>| {
             batch.members.invitations().filter(|it| it.is_open()).cloned().collect()
         };
-        self.writer.submit(Kind::Look, open).await
+        self.writer.submit(Kind::Refresh, open).await
     }
 
     /// The joined keys that are in force, in the order of their lines.
@@ -109,10 +116,10 @@ impl ClientStore {
             all.sort_by_cached_key(|(key, _)| batch.members.order.get(key));
             all
         };
-        self.writer.submit(Kind::Look, sorted).await
+        self.writer.submit(Kind::Refresh, sorted).await
     }
 
-    pub fn last_seen(&self, key: &Fingerprint) -> Option<Sighting> {
+    pub fn last_seen(&self, key: &Fingerprint) -> Option<LastSeen> {
         lock(&self.seen).get(key)
     }
 
@@ -178,13 +185,13 @@ impl ClientStore {
     }
 
     /// Takes up the joins and revocations of other programs, such as a draining daemon.
-    pub async fn look(&self) -> io::Result<()> {
-        self.writer.submit(Kind::Look, |_| ()).await
+    pub async fn refresh(&self) -> io::Result<()> {
+        self.writer.submit(Kind::Refresh, |_| ()).await
     }
 
     /// Takes up all that the folder holds, and returns once that is in force.
     pub async fn read_again(&self) -> io::Result<()> {
-        let stored = self.read(false).await?;
+        let stored = self.read(|_| {}).await?;
         let life = &self.writer.life;
         life.set_joined(stored.members.joined.clone(), life.policy().joined_version + 1);
         drop(stored);
@@ -195,14 +202,26 @@ impl ClientStore {
     /// Reads the folder for a reload that may yet fail, and gives `policy` its clients. No edit takes
     /// effect unless the result is committed, and no other change can come until then.
     pub async fn read_for(&self, policy: &mut Policy) -> io::Result<Pending> {
-        let stored = self.read(true).await?;
-        (policy.joined, policy.joined_version) =
-            (stored.members.joined.clone(), self.policy().joined_version + 1);
+        let stored = self.read(Folder::mark_as_changed).await?;
+        let warnings = stored.folder.iter().flat_map(|folder| folder.warnings(&stored.members));
+        warnings.for_each(|warning| warn!("{warning}"));
+        // A damaged line may be that of a client who should stay, so the whole list stays as it is.
+        let (now, is_damaged) = (self.policy(), stored.damage().is_some());
+        let joined = if is_damaged { &now.joined } else { &stored.members.joined };
+        if is_damaged {
+            warn!("the joined clients stay as they were until that line is mended");
+        }
+        (policy.joined, policy.joined_version) = (joined.clone(), now.joined_version + 1);
         Ok(Pending { life: Arc::clone(&self.writer.life), _stored: stored })
     }
 
+    /// What is wrong with the first damaged line of `joined`, as it was last read.
+    pub async fn damage(&self) -> Option<FileError> {
+        self.writer.stored.lock().await.damage()
+    }
+
     /// Notes who has been seen, and saves that if asked.
-    pub async fn note(&self, sightings: &[(Fingerprint, Sighting)], saves: bool) {
+    pub async fn note(&self, sightings: &[(Fingerprint, LastSeen)], saves: bool) {
         let policy = self.policy();
         let unsaved = {
             let mut seen = lock(&self.seen);
@@ -224,13 +243,15 @@ impl ClientStore {
 
     /// Takes up other programs' changes, and removes idle ephemeral clients if `knows_all_channels`. It
     /// should follow `note`, and does nothing if it has just been done.
-    pub async fn tidy(&self, knows_all_channels: impl FnOnce() -> bool) {
-        let Some(mut next) = self.next_tidy.try_lock().ok().filter(|next| **next <= Instant::now())
+    pub async fn maintain(&self, knows_all_channels: impl FnOnce() -> bool) {
+        let Some(mut next) =
+            self.next_maintenance.try_lock().ok().filter(|next| **next <= Instant::now())
         else {
             return;
         };
-        let overdue = lock(&self.seen).overdue(&self.policy());
-        if !overdue.is_empty() && knows_all_channels() {
+        let policy = self.policy();
+        let overdue = lock(&self.seen).overdue(&policy, knows_all_channels);
+        if !overdue.is_empty() {
             let count = overdue.len();
             let remove = |batch: &mut rules::Batch<'_>| {
                 overdue.into_iter().for_each(|key| batch.remove_idle(key))
@@ -240,14 +261,17 @@ impl ClientStore {
                 Err(error) => warn!(%error, count, "cannot store the removal of ephemeral clients"),
             }
         }
-        let _ = self.look().await;
+        let _ = self.refresh().await;
         self.take_unlogged().await;
-        *next = Instant::now() + TIDY_AT_MOST_EVERY;
+        *next = Instant::now() + MAINTAIN_AT_MOST_EVERY;
     }
 
     async fn take_unlogged(&self) {
-        let Some(path) =
-            self.folder.as_ref().map(|folder| folder.join(UNLOGGED)).filter(|it| it.exists())
+        let Some(path) = self
+            .folder
+            .as_ref()
+            .map(|folder| folder.join(UNLOGGED))
+            .filter(|it| it.exists() && !self.keeps_unlogged.load(Relaxed))
         else {
             return;
         };
@@ -255,10 +279,13 @@ impl ClientStore {
         // The lines are safer where they are than in the memory of a log that cannot be written.
         if audit.try_to_write().await.is_ok()
             && let Ok(lines) = fs::read(&path)
-            && fs::remove_file(&path).is_ok()
         {
             audit.add(Lines(lines));
             let _ = audit.try_to_write().await;
+            if let Err(error) = fs::remove_file(&path) {
+                warn!(%error, "cannot remove {}, so a later start will add its lines again", path.display());
+                self.keeps_unlogged.store(true, Relaxed);
+            }
         }
     }
 
@@ -276,16 +303,13 @@ impl ClientStore {
         outcome
     }
 
-    async fn read(&self, is_strict: bool) -> io::Result<OwnedMutexGuard<Stored>> {
+    async fn read(&self, prepare: fn(&mut Folder)) -> io::Result<OwnedMutexGuard<Stored>> {
         let (writer, mut stored) =
             (Arc::clone(&self.writer), Arc::clone(&self.writer.stored).lock_owned().await);
         let read = move || {
-            let _held = writer.catch_up(&mut stored, is_strict)?;
-            if let Some(folder) = stored.folder.as_ref().filter(|_| is_strict) {
-                folder.check().map_err(io::Error::other)?;
-                folder.warnings().iter().for_each(|warning| warn!("{warning}"));
-            }
-            Ok(stored)
+            let _held = stored.folder.as_ref().map(Folder::lock).transpose()?;
+            stored.folder.iter_mut().for_each(prepare);
+            writer.catch_up(&mut stored).map(|()| stored)
         };
         spawn_blocking(read).await?
     }

@@ -84,7 +84,9 @@ impl Batch<'_> {
         if let Some(place) = self.policy.authorized.place_of(name, &[]) {
             return Some(format!("{name} is listed already, on {place}; choose another name"));
         }
-        if self.members.named(name).next().is_some() {
+        if self.members.named(name).next().is_some()
+            || self.members.unreadable.iter().any(|it| it.1 == *name)
+        {
             return Some(format!(
                 "{name} has joined already; choose another name, or revoke it first"
             ));
@@ -101,8 +103,8 @@ impl Batch<'_> {
         }
         let prefix = invite.uses.map(|_| lowercase(name) + ".")?;
         let invited = self.members.invitations().filter(|it| it.is_open()).map(|it| &it.entry);
-        let joined = self.members.joined.iter().map(|(_, entry)| &**entry);
-        let listed = self.policy.authorized.iter().map(|(_, entry)| entry);
+        let (listed, joined) =
+            (self.policy.authorized.starting_with(&prefix), self.members.starting_with(&prefix));
         let mut others =
             listed.chain(joined).chain(invited).filter(|entry| !invite.has_made(entry));
         let other = &others.find(|entry| lowercase(&entry.name).starts_with(&prefix))?.name;
@@ -122,7 +124,18 @@ impl Batch<'_> {
         // An entry counts only if it is later than its key's removal, whatever the clock has done since.
         let after_removal = self.members.removal(&key).map(|it| it.at + Duration::from_millis(1));
         let at = date::now().max(after_removal.unwrap_or(SystemTime::UNIX_EPOCH));
-        let entry = Arc::new(invite.entry_for(&key, name, at));
+        let fresh = invite.entry_for(&key, name, at);
+        // Going away undoes no `set`, and renews no time.
+        let earlier = self
+            .members
+            .removal(&key)
+            .and_then(|it| it.if_back.as_deref())
+            .filter(|it| invite.has_made(it));
+        let is_invited_anew = invite.uses.is_none() && !invite.users.contains_key(&key);
+        let entry = Arc::new(match earlier.filter(|_| !is_invited_anew) {
+            Some(earlier) => Entry { name: fresh.name, joined: fresh.joined, ..earlier.clone() },
+            None => fresh,
+        });
         if let Some(cause) = entry.ending() {
             return Err(Status::new(Code::Unauthorized, cause));
         }
@@ -161,15 +174,18 @@ impl Batch<'_> {
         if invite.has_expired() {
             return refuse("this invitation has expired");
         }
-        if let Some(Entry { name, .. }) = listed.get(key).or(joined_as.map(Arc::as_ref)) {
+        let damaged = self.members.unreadable.iter().find(|it| it.0 == *key).map(|it| &it.1);
+        if let Some(name) =
+            listed.get(key).or(joined_as.map(Arc::as_ref)).map(|it| &it.name).or(damaged)
+        {
             let cause = format!(
                 "this key is listed already, as {name}; join with another --identity and --as, or have {name} revoked"
             );
             return Err(Status::new(Code::Forbidden, cause));
         }
-        if (invite.uses.is_some() || is_back)
-            && self.members.removal(key).is_some_and(|it| it.is_revoked)
-        {
+        let has_ended =
+            |it: &Removal| it.if_back.as_ref().is_none_or(|entry| entry.ending().is_some());
+        if (invite.uses.is_some() || is_back) && self.members.removal(key).is_some_and(has_ended) {
             return refuse(
                 "this key's access has been ended, and only a new single-use invitation restores it",
             );
@@ -251,10 +267,11 @@ impl Batch<'_> {
     pub fn revoke(&mut self, name: &Name, with_clients: bool) -> io::Result<Revoked> {
         // A line that has been deleted or damaged by hand is still in force until a reload.
         let all = self.policy.joined.iter().chain(self.members.joined.iter());
-        let concerned = all.filter(|(key, entry)| {
-            (entry.name == *name || entry.invitation.as_ref() == Some(name))
-                && !self.members.is_stale(key, entry)
-        });
+        let concerns =
+            |entry: &Entry| entry.name == *name || entry.invitation.as_ref() == Some(name);
+        let listed =
+            all.filter(|(key, entry)| concerns(entry) && !self.members.is_stale(key, entry));
+        let concerned = listed.chain(self.members.away().filter(|(_, entry)| concerns(entry)));
         let mut concerned: HashMap<_, _> =
             concerned.map(|(key, entry)| (*key, Arc::clone(entry))).collect();
         for (key, name) in self.members.unreadable.iter().filter(|(_, other)| other == name) {
@@ -274,32 +291,23 @@ impl Batch<'_> {
         }
         let (mut revoked, mut keys) = (Revoked::default(), Vec::new());
         for (key, entry) in concerned {
+            let is_listed = self.policy.joined.get(&key).is_some();
             if entry.name == *name {
                 let source = entry.invitation.as_ref().and_then(|it| self.members.invitation(it));
                 revoked.open_invitation =
                     source.filter(|it| it.is_open()).map(|it| it.name().clone());
                 revoked.was_client = true;
             } else if with_clients {
-                revoked.clients_removed += 1;
+                revoked.clients_removed += usize::from(is_listed);
             } else {
-                revoked.clients_left += 1;
+                revoked.clients_left += usize::from(is_listed);
                 continue;
             }
             self.audit.add("revoke", Some(&entry.name), Some(&key));
-            self.remove(key, &entry, true);
+            self.remove(key, &entry, None);
             keys.push(key);
         }
 
-        // An ephemeral client that is away could otherwise come back.
-        for key in self.members.holders(name).to_vec() {
-            if self.members.joined.get(&key).is_none()
-                && self.members.removal(&key).is_some_and(|it| it.name == *name && !it.is_revoked)
-            {
-                self.audit.add("revoke", Some(name), Some(&key));
-                self.remove(key, &Entry::new(name.clone(), Options::default()), true);
-                revoked.was_client = true;
-            }
-        }
         self.check_unlisted(name, &keys, "delete")?;
         let cause = match revoked.clients_left {
             _ if was_invited || revoked.was_client || !keys.is_empty() => return Ok(revoked),
@@ -319,14 +327,13 @@ impl Batch<'_> {
             return;
         };
         self.audit.add("expire", Some(&entry.name), Some(&key)).text("cause", Some("idle"));
-        // One whose access has ended must not get it back by joining again.
-        self.remove(key, entry, entry.ending().is_some());
+        self.remove(key, entry, Some(Arc::clone(entry)));
     }
 
-    fn remove(&mut self, key: Fingerprint, entry: &Entry, is_revoked: bool) {
+    fn remove(&mut self, key: Fingerprint, entry: &Entry, if_back: Option<Arc<Entry>>) {
         let earlier = entry.joined.into_iter().chain(self.members.removal(&key).map(|it| it.at));
         let at = earlier.fold(date::now(), SystemTime::max);
-        self.make(Change::Remove(key, Removal { name: entry.name.clone(), at, is_revoked }));
+        self.make(Change::Remove(key, Removal { name: entry.name.clone(), at, if_back }));
     }
 
     fn check_unlisted(&self, name: &Name, keys: &[Fingerprint], remedy: &str) -> io::Result<()> {
@@ -344,15 +351,23 @@ impl Batch<'_> {
 }
 
 /// What takes effect at once when another program has changed the stored members from `known` to
-/// `stored`: its removals, and the joins that it has answered. An operator's edit waits for a reload.
-pub fn news(policy: &Policy, known: &Members, stored: &Members) -> Vec<Difference> {
+/// `stored`, at some time `since`: its removals, and the joins that it has answered. An operator's edit
+/// waits for a reload.
+pub fn changes_by_others(
+    policy: &Policy,
+    known: &Members,
+    stored: &Members,
+    since: SystemTime,
+) -> Vec<Difference> {
     let removed = policy.joined.iter().filter(|(key, entry)| stored.is_stale(key, entry));
     let was_invited = |entry: &Entry| {
         let invite = known.invitation(entry.invitation.as_ref().unwrap_or(&entry.name));
-        invite.is_some_and(|it| {
-            !it.is_spent
-                && it.has_made(entry)
-                && (&it.entry.rights, &it.entry.groups) == (&entry.rights, &entry.groups)
+        // Version 0.1.1 does not write when a client joined.
+        let is_recent = |invite: &&Invite| entry.joined.map_or(!invite.is_spent, |at| at >= since);
+        let has_its_rights =
+            |it: &Invite| (&it.entry.rights, &it.entry.groups) == (&entry.rights, &entry.groups);
+        invite.filter(is_recent).is_some_and(|it| {
+            it.has_made(entry) && (has_its_rights(it) || entry.ephemeral.is_some())
         })
     };
     let is_new = |key| policy.joined.get(key).is_none_or(|old| stored.is_stale(key, old));

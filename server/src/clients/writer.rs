@@ -1,12 +1,12 @@
 //! The one writer of the members. Changes that arrive together share a write, and each is on disk
 //! before it is in force.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::io;
 use std::sync::{Arc, Mutex};
 
-use tercet_proto::Name;
 use tercet_proto::internal::os::lock::lock;
+use tercet_proto::{Fingerprint, Name};
 use tokio::{sync::oneshot, task::spawn_blocking};
 
 use super::folder::Folder;
@@ -20,6 +20,8 @@ use crate::{keystore, lifecycle::Lifecycle, policy::joined::Difference};
 pub struct Stored {
     pub folder: Option<Folder>,
     pub members: Members,
+    /// Keys that are shut out until the next reload, since their removal could not be stored.
+    pub shut_out: HashSet<Fingerprint>,
 }
 
 /// The kinds of job, most urgent first. A batch is of one kind, so that a join that finds the disk full
@@ -30,7 +32,7 @@ pub enum Kind {
     Edit,
     Addition,
     /// Only takes up what other programs have written.
-    Look,
+    Refresh,
 }
 
 pub struct Writer {
@@ -75,55 +77,71 @@ impl Writer {
     /// Says whether there was a batch to write.
     fn write_next(&self) -> bool {
         let mut stored = self.stored.blocking_lock();
-        let is_only_looking =
-            || lock(&self.queue).iter().flatten().all(|(kind, _)| *kind == Kind::Look);
-        let (mut folder_lock, mut is_ready) = (None, Ok(()));
-        // The wait for the folder comes first, so that a revocation that arrives during it goes ahead.
-        if stored.folder.as_ref().is_some_and(|folder| !is_only_looking() || folder.has_changed()) {
-            is_ready = self.catch_up(&mut stored, false).map(|held| folder_lock = held);
-        }
-        let mut queue = lock(&self.queue);
-        let Some((kind, jobs)) = queue.as_mut().and_then(BTreeMap::pop_first) else {
-            *queue = None;
-            return false;
-        };
-        if kind != Kind::Look
-            && stored.folder.is_some()
-            && folder_lock.is_none()
-            && is_ready.is_ok()
-        {
-            queue.get_or_insert_default().insert(kind, jobs);
+        let Some(first) = self.most_urgent() else { return false };
+        // This comes every second, so it takes no lock that it does not need.
+        if first == Kind::Refresh && !stored.folder.as_ref().is_some_and(Folder::has_changed) {
+            self.run(Kind::Refresh, |edits| self.write(&mut stored, edits));
             return true;
         }
-        drop(queue);
+        let held = stored.folder.as_ref().map(Folder::lock).transpose();
+        let read = if held.is_ok() { self.catch_up(&mut stored) } else { Ok(()) };
+        // A revocation that has arrived during that wait goes ahead.
+        let kind = self.most_urgent().unwrap_or(first);
+        self.run(kind, |edits| {
+            let _held = held?;
+            // A file that cannot be read blocks no revocation of a client that we know.
+            read.or_else(|error| if kind == Kind::Revocation { Ok(()) } else { Err(error) })?;
+            self.write(&mut stored, edits)
+        });
+        true
+    }
 
-        let (edits, waiting): (Vec<_>, Vec<_>) = jobs.into_iter().unzip();
-        let outcome = is_ready.and_then(|()| self.write(&mut stored, edits));
+    /// With no job left, this marks the queue as having no thread.
+    fn most_urgent(&self) -> Option<Kind> {
+        let mut queue = lock(&self.queue);
+        queue.take_if(|jobs| jobs.is_empty());
+        queue.as_ref()?.keys().next().copied()
+    }
+
+    /// Takes the jobs of one kind, and tells each how `write` fared.
+    fn run(&self, kind: Kind, write: impl FnOnce(Vec<Edit>) -> io::Result<()>) {
+        let jobs = lock(&self.queue).as_mut().and_then(|queue| queue.remove(&kind));
+        let (edits, waiting): (Vec<_>, Vec<_>) = jobs.into_iter().flatten().unzip();
+        let outcome = write(edits);
         for finish in waiting {
             let copy = |error: &io::Error| io::Error::new(error.kind(), error.to_string());
             let _ = finish.send(outcome.as_ref().copied().map_err(copy));
         }
-        true
     }
 
-    /// Locks the folder, and takes up what others have written there. An edit may leave a file's size
-    /// and time as they were, so a reload `reads_anyway`.
-    pub fn catch_up(
-        &self,
-        stored: &mut Stored,
-        reads_anyway: bool,
-    ) -> io::Result<Option<std::fs::File>> {
-        let Stored { folder: Some(folder), members } = stored else { return Ok(None) };
-        let held = folder.lock()?;
-        if reads_anyway || folder.has_changed() {
+    /// Takes up what others have written to the folder, which must be locked.
+    pub fn catch_up(&self, stored: &mut Stored) -> io::Result<()> {
+        let Stored { folder: Some(folder), members, shut_out } = stored else { return Ok(()) };
+        if folder.has_changed() {
+            let since = folder.read_at;
             let known = std::mem::replace(members, folder.read_again()?);
-            self.put_in_force(rules::news(&self.life.policy(), &known, members));
+            let mut differences =
+                rules::changes_by_others(&self.life.policy(), &known, members, since);
+            differences.retain(|(key, entry)| entry.is_none() || !shut_out.contains(key));
+            // A draining 0.1.1 has no audit log of its own.
+            let mut lines = Lines::default();
+            for (key, entry) in differences.iter().filter_map(|(key, entry)| {
+                Some((key, entry.as_ref().filter(|it| it.joined.is_none())?))
+            }) {
+                lines.add("join", Some(&entry.name), Some(key)).rights(entry);
+            }
+            self.audit.add(lines);
+            self.put_in_force(differences);
         }
-        folder.tidy(members);
-        Ok(Some(held))
+        folder.compact_and_reserve(members);
+        Ok(())
     }
 
-    fn write(&self, Stored { folder, members }: &mut Stored, edits: Vec<Edit>) -> io::Result<()> {
+    fn write(
+        &self,
+        Stored { folder, members, shut_out }: &mut Stored,
+        edits: Vec<Edit>,
+    ) -> io::Result<()> {
         let policy = self.life.policy();
         let has_keys = |name: &Name| {
             policy
@@ -146,16 +164,25 @@ impl Writer {
         }
 
         let saved = folder.as_mut().map_or(Ok(()), |folder| folder.save(members, &changes));
-        let differences = changes.into_iter().filter_map(|change| match change {
-            Change::Join(key, entry) | Change::Set(key, entry) => {
-                saved.is_ok().then_some((key, Some(entry)))
+        let mut differences = Vec::new();
+        for change in changes {
+            match change {
+                Change::Join(key, entry) | Change::Set(key, entry) if saved.is_ok() => {
+                    differences.push((key, Some(entry)))
+                }
+                // A stolen key is shut out for now, even if that cannot be stored.
+                Change::Remove(key, _) => {
+                    shut_out.extend(saved.is_err().then_some(key));
+                    differences.push((key, None));
+                }
+                _ => {}
             }
-            // A stolen key is shut out for now, even if that cannot be stored.
-            Change::Remove(key, _) => Some((key, None)),
-            _ => None,
-        });
-        self.put_in_force(differences.collect());
-        saved.map(|()| self.audit.add(audit))
+        }
+        if saved.is_ok() || !differences.is_empty() {
+            self.audit.add(audit);
+        }
+        self.put_in_force(differences);
+        saved
     }
 
     fn put_in_force(&self, differences: Vec<Difference>) {

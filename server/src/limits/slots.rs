@@ -261,9 +261,9 @@ impl Table {
             (count(&self.by_client, client), self.by_source.values().sum::<usize>());
         let only_own = (full == Full::Client).then_some(client);
         if !matches!(need, Need::Spare | Need::Flow)
-            && let Some(surplus) = self.surplus(only_own)
+            && let Some(obsolete_lines) = self.obsolete_lines(only_own)
         {
-            return Ok(Some(surplus));
+            return Ok(Some(obsolete_lines));
         }
         let victim = match (need, full) {
             (Need::Spare, _) | (Need::Flow, Full::Client) => None,
@@ -307,7 +307,7 @@ impl Table {
     }
 
     /// The reused channel that has been spare for longest.
-    fn surplus(&self, of: Option<&Name>) -> Option<u64> {
+    fn obsolete_lines(&self, of: Option<&Name>) -> Option<u64> {
         let mut parked = HashMap::<u64, usize>::new();
         for held in self.held.values() {
             if let Use::Parked(publisher) = held.usage {

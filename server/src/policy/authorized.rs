@@ -1,6 +1,6 @@
 //! The clients that an operator has listed by hand.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::{Path, PathBuf};
 use std::{str::FromStr, sync::OnceLock};
 
@@ -19,7 +19,7 @@ pub const MAX_FILE: u64 = 256 << 20;
 pub struct AuthorizedKeys {
     /// Each key's entry, and the number of its line.
     entries: HashMap<Fingerprint, (Entry, usize)>,
-    by_lowercase_name: OnceLock<HashMap<String, Vec<Fingerprint>>>,
+    by_lowercase_name: OnceLock<BTreeMap<String, Vec<Fingerprint>>>,
     path: Option<PathBuf>,
 }
 
@@ -50,14 +50,24 @@ impl AuthorizedKeys {
 
     /// The keys that have this name, in any letter case.
     pub(crate) fn named_like(&self, name: &Name) -> &[Fingerprint] {
-        let index = self.by_lowercase_name.get_or_init(|| {
-            let mut index = HashMap::<_, Vec<_>>::new();
+        self.by_lowercase_name().get(&lowercase(name)).map_or(&[], Vec::as_slice)
+    }
+
+    /// The clients whose names start with this, which is in lower case.
+    pub(crate) fn starting_with<'a>(&'a self, prefix: &'a str) -> impl Iterator<Item = &'a Entry> {
+        let names = self.by_lowercase_name().range(prefix.to_owned()..);
+        let names = names.take_while(move |(name, _)| name.starts_with(prefix));
+        names.flat_map(|(_, keys)| keys).filter_map(|key| self.get(key))
+    }
+
+    fn by_lowercase_name(&self) -> &BTreeMap<String, Vec<Fingerprint>> {
+        self.by_lowercase_name.get_or_init(|| {
+            let mut index = BTreeMap::<_, Vec<_>>::new();
             for (key, entry) in self.iter() {
                 index.entry(lowercase(&entry.name)).or_default().push(*key);
             }
             index
-        });
-        index.get(&lowercase(name)).map_or(&[], Vec::as_slice)
+        })
     }
 
     /// Where the first line stands that has this name or one of these keys.

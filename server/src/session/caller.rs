@@ -13,7 +13,7 @@ use tercet_proto::{Fingerprint, Name};
 use tokio::time::Instant;
 use tracing::{debug, info, warn};
 
-use super::trail::{self, Trail};
+use super::stream_audit::{self, StreamAudit};
 use crate::audit::activity::Activity;
 use crate::limits::slots::{Slot, Use};
 use crate::logging::{LogEntry, LogKind};
@@ -29,7 +29,7 @@ pub struct Caller {
     /// If streams were agreed.
     pub ledger: Option<Entry>,
     pub session: String,
-    pub trail: Trail,
+    pub stream_audit: StreamAudit,
     born: Instant,
     /// Under the name that the list last gave the client.
     account: Mutex<Arc<Account>>,
@@ -95,7 +95,7 @@ impl Caller {
             from,
             slot,
             session,
-            trail: Trail::default(),
+            stream_audit: StreamAudit::default(),
             born: Instant::now(),
             account: shared.metrics.account(&name).into(),
             is_under_way,
@@ -149,7 +149,7 @@ impl Caller {
     /// Records how a tunnel has ended, before the time that closing it may take.
     pub fn end_tunnel(&self, outcome: Result<(), &RelayError>) {
         self.slot.set_tunnel(false);
-        self.trail.close(&self.shared.audit, || match outcome {
+        self.stream_audit.close(&self.shared.audit, || match outcome {
             Ok(()) => (Code::Ok, None),
             Err(RelayError::Interrupted(status)) => (status.code(), Some(status.detail.clone())),
             Err(error) => (Code::Failed, Some(error.to_string())),
@@ -217,7 +217,7 @@ impl Caller {
     pub fn meter(&self, service: &Name) -> impl Fn(usize, u64) + Sync + use<'_> {
         let of_service = self.shared.metrics.bytes(service);
         move |direction, len| {
-            trail::count(&self.trail.bytes, direction, len);
+            stream_audit::count(&self.stream_audit.bytes, direction, len);
             for counters in [&of_service, &lock(&self.account).bytes] {
                 counters.get(direction).map(|counter| counter.inc_by(len));
             }
@@ -301,7 +301,7 @@ impl Caller {
             ..Activity::default()
         };
         if code == Code::Ok {
-            return self.trail.grant(&self.shared, request, about);
+            return self.stream_audit.grant(&self.shared, request, about);
         }
         let (cause, request) =
             (cause.map(ToString::to_string).unwrap_or_default(), Some(request.kind.into()));
@@ -311,7 +311,7 @@ impl Caller {
 
 impl Drop for Caller {
     fn drop(&mut self) {
-        self.trail
+        self.stream_audit
             .close(&self.shared.audit, || (Code::Failed, Some("the channel was dropped".into())));
         self.proof.peer.inspect(|key| lock(&self.shared.presence).leave(key));
     }

@@ -9,7 +9,7 @@ use tercet_proto::internal::protocol::{stream::Id, timers::HALF_CLOSE, wire::Cod
 use tokio::{io::AsyncWriteExt, time::Instant};
 use tracing::info;
 
-use super::{caller::Caller, resume, trail};
+use super::{caller::Caller, resume, stream_audit};
 use crate::logging::{LogEntry, LogKind};
 use crate::policy::Purpose;
 use crate::policy::destinations::{Handler, Service};
@@ -79,9 +79,9 @@ async fn lend(caller: &Caller, mut link: Link, name: &Name, handler: Handler) ->
     };
     let handled = caller.unless_interrupted(&purpose, Phase::Stopped, handle).await;
     for (direction, len) in loan.bytes().into_iter().enumerate() {
-        trail::count(&caller.trail.bytes, direction, len);
+        stream_audit::count(&caller.stream_audit.bytes, direction, len);
     }
-    caller.trail.close(&caller.shared.audit, || match &handled {
+    caller.stream_audit.close(&caller.shared.audit, || match &handled {
         Ok(None) => (Code::Ok, None),
         Ok(Some(cause)) => (Code::Failed, Some(cause.clone())),
         Err(status) => (status.code(), Some(status.detail.clone())),

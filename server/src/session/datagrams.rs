@@ -13,7 +13,7 @@ use tercet_proto::internal::protocol::wire::{Code, Status};
 use tracing::warn;
 
 use super::caller::Caller;
-use super::trail::{self, StreamBytes};
+use super::stream_audit::{self, StreamBytes};
 use crate::logging::{LogEntry, LogKind};
 use crate::policy::{Purpose, destinations::Service};
 use crate::privileged::ServiceAccess;
@@ -176,7 +176,7 @@ impl DaemonMuxOwner {
         let shared = Arc::clone(&caller.shared);
         let (account, bytes) =
             (shared.metrics.account(&caller.name()), shared.metrics.bytes(service));
-        let stream_bytes = Arc::clone(&caller.trail.bytes);
+        let stream_bytes = Arc::clone(&caller.stream_audit.bytes);
         Self { shared, service: service.clone(), account, bytes, stream_bytes, publisher }
     }
 }
@@ -254,7 +254,7 @@ impl MuxOwner for DaemonMuxOwner {
     }
 
     fn count(&self, direction: usize, len: usize) {
-        trail::count(&self.stream_bytes, direction, len as u64);
+        stream_audit::count(&self.stream_bytes, direction, len as u64);
         for counters in [&self.bytes, &self.account.bytes] {
             counters.get(direction).map(|counter| counter.inc_by(len as u64));
         }

@@ -11,7 +11,7 @@ mod publish;
 mod renew;
 mod request;
 mod resume;
-mod trail;
+mod stream_audit;
 pub mod visit;
 
 use std::{pin::Pin, pin::pin, sync::Arc};

@@ -133,16 +133,16 @@ async fn a_folder_that_was_left_half_written_or_edited_is_put_right() {
     scene.0.read_again().await.unwrap();
     assert!(!invitations.exists());
     let (b, _) = scene.invite("b", HOUR).await.unwrap();
-    let is_behind = || !fs::read_to_string(&invitations).unwrap().contains(" used b");
+    let lacks_used_mark = || !fs::read_to_string(&invitations).unwrap().contains(" used b");
     let open = fs::read_to_string(&invitations).unwrap();
     assert!(open.starts_with("# "));
     scene.enrol(&b, 'B').await.unwrap();
-    assert!(!is_behind() && fs::read_to_string(&joined).unwrap().starts_with("# "));
+    assert!(!lacks_used_mark() && fs::read_to_string(&joined).unwrap().starts_with("# "));
 
     fs::write(&invitations, open).unwrap();
-    assert!(is_behind());
+    assert!(lacks_used_mark());
     scene.0.read_again().await.unwrap();
-    assert!(!is_behind());
+    assert!(!lacks_used_mark());
 
     fs::write(&joined, "").unwrap();
     scene.0.read_again().await.unwrap();

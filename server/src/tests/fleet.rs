@@ -9,7 +9,7 @@ use tercet_proto::{Fingerprint, Invitation};
 use tokio::{task::JoinSet, time::advance};
 
 use super::clients::{HOUR, Scene, key};
-use crate::clients::seen::Sighting;
+use crate::clients::seen::LastSeen;
 use crate::policy::Purpose;
 
 const REFUSED: Result<(), Code> = Err(Code::Unauthorized);
@@ -28,11 +28,11 @@ impl Scene {
         self.1.policy().authorize(Some(&key(letter)), &Purpose::Idle).ok().map(ToString::to_string)
     }
 
-    /// Lets this long pass between two rounds of upkeep.
+    /// Lets this long pass between two rounds of maintenance.
     async fn wait(&self, time: Duration) {
         for step in [Duration::from_secs(1), time] {
             advance(step).await;
-            self.0.tidy(|| true).await;
+            self.0.maintain(|| true).await;
         }
     }
 }
@@ -194,10 +194,10 @@ async fn a_daemon_takes_up_anothers_joins_and_revocations_but_no_edit() {
     old.enrol(&c, 'C').await.unwrap();
     let edited = read(state.path(), "joined") + &format!("{} d\n{} e\n", key('D'), key('E'));
     fs::write(state.path().join("joined"), edited).unwrap();
-    new.0.look().await.unwrap();
+    new.0.refresh().await.unwrap();
     assert_eq!(new.names().await, "bc.C|c");
     old.revoke("b").await.unwrap();
-    new.0.look().await.unwrap();
+    new.0.refresh().await.unwrap();
     assert_eq!(new.name_of('B'), None);
 }
 
@@ -211,16 +211,19 @@ async fn an_ephemeral_client_goes_when_idle_and_may_come_back_unless_its_access_
         scene.enrol(&web, letter).await.unwrap();
     }
     scene.enrol(&solo, 'S').await.unwrap();
-    let until = scene.1.policy().entry(&key('C')).unwrap().until;
+    scene.set("web.C", "services=a valid-for=1h").await;
+    let before = scene.1.policy().entry(&key('C')).unwrap().clone();
     scene.set("web.D", "until=2001-01-01").await;
     assert_eq!(scene.enrol(&web, 'D').await, REFUSED);
-    let connected = Sighting { at: SystemTime::now(), from: None, is_connected: true };
+    let connected = LastSeen { at: SystemTime::now(), from: None, is_connected: true };
     scene.0.note(&[(key('B'), connected)], false).await;
 
     scene.wait(Duration::from_secs(599)).await;
     assert_eq!(scene.1.policy().joined.len(), 5);
     advance(Duration::from_secs(1)).await;
-    scene.0.tidy(|| false).await;
+    // A draining predecessor may have their channels, so their time starts again.
+    scene.0.maintain(|| false).await;
+    scene.wait(Duration::from_secs(598)).await;
     assert_eq!(scene.1.policy().joined.len(), 5);
     scene.wait(Duration::from_secs(1)).await;
     assert_eq!(scene.names().await, "web.B|");
@@ -231,10 +234,9 @@ async fn an_ephemeral_client_goes_when_idle_and_may_come_back_unless_its_access_
         assert_eq!(scene.enrol(invitation, letter).await, REFUSED, "{letter}");
     }
     assert_eq!([scene.enrol(&web, 'C').await, scene.enrol(&solo, 'S').await], [Ok(()); 2]);
-    assert_eq!(
-        (scene.names().await.as_str(), scene.1.policy().entry(&key('C')).unwrap().until),
-        ("soloweb.Bweb.C|", until)
-    );
+    assert_eq!(scene.names().await, "soloweb.Bweb.C|");
+    let back = scene.1.policy().entry(&key('C')).unwrap().clone();
+    assert_eq!((back.rights, back.until), (before.rights, before.until));
 }
 
 #[tokio::test]
@@ -272,4 +274,74 @@ async fn the_file_of_invitations_does_not_grow_with_those_that_are_gone() {
     invites.join_all().await;
     assert!(read(state.path(), "invitations").lines().count() < 520);
     Scene::new(Some(state.path())).enrol(&kept, 'B').await.unwrap();
+}
+
+#[tokio::test]
+async fn a_client_of_a_reusable_invitation_does_not_come_back_without_a_reload() {
+    let state = tempfile::tempdir().unwrap();
+    let (scene, path) = (Scene::new(Some(state.path())), |file| state.path().join(file));
+    let web = scene.offer("web", "uses=unlimited").await.unwrap();
+    scene.enrol(&web, 'B').await.unwrap();
+    let copy = read(state.path(), "joined");
+    let joined = scene.1.policy().entry(&key('B')).unwrap().joined;
+    while Some(crate::policy::date::now()) <= joined {}
+    fs::write(path("joined"), "").unwrap();
+    scene.0.read_again().await.unwrap();
+    fs::write(path("joined"), copy).unwrap();
+    assert_eq!(scene.names().await, "|web");
+
+    // With a folder in its place, `revoked` can be neither read nor written.
+    scene.enrol(&web, 'C').await.unwrap();
+    fs::remove_file(path("revoked")).and_then(|()| fs::create_dir(path("revoked"))).unwrap();
+    assert!(scene.revoke("web.C").await.is_err());
+    fs::remove_dir(path("revoked")).unwrap();
+    assert_eq!((scene.names().await.as_str(), scene.revoke("web.C").await), ("|web", Ok(true)));
+}
+
+#[tokio::test]
+async fn damage_gives_back_no_use_and_no_time_and_blocks_no_revocation() {
+    let state = tempfile::tempdir().unwrap();
+    let scene = Scene::new(Some(state.path()));
+    let [once, web] = [
+        scene.offer("once", "uses=1").await.unwrap(),
+        scene.offer("web", "uses=9 valid-for=1d").await.unwrap(),
+    ];
+    scene.offer("other", "").await.unwrap();
+    scene.enrol(&once, 'B').await.unwrap();
+    scene.enrol(&web, 'C').await.unwrap();
+    let edit = |file, from, to| {
+        fs::write(state.path().join(file), read(state.path(), file).replace(from, to)).unwrap()
+    };
+    edit("invitations.v3", "uses=1", "usses=1");
+    scene.revoke("other").await.unwrap();
+    edit("invitations.v3", "usses=1", "uses=1");
+    edit("joined", "until", "untl");
+    let scene = Scene::new(Some(state.path()));
+    assert_eq!(
+        [scene.enrol(&once, 'D').await, scene.enrol(&web, 'C').await],
+        [REFUSED, Err(Code::Forbidden)]
+    );
+
+    let invitations = state.path().join("invitations");
+    fs::remove_file(&invitations).and_then(|()| fs::create_dir(&invitations)).unwrap();
+    assert_eq!(scene.revoke("once.B").await, Ok(true));
+    fs::remove_dir(invitations).unwrap();
+    assert_eq!(Scene::new(Some(state.path())).name_of('B'), None);
+}
+
+#[tokio::test(start_paused = true)]
+async fn old_idle_clients_are_forgotten_and_revoked_ones_are_not() {
+    let state = tempfile::tempdir().unwrap();
+    let scene = Scene::new(Some(state.path()));
+    let web = scene.offer("web", "uses=unlimited ephemeral=1s").await.unwrap();
+    scene.enrol(&web, 'B').await.unwrap();
+    scene.wait(HOUR).await;
+    let revoked = scene.0.revoke(&"web.B".parse().unwrap(), false).await.unwrap();
+    assert!(revoked.was_client && revoked.open_invitation.is_some());
+    for index in 0..50 {
+        scene.enrol_as(&web, numbered(index), "a").await.unwrap();
+    }
+    scene.wait(HOUR).await;
+    assert_eq!(read(state.path(), "revoked").matches("\nidle ").count(), 20);
+    assert_eq!(scene.enrol(&web, 'B').await, REFUSED);
 }

@@ -36,7 +36,7 @@ struct Row<T> {
     #[serde(skip_serializing_if = "Option::is_none")]
     ephemeral: Option<String>,
     #[serde(flatten)]
-    standing: T,
+    details: T,
 }
 
 #[derive(Serialize)]
@@ -146,7 +146,7 @@ pub fn unknown_names(policy: &Policy, entry: &Entry) -> Vec<String> {
     services.chain(publish.map(|it| format!("--publish {it}"))).chain(groups).collect()
 }
 
-fn row<T>(policy: &Policy, entry: &Entry, standing: T) -> Row<T> {
+fn row<T>(policy: &Policy, entry: &Entry, details: T) -> Row<T> {
     let shown = |rights: Rights| ShownRights {
         services: (!rights.has_all_services()).then_some(rights.services),
         publish: rights.publish,
@@ -159,6 +159,6 @@ fn row<T>(policy: &Policy, entry: &Entry, standing: T) -> Row<T> {
         own: (!entry.groups.is_empty()).then(|| shown(entry.rights.clone())),
         until: entry.until.map(date::show),
         ephemeral: entry.ephemeral.map(word_for),
-        standing,
+        details,
     }
 }

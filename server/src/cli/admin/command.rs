@@ -75,6 +75,11 @@ impl Daemon {
     fn reload(&self) -> Result<()> {
         let reloaded = self.ask(&AdminRequest::Reload, 3 * PATIENCE)?;
         tell_predecessors(&self.socket, &AdminRequest::Reload, "the daemon has reloaded")?;
+        if let Some(damage) = reloaded.get("damage").and_then(Value::as_str) {
+            bail!(
+                "{damage}; the joined clients stay as they were, and the other settings are in force"
+            );
+        }
         let left = show::needing_restart(&reloaded);
         if !left.is_empty() {
             bail!("a restart is needed for {left}; the other settings are in force");
@@ -136,11 +141,13 @@ impl Daemon {
 
     /// Has every other daemon of the state folder take up a change.
     fn announce(&self, done: &str) -> Result<()> {
-        // A daemon may have started since we found none.
-        if self.offline.is_some() && !socket::is_vacant(&self.socket) {
-            let _ = socket::call(&self.socket, &AdminRequest::ReadJoined, 3 * PATIENCE);
+        let own = self.offline.as_ref().map(|offline| socket::in_state(&offline.state));
+        if let Some(own) = &own {
+            // A daemon may have started since we found none.
+            let _ = socket::call(own, &AdminRequest::ReadJoined, 3 * PATIENCE);
         }
-        tell_predecessors(&self.socket, &AdminRequest::ReadJoined, done)
+        let mut sockets = own.iter().chain([&self.socket]);
+        sockets.try_for_each(|socket| tell_predecessors(socket, &AdminRequest::ReadJoined, done))
     }
 }
 

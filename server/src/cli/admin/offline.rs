@@ -1,7 +1,7 @@
 //! `clients`, `set` and `revoke` while no daemon is running, which work on the state folder itself.
 
 use std::io::{self, Write};
-use std::{path::Path, sync::Arc};
+use std::{path::Path, path::PathBuf, sync::Arc};
 
 use anyhow::{Context, Result, bail};
 use serde_json::Value;
@@ -17,6 +17,8 @@ use crate::lifecycle::Lifecycle;
 use crate::policy::{Policy, authorized::AuthorizedKeys};
 
 pub struct Offline {
+    /// The folder, by the path that now reaches it.
+    pub state: PathBuf,
     store: ClientStore,
     audit: AuditLog,
     /// Whether the daemon's groups, services and authorized keys could be read.
@@ -41,7 +43,7 @@ impl Offline {
         let state = owner::become_owner_of(state)
             .with_context(|| format!("cannot use {}", state.display()))?;
         let (folder, members) = Folder::read(&state)?;
-        folder.warnings().iter().for_each(|warning| note(format!("warning: {warning}")));
+        folder.warnings(&members).iter().for_each(|warning| note(format!("warning: {warning}")));
         let audit = AuditLog::default();
         if will_write {
             audit.switch_to(LogFile::open(&state.join(UNLOGGED)).inspect_err(warn_of_audit).ok());
@@ -53,9 +55,10 @@ impl Offline {
         let store = ClientStore::new(
             Arc::new(life),
             audit.clone(),
-            Stored { folder: Some(folder), members },
+            Stored { folder: Some(folder), members, ..Stored::default() },
         );
         Ok(Self {
+            state,
             store,
             audit,
             has_settings,

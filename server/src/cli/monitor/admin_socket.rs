@@ -54,7 +54,13 @@ impl AdminSocket {
         let store = &state.local.client_store;
         let outcome = match request {
             AdminRequest::State => return state.tell(ToNetwork::State).await,
-            AdminRequest::Reload => return state.tell(ToNetwork::Reload).await,
+            AdminRequest::Reload => {
+                let mut answer = state.tell(ToNetwork::Reload).await?;
+                if let Some((fields, damage)) = answer.as_object_mut().zip(store.damage().await) {
+                    fields.insert("damage".into(), damage.to_string().into());
+                }
+                return Ok(answer);
+            }
             AdminRequest::Status => {
                 let keys_being_stored = state.local.keystore.turns.usage();
                 return state.tell(ToNetwork::Status { keys_being_stored }).await;

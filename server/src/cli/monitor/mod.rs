@@ -177,7 +177,7 @@ impl State {
             Ok(Allowed::Store(to_store)) => store(ipc, &self.local, to_store).await?,
             Ok(Allowed::Reports) => return self.take_reports(ipc).await,
             Ok(Allowed::LookForClients) => {
-                self.local.client_store.look().await?;
+                self.local.client_store.refresh().await?;
                 self.tell_joined().await.map(|()| Reply::Done)?
             }
             Ok(Allowed::Enrol(token, applicant)) => match self.local.enrol(&token, applicant).await
@@ -205,7 +205,7 @@ impl State {
             ipc.send(&written.map_or_else(Reply::failing, |()| Reply::Done), None).await?;
             let state = Arc::clone(self);
             tokio::spawn(async move {
-                state.local.client_store.tidy(|| state.is_alone()).await;
+                state.local.client_store.maintain(|| state.is_alone()).await;
                 state.tell_joined().await
             });
         }

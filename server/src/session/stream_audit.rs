@@ -14,14 +14,14 @@ use crate::{audit::recorder::Recorder, logging::LogEntry, shared::Shared};
 pub type StreamBytes = Arc<[AtomicU64; 2]>;
 
 #[derive(Default)]
-pub struct Trail {
+pub struct StreamAudit {
     pub bytes: StreamBytes,
 
     /// The line with which the open stream began, and when.
     open: Mutex<Option<Box<(Activity, Instant)>>>,
 }
 
-impl Trail {
+impl StreamAudit {
     /// Records a request that has been granted. `about` says to whom, and for which service.
     pub fn grant(&self, shared: &Shared, request: LogEntry<'_>, about: Activity) {
         let audit = &shared.audit;

@@ -20,7 +20,7 @@ const BATCH_TIME: Duration = Duration::from_millis(100);
 const SAVE_EVERY: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Occasion {
+pub enum ReportKind {
     Routine,
     /// Also saves who has been seen.
     Save,
@@ -30,7 +30,7 @@ pub enum Occasion {
 
 /// Starts the two tasks, unless they are running. They end with the server.
 pub fn start(shared: &Arc<Shared>) {
-    let mut task = lock(&shared.upkeep);
+    let mut task = lock(&shared.periodic);
     // A program may have dropped the runtime that they ran on.
     if task.as_ref().is_none_or(|task| task.is_finished()) {
         let shared = Arc::downgrade(shared);
@@ -41,9 +41,9 @@ pub fn start(shared: &Arc<Shared>) {
 }
 
 /// Reports all that is waiting, but waits only a short time for that to be written.
-pub async fn report_now(shared: &Arc<Shared>, occasion: Occasion) {
+pub async fn report_now(shared: &Arc<Shared>, kind: ReportKind) {
     let shared = Arc::clone(shared);
-    let _ = timeout(PATIENCE, tokio::spawn(async move { report(&shared, occasion).await })).await;
+    let _ = timeout(PATIENCE, tokio::spawn(async move { report(&shared, kind).await })).await;
 }
 
 async fn end_access(shared: &Weak<Shared>) -> Option<()> {
@@ -83,12 +83,10 @@ fn report_end(shared: &Shared, policy: &Policy, key: Fingerprint) {
     info!(client = client.as_ref().map(display), "its access has ended");
     // A successor writes this line, so a draining daemon does not.
     if policy.is_audited && shared.life.drain.phase() == Phase::Serving {
-        let (key, cause) = (Some(key), Some("until".into()));
         shared.audit.record(Activity {
             event: Event::Expire,
             client,
-            key,
-            cause,
+            key: Some(key),
             ..Activity::default()
         });
     }
@@ -100,10 +98,10 @@ async fn keep_reporting(shared: &Weak<Shared>) -> Option<()> {
         let shared =
             shared.upgrade().filter(|shared| shared.life.drain.phase() != Phase::Stopped)?;
         if saved.elapsed() < SAVE_EVERY {
-            report(&shared, Occasion::Routine).await;
+            report(&shared, ReportKind::Routine).await;
         } else {
             saved = Instant::now();
-            report(&shared, Occasion::Save).await;
+            report(&shared, ReportKind::Save).await;
             forget_unlisted(&shared);
         }
         drop(shared);
@@ -112,12 +110,12 @@ async fn keep_reporting(shared: &Weak<Shared>) -> Option<()> {
     }
 }
 
-async fn report(shared: &Shared, occasion: Occasion) {
+async fn report(shared: &Shared, kind: ReportKind) {
     let (_turn, audit) = (shared.reporting.lock().await, &shared.audit);
-    let (mut saves, mut backlog) = (occasion != Occasion::Routine, audit.waiting());
+    let (mut saves, mut backlog) = (kind != ReportKind::Routine, audit.waiting());
     loop {
         let (activity, sightings) =
-            (audit.take(occasion == Occasion::Exit), lock(&shared.presence).take_news());
+            (audit.take(kind == ReportKind::Exit), lock(&shared.presence).take_changes());
         let report = Report { activity, sightings, saves: std::mem::take(&mut saves) };
         backlog = backlog.saturating_sub(report.activity.len());
         let written = shared.privileged.report(&report).await.unwrap_or_else(|error| {
@@ -133,7 +131,7 @@ async fn report(shared: &Shared, occasion: Occasion) {
             (true, _) => info!("the audit log can be written again"),
             (false, _) => {}
         }
-        let has_more = audit.waiting() > 0 && (backlog > 0 || occasion == Occasion::Exit);
+        let has_more = audit.waiting() > 0 && (backlog > 0 || kind == ReportKind::Exit);
         if written.is_err() || !has_more {
             return;
         }
