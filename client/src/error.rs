@@ -246,7 +246,7 @@ impl Explainer<'_> {
             (ErrorKind::Unauthorized, _) => format!("the daemon no longer lets you in: {detail}"),
             (ErrorKind::Forbidden, Asked::Connect(service)) => format!(
                 "the daemon has no service {service}, or does not allow it to you{}; \
-                 check its --service flags, and your invitation's --services, or services= on your line of its authorized keys",
+                 check its --service flags, and your rights in `tercetd clients`, which come from --services and --groups, or services= on your line of its authorized keys",
                 suggested()
             ),
             (ErrorKind::Forbidden, Asked::Publish(service)) => format!(
@@ -282,7 +282,9 @@ impl Explainer<'_> {
             return "the daemon does not let anonymous clients in".into();
         };
         let advice = match keys.follower.is_some() {
-            true => "it may have been revoked, so ask for a new invitation",
+            true => {
+                "it may have been revoked, so ask for a new invitation, or if you are an ephemeral client, join again"
+            }
             false => "add your .pub file to its authorized keys, and reload it",
         };
         let key = keys.identity.public().fingerprint();

@@ -12,11 +12,15 @@ use tokio::time::{Instant, sleep, timeout};
 use tracing::{error, info};
 
 use crate::audit::activity::{Activity, Event};
-use crate::{audit::log::PATIENCE, policy::Policy, privileged::Report, shared::Shared};
+use crate::{
+    audit::log::HANGS, audit::log::PATIENCE, policy::Policy, privileged::Report, shared::Shared,
+};
 
 const REPORT_EVERY: Duration = Duration::from_secs(1);
 /// How long a line of the audit log waits for others to share its write.
 const BATCH_TIME: Duration = Duration::from_millis(100);
+/// A report that takes this long counts as a failure of the audit log, until it returns.
+const HANGS_AFTER: Duration = Duration::from_secs(5);
 const SAVE_EVERY: Duration = Duration::from_secs(300);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -42,8 +46,12 @@ pub fn start(shared: &Arc<Shared>) {
 
 /// Reports all that is waiting, but waits only a short time for that to be written.
 pub async fn report_now(shared: &Arc<Shared>, kind: ReportKind) {
-    let shared = Arc::clone(shared);
-    let _ = timeout(PATIENCE, tokio::spawn(async move { report(&shared, kind).await })).await;
+    let own = Arc::clone(shared);
+    let reported = timeout(PATIENCE, tokio::spawn(async move { report(&own, kind).await })).await;
+    let has_failed = reported.is_err() || shared.audit.check().is_err();
+    if kind == ReportKind::Exit && has_failed && shared.life.policy().is_audited {
+        error!("the audit log has not taken its last lines, which are lost");
+    }
 }
 
 async fn end_access(shared: &Weak<Shared>) -> Option<()> {
@@ -118,23 +126,38 @@ async fn report(shared: &Shared, kind: ReportKind) {
             (audit.take(kind == ReportKind::Exit), lock(&shared.presence).take_changes());
         let report = Report { activity, sightings, saves: std::mem::take(&mut saves) };
         backlog = backlog.saturating_sub(report.activity.len());
-        let written = shared.privileged.report(&report).await.unwrap_or_else(|error| {
+        let mut sending = shared.privileged.report(&report);
+        let sent = match timeout(HANGS_AFTER, &mut sending).await {
+            Ok(sent) => sent,
+            Err(_) => {
+                note_outcome(shared, &Err(HANGS.into()));
+                sending.as_mut().await
+            }
+        };
+        drop(sending);
+        let written = sent.unwrap_or_else(|error| {
             audit.put_back(report.activity);
             lock(&shared.presence).put_back(report.sightings);
             Err(format!("cannot reach the monitor: {error}"))
         });
-        let is_unwritable = written.is_err() && shared.life.policy().is_audited;
-        match (audit.set_unwritable(is_unwritable), &written) {
-            (true, Err(cause)) if is_unwritable => {
-                error!("{cause}; new requests are refused until it can be written")
-            }
-            (true, _) => info!("the audit log can be written again"),
-            (false, _) => {}
-        }
+        note_outcome(shared, &written);
         let has_more = audit.waiting() > 0 && (backlog > 0 || kind == ReportKind::Exit);
         if written.is_err() || !has_more {
             return;
         }
+    }
+}
+
+fn note_outcome(shared: &Shared, written: &Result<(), String>) {
+    let is_unwritable = written.is_err() && shared.life.policy().is_audited;
+    let is_news =
+        shared.audit.set_unwritable(is_unwritable) && shared.life.drain.phase() != Phase::Stopped;
+    match written {
+        Err(cause) if is_news && is_unwritable => {
+            error!("{cause}; new requests are refused until it can be written")
+        }
+        _ if is_news => info!("the audit log can be written again"),
+        _ => {}
     }
 }
 

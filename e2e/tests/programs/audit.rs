@@ -158,7 +158,8 @@ fn nothing_new_is_served_while_the_log_is_unwritable_and_a_reload_reopens_it() {
         site.user("carol", words).run().fails(1, &["audit log"]);
     }
     site.user("dave", &format!("join {invitation}")).run().fails(1, &["audit log"]);
-    site.admin("revoke carol").succeeds();
+    let revoked = site.admin("revoke carol").run();
+    assert!(revoked.code == Some(0) && revoked.stderr.contains("waits in memory"));
     ping(&tunnel).unwrap();
     tunnel.shutdown(Shutdown::Write).unwrap();
     tunnel.read_to_end(&mut Vec::new()).unwrap();
@@ -175,6 +176,29 @@ fn nothing_new_is_served_while_the_log_is_unwritable_and_a_reload_reopens_it() {
     for check in ["", "--check"] {
         site.tercetd(&format!("--audit-log absent/audit {check}")).run().fails(1, &["audit log"]);
         site.tercetd(&format!("--audit-log alice {check}")).run().fails(1, &["something else"]);
+    }
+}
+
+#[test]
+fn a_log_that_hangs_or_is_deleted_counts_as_unwritable() {
+    for cause in ["has not returned", "has been deleted"] {
+        let (site, echo) = (Site::default(), Service::echo());
+        let hangs = cause == "has not returned";
+        if hangs {
+            site.command("mkfifo", "audit").succeeds();
+        }
+        let daemon = site.daemon(&format!(
+            "--audit-log audit --drain-timeout 0s --service echo={}",
+            echo.address
+        ));
+        let forward = site.forward(&daemon.address, "echo");
+        if !hangs {
+            fs::remove_file(site.path("audit")).unwrap();
+        }
+        wait_until("it refuses", || exchange(&forward.address, b"hi").is_err());
+        daemon.wait_for(cause);
+        daemon.signal(Signal::TERM);
+        daemon.wait_for("last lines");
     }
 }
 

@@ -365,6 +365,7 @@ fn across_releases_a_draining_daemon_obeys_revocations_in_a_list_of_todays_clien
     });
     let [carols, daves] = forwards.each_ref().map(|forward| open_tunnel(&forward.address));
     pair.admin(NEW, "invite web --address host --uses 2 --expires 1h").run().fails(1, &["older"]);
+    pair.admin(NEW, "invite web --address host --expires never").run().fails(1, &["--uses"]);
     pair.daemon.signal(Signal::TERM);
     pair.daemon.wait_for("draining");
 

@@ -109,6 +109,9 @@ pub fn open_log(path: &Path) -> io::Result<File> {
 /// Moves `lines` to the end of a log, and syncs it. After a failure, `lines` holds those that are
 /// still to be written, and the log has no half line.
 pub fn write_log(mut file: &File, lines: &mut Vec<u8>) -> io::Result<()> {
+    if file.metadata().is_ok_and(|it| it.is_file() && it.nlink() == 0) {
+        return Err(io::Error::other("it has been deleted; reload to make a new one"));
+    }
     let mut rest = lines.as_slice();
     let failure = loop {
         match file.write(rest) {

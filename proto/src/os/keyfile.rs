@@ -146,6 +146,11 @@ impl<'a> Line<'a> {
         self.words.clone().next() == Some(marker) && self.words.next().is_some()
     }
 
+    /// Whether this is among the words that have not been read, or those of the comment.
+    pub fn has_later(&self, word: &str) -> bool {
+        self.words.clone().any(|later| later == word)
+    }
+
     /// The words that have not been read, with those of the comment.
     pub fn rest(self) -> impl Iterator<Item = &'a str> {
         self.words

@@ -13,6 +13,8 @@ const MAX_PENDING: usize = 64 << 20;
 /// A log that hangs must not hold up a revocation or an exit for longer than this.
 pub const PATIENCE: Duration = Duration::from_secs(2);
 
+pub const HANGS: &str = "a write to the audit log has not returned";
+
 /// Clones share one log. With no file, it drops its lines.
 #[derive(Clone, Default)]
 pub struct AuditLog {
@@ -25,6 +27,8 @@ struct State {
     file: Option<LogFile>,
     pending: Vec<u8>,
     lost: u64,
+    /// Why the last write failed, if it did.
+    failure: Option<String>,
 }
 
 #[derive(Clone)]
@@ -49,8 +53,10 @@ impl AuditLog {
     /// Takes no more lines, and writes those that it has.
     pub fn close(&self) {
         let State { file, pending, .. } = std::mem::take(&mut *lock(&self.state));
-        let last =
-            Self { state: Arc::new(State { file, pending, lost: 0 }.into()), ..self.clone() };
+        let last = Self {
+            state: Arc::new(State { file, pending, ..State::default() }.into()),
+            ..self.clone()
+        };
         tokio::spawn(async move { last.write().await });
     }
 
@@ -76,21 +82,28 @@ impl AuditLog {
         };
         let write = move || {
             let (_turn, written) = (turn, append::write_log(&file, &mut lines));
-            let State { pending, lost, .. } = &mut *lock(&state);
+            let written = written.map_err(failure("write", &path));
+            let State { pending, lost, failure, .. } = &mut *lock(&state);
+            *failure = written.as_ref().err().map(ToString::to_string);
             lines.append(pending);
             let mut lines = Lines(lines);
             if written.is_ok() && *lost > 0 {
                 lines.add("lost", None, None).number("count", Some(std::mem::take(lost)));
             }
             *pending = lines.0;
-            written.map_err(failure("write", &path))
+            written
         };
         spawn_blocking(write).await?
     }
 
     /// Like `write`, for a caller whose work stands whatever becomes of the log.
     pub async fn try_to_write(&self) -> io::Result<()> {
-        timeout(PATIENCE, self.write()).await?
+        let written = timeout(PATIENCE, self.write()).await;
+        written.inspect_err(|_| lock(&self.state).failure = Some(HANGS.into()))?
+    }
+
+    pub fn failure(&self) -> Option<String> {
+        lock(&self.state).failure.clone()
     }
 }
 

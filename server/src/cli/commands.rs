@@ -54,12 +54,12 @@ pub struct Invite {
     pub address: String,
     #[command(flatten)]
     access: Access,
-    /// How long the invitation lasts, or `never` [default: 1h]
+    /// How long the invitation lasts, or with --uses `never` [default: 1h]
     #[arg(long, value_name = "DURATION", value_parser = lifetime)]
     pub expires: Option<Duration>,
     /// Let this many machines join by it; needs --expires [default: it is for one client]
     #[arg(long, value_name = "N|unlimited", requires = "expires")]
-    uses: Option<Uses>,
+    pub uses: Option<Uses>,
     /// Remove a client once it has had no channel for this long; it may then join again
     #[arg(long, value_name = "DURATION", value_parser = parse_nonzero_duration)]
     ephemeral: Option<Duration>,

@@ -166,18 +166,20 @@ impl Folder {
             let mut damage =
                 self.damage.iter().filter(|it| it.0 == list).map(|(_, (_, error))| error);
             let (first, more) = (damage.next()?, damage.count());
-            let effect = if list == REVOKED { "remembers nothing" } else { "lets nobody in" };
-            let more =
-                if more > 0 { format!(", and there are {more} more") } else { String::new() };
+
+            let more = if more > 0 { format!(" (others like it: {more})") } else { String::new() };
             Some(format!(
-                "{}, {first}; such a line {effect}{more}",
+                "{}, {first}; such a line lets nobody in{more}",
                 self.path.join(list.name).display()
             ))
         };
         let count = self.stale.iter().filter(|key| members.is_revoked(key)).count();
         let stale = (count > 0).then(|| {
-let path = self.path.join(JOINED.name);
-            format!("{} has lines for keys that have been revoked, which stay revoked (there are {count})", path.display())
+            let path = self.path.join(JOINED.name);
+            format!(
+                "{} has lines for keys that have been revoked, which stay revoked ({count} in all)",
+                path.display()
+            )
         });
         ALL.into_iter().filter_map(of_list).chain(stale).collect()
     }
@@ -185,9 +187,18 @@ let path = self.path.join(JOINED.name);
     /// Stores `changes`, which `members` has taken already. The folder must be locked.
     pub fn save(&mut self, members: &mut Members, changes: &[Change]) -> io::Result<()> {
         self.stamps = None;
-        self.save_removals(members, changes)?;
+        let is_inviting = changes.iter().any(|change| matches!(change, Change::Invite(_)));
+        if !is_inviting {
+            self.save_removals(members, changes)?;
+        }
         self.save_edits(members, changes)?;
         self.save_additions(members, changes)?;
+        if is_inviting {
+            // A new invitation's line replaces the old by itself. This keeps an old copy from undoing that.
+            let replaced = lines_of(changes, |change| matches!(change, Change::Withdraw(_)));
+            self.reserved = self.reserved.saturating_sub(replaced.len() as u64 * REVOCATION_LEN);
+            let _ = self.append(&[(REVOKED, replaced)]);
+        }
         self.stamps = Some(stamps(&self.path));
         self.compact_and_reserve(members);
         Ok(())
@@ -337,6 +348,9 @@ let path = self.path.join(JOINED.name);
             };
             let is_stale = Entry::read(&mut line).is_ok_and(|entry| members.is_stale(&key, &entry));
             if !changed.contains(&key) {
+                // A key on a damaged line of `revoked` may turn out to have been let in again.
+                let is_stale =
+                    is_stale && members.removal(&key).is_some_and(|it| it.at < date::last());
                 return (!is_stale).then(|| format!("{text}\n"));
             }
             let entry = members.joined.get(&key).filter(|_| !is_stale && done.insert(key))?;

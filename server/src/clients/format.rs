@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use tercet_proto::internal::os::keyfile::Line;
+use tercet_proto::internal::protocol::name::sanitized;
 use tercet_proto::{FileError, Fingerprint};
 
 use super::invite::{Digest, Invite};
@@ -40,6 +41,16 @@ pub fn read_revoked(text: &str, members: &mut Members) -> (Vec<Digest>, Vec<Dama
         }
         Ok(())
     });
+    // Whatever a damaged line names stays shut out.
+    for word in damage.iter().flat_map(|(text, _)| text.split_whitespace()) {
+        withdrawn.extend(as_digest(word));
+        if let Ok(key) = word.parse() {
+            members.apply(Change::Remove(
+                key,
+                Removal { name: sanitized("unknown"), at: date::last(), if_back: None },
+            ));
+        }
+    }
     (withdrawn, damage)
 }
 
@@ -86,7 +97,16 @@ pub fn read_invitations(text: &str, members: &mut Members) -> Vec<Damage> {
         });
         Ok(())
     };
-    read_lines(text, |line| read(line, has_damage).inspect_err(|_| has_damage = true))
+    let damage = read_lines(text, |line| read(line, has_damage).inspect_err(|_| has_damage = true));
+    // A damaged line that names an invitation and a key still counts as a use.
+    for words in damage.iter().map(|(text, _)| text.split_whitespace()) {
+        if let Some((digest, key)) =
+            words.clone().find_map(as_digest).zip(words.clone().find_map(|it| it.parse().ok()))
+        {
+            members.apply(Change::Use(digest, key, date::now()));
+        }
+    }
+    damage
 }
 
 /// Makes the invitations agree with the clients. A join is over once its client is written down, so
@@ -156,9 +176,14 @@ pub fn invitation_line(invite: &Invite) -> String {
 }
 
 fn digest(line: &mut Line<'_>) -> Result<Digest, FileError> {
+    line.next()
+        .and_then(as_digest)
+        .ok_or_else(|| line.error("an invitation starts with 64 hex digits"))
+}
+
+fn as_digest(word: &str) -> Option<Digest> {
     let mut digest = [0; 32];
-    let decoded = hex::decode_to_slice(line.next().unwrap_or_default(), &mut digest);
-    decoded.map(|()| digest).map_err(|_| line.error("an invitation starts with 64 hex digits"))
+    hex::decode_to_slice(word, &mut digest).ok().map(|()| digest)
 }
 
 pub fn time(line: &mut Line<'_>) -> Result<std::time::SystemTime, FileError> {

@@ -134,6 +134,10 @@ impl Members {
         idle.filter(|(key, _)| self.joined.get(key).is_none())
     }
 
+    pub fn revocations(&self) -> impl Iterator<Item = (&Fingerprint, &Removal)> {
+        self.removed.iter().filter(|(_, removal)| removal.if_back.is_none())
+    }
+
     pub fn is_revoked(&self, key: &Fingerprint) -> bool {
         self.removal(key).is_some_and(|removal| removal.if_back.is_none())
     }

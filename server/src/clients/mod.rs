@@ -79,7 +79,7 @@ impl Stored {
     pub fn read(path: &Path) -> Result<Self, FileError> {
         let (folder, members) = Folder::read(path)?;
         folder.warnings(&members).iter().for_each(|warning| warn!("{warning}"));
-        Ok(Self { folder: Some(folder), members, ..Self::default() })
+        Ok(Self { folder: Some(folder), members })
     }
 }
 
@@ -179,7 +179,9 @@ impl ClientStore {
         revoked.map_err(|error| {
             io::Error::new(
                 error.kind(),
-                format!("{error}; the revocation is not stored, so mend that and repeat it"),
+                format!(
+                    "{error}; the revocation is not stored, so mend that before the daemon stops"
+                ),
             )
         })?
     }

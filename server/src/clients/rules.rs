@@ -70,7 +70,10 @@ impl Batch<'_> {
         if let Some(cause) = self.obstacle_to(&invite) {
             return Err(io::Error::new(ErrorKind::AlreadyExists, cause));
         }
-        let replaces = self.members.invitation(name).is_some_and(Invite::is_open);
+        let replaced = self.members.invitation(name).filter(|it| !it.has_expired() && !it.is_spent);
+        let (replaces, digest) =
+            (replaced.is_some_and(Invite::is_open), replaced.map(|it| it.digest));
+        digest.into_iter().for_each(|digest| self.make(Change::Withdraw(digest)));
         let line = self.audit.add("invite", Some(name), None).rights(&invite.entry);
         line.time("expires", invite.expires)
             .text("uses", invite.uses)
@@ -89,6 +92,13 @@ impl Batch<'_> {
         {
             return Some(format!(
                 "{name} has joined already; choose another name, or revoke it first"
+            ));
+        }
+        if invite.uses.is_none()
+            && self.members.invitation(name).is_some_and(|it| it.uses.is_some() && it.is_open())
+        {
+            return Some(format!(
+                "{name} is a reusable invitation; give --uses to replace it, or revoke it first"
             ));
         }
         let text = name.as_str();
@@ -117,24 +127,26 @@ impl Batch<'_> {
     pub fn join(&mut self, digest: &Digest, applicant: &Applicant) -> Result<(), Status> {
         let key = applicant.key;
         let Some(invite) = self.judge(digest, &key)? else { return Ok(()) };
+        // Going away undoes no `set`, and renews no time.
+        let is_invited_anew = invite.uses.is_none() && !invite.users.contains_key(&key);
+        let earlier = self.members.removal(&key).and_then(|it| it.if_back.as_deref());
+        let earlier = earlier.filter(|it| invite.has_made(it) && !is_invited_anew);
         let name = match invite.uses {
-            Some(_) => self.free_name(invite.name(), applicant)?,
+            Some(_) => self.free_name(invite.name(), applicant, earlier.map(|it| &it.name))?,
             None => invite.name().clone(),
         };
         // An entry counts only if it is later than its key's removal, whatever the clock has done since.
+        if self.members.removal(&key).is_some_and(|it| it.at == date::last()) {
+            return Err(Status::new(
+                Code::Failed,
+                "this key is on a damaged line of the daemon's revocations",
+            ));
+        }
         let after_removal = self.members.removal(&key).map(|it| it.at + Duration::from_millis(1));
         let at = date::now().max(after_removal.unwrap_or(SystemTime::UNIX_EPOCH));
-        let fresh = invite.entry_for(&key, name, at);
-        // Going away undoes no `set`, and renews no time.
-        let earlier = self
-            .members
-            .removal(&key)
-            .and_then(|it| it.if_back.as_deref())
-            .filter(|it| invite.has_made(it));
-        let is_invited_anew = invite.uses.is_none() && !invite.users.contains_key(&key);
-        let entry = Arc::new(match earlier.filter(|_| !is_invited_anew) {
-            Some(earlier) => Entry { name: fresh.name, joined: fresh.joined, ..earlier.clone() },
-            None => fresh,
+        let entry = Arc::new(match earlier {
+            Some(earlier) => Entry { name, joined: Some(at), ..earlier.clone() },
+            None => invite.entry_for(&key, name, at),
         });
         if let Some(cause) = entry.ending() {
             return Err(Status::new(Code::Unauthorized, cause));
@@ -204,6 +216,7 @@ impl Batch<'_> {
         &self,
         prefix: &Name,
         Applicant { key, name, .. }: &Applicant,
+        earlier: Option<&Name>,
     ) -> Result<Name, Status> {
         let is_free = |name: &Name| {
             let holders = self.members.holders(name);
@@ -229,7 +242,8 @@ impl Batch<'_> {
             start.truncate(MAX_NAME - suffix.len());
             sanitized(&(start + &suffix))
         };
-        let free = [String::new()].into_iter().chain(suffixes).map(with).find(is_free);
+        let new = [String::new()].into_iter().chain(suffixes).map(with);
+        let free = earlier.cloned().into_iter().chain(new).find(is_free);
         free.ok_or_else(|| {
             Status::new(Code::Forbidden, "that name is taken; choose another with --name")
         })
@@ -374,4 +388,25 @@ pub fn changes_by_others(
     let joined = stored.joined.iter().filter(|(key, entry)| is_new(key) && was_invited(entry));
     let joined = joined.map(|(key, entry)| (*key, Some(Arc::clone(entry))));
     removed.map(|(key, _)| (*key, None)).chain(joined).collect()
+}
+
+/// The revocations and uses that are `known` and not `stored`, as after a failed write, or when an old
+/// copy has been put back.
+pub fn lost_changes(known: &Members, stored: &Members) -> Vec<Change> {
+    let mut lost = Vec::new();
+    for (key, removal) in known.revocations() {
+        // A key that a damaged line has shut out has no time, and is let in once the line is mended.
+        if removal.at < date::last() && stored.removal(key).is_none_or(|it| it.at < removal.at) {
+            lost.push(Change::Remove(*key, removal.clone()));
+        }
+    }
+    for invite in known.invitations().filter(|invite| !invite.users.is_empty()) {
+        let Some(now) = stored.invitation_of(&invite.digest) else { continue };
+        // A join that could not be stored has taken no use.
+        let has_joined = |key| stored.joined.get(key).is_some() || known.removal(key).is_some();
+        let missing =
+            invite.users.iter().filter(|(key, _)| !now.users.contains_key(key) && has_joined(key));
+        lost.extend(missing.map(|(key, at)| Change::Use(invite.digest, *key, *at)));
+    }
+    lost
 }

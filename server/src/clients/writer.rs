@@ -1,13 +1,14 @@
 //! The one writer of the members. Changes that arrive together share a write, and each is on disk
 //! before it is in force.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::{Arc, Mutex};
 
+use tercet_proto::Name;
 use tercet_proto::internal::os::lock::lock;
-use tercet_proto::{Fingerprint, Name};
 use tokio::{sync::oneshot, task::spawn_blocking};
+use tracing::warn;
 
 use super::folder::Folder;
 use super::members::{Change, Members};
@@ -20,8 +21,6 @@ use crate::{keystore, lifecycle::Lifecycle, policy::joined::Difference};
 pub struct Stored {
     pub folder: Option<Folder>,
     pub members: Members,
-    /// Keys that are shut out until the next reload, since their removal could not be stored.
-    pub shut_out: HashSet<Fingerprint>,
 }
 
 /// The kinds of job, most urgent first. A batch is of one kind, so that a join that finds the disk full
@@ -116,13 +115,19 @@ impl Writer {
 
     /// Takes up what others have written to the folder, which must be locked.
     pub fn catch_up(&self, stored: &mut Stored) -> io::Result<()> {
-        let Stored { folder: Some(folder), members, shut_out } = stored else { return Ok(()) };
+        let Stored { folder: Some(folder), members } = stored else { return Ok(()) };
         if folder.has_changed() {
             let since = folder.read_at;
             let known = std::mem::replace(members, folder.read_again()?);
-            let mut differences =
-                rules::changes_by_others(&self.life.policy(), &known, members, since);
-            differences.retain(|(key, entry)| entry.is_none() || !shut_out.contains(key));
+            let lost = rules::lost_changes(&known, members);
+            lost.iter().for_each(|change| members.apply(change.clone()));
+            if !lost.is_empty() && folder.save(members, &lost).is_ok() {
+                warn!(
+                    count = lost.len(),
+                    "wrote back revocations and uses that the state folder lacked"
+                );
+            }
+            let differences = rules::changes_by_others(&self.life.policy(), &known, members, since);
             // A draining 0.1.1 has no audit log of its own.
             let mut lines = Lines::default();
             for (key, entry) in differences.iter().filter_map(|(key, entry)| {
@@ -137,11 +142,7 @@ impl Writer {
         Ok(())
     }
 
-    fn write(
-        &self,
-        Stored { folder, members, shut_out }: &mut Stored,
-        edits: Vec<Edit>,
-    ) -> io::Result<()> {
+    fn write(&self, Stored { folder, members }: &mut Stored, edits: Vec<Edit>) -> io::Result<()> {
         let policy = self.life.policy();
         let has_keys = |name: &Name| {
             policy
@@ -170,11 +171,8 @@ impl Writer {
                 Change::Join(key, entry) | Change::Set(key, entry) if saved.is_ok() => {
                     differences.push((key, Some(entry)))
                 }
-                // A stolen key is shut out for now, even if that cannot be stored.
-                Change::Remove(key, _) => {
-                    shut_out.extend(saved.is_err().then_some(key));
-                    differences.push((key, None));
-                }
+                // A stolen key is shut out even if that cannot be stored, and `catch_up` tries again.
+                Change::Remove(key, _) => differences.push((key, None)),
                 _ => {}
             }
         }

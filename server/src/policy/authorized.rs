@@ -157,6 +157,7 @@ mod tests {
             ("keys=false", "yes or no"),
             ("keys=no keys=yes", "repeated"),
             ("services=a #tercet/3 services=*", "repeated"),
+            ("# why #tercet/3 until=2001-01-01", "a comment hides"),
             ("until=friday", "such as 2027-01-31"),
             ("groups=a*", "a name is"),
             ("uses=2", "unknown option"),

@@ -45,6 +45,11 @@ pub fn now() -> SystemTime {
     writable(SystemTime::now())
 }
 
+/// The last time that a file can hold.
+pub fn last() -> SystemTime {
+    SystemTime::UNIX_EPOCH + LATEST
+}
+
 pub fn since_1970(at: SystemTime) -> Duration {
     at.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()
 }

@@ -57,6 +57,10 @@ impl Options {
                 |word: &str| later.iter().any(|it| it.split('=').next() == word.split('=').next());
             words.retain(|word| !(NO_RIGHTS.contains(word) && is_replaced(word)));
             words.extend(later);
+        } else if line.has_later(MARKER) {
+            return Err(line.error(format!(
+                "a comment hides the options after {MARKER}; move it to the end of the line"
+            )));
         }
         Self::of(&words, allowed).map_err(|cause| line.error(cause))
     }

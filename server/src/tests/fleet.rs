@@ -148,7 +148,7 @@ async fn a_stale_copy_revives_nobody_and_only_a_single_use_invitation_does() {
 async fn an_invitation_replaces_one_of_its_name_in_either_file() {
     let state = tempfile::tempdir().unwrap();
     let mut earlier = Vec::new();
-    for options in ["", "groups=dev", "", "uses=2", "groups=dev", ""] {
+    for options in ["", "groups=dev", "", "valid-for=1d", "groups=dev", ""] {
         let new = Scene::new(Some(state.path())).offer("b", options).await.unwrap();
         let scene = Scene::new(Some(state.path()));
         for old in &earlier {
@@ -233,7 +233,10 @@ async fn an_ephemeral_client_goes_when_idle_and_may_come_back_unless_its_access_
     for (invitation, letter) in [(&web, 'D'), (&web, 'E'), (&web, 'F'), (&solo, 'F')] {
         assert_eq!(scene.enrol(invitation, letter).await, REFUSED, "{letter}");
     }
-    assert_eq!([scene.enrol(&web, 'C').await, scene.enrol(&solo, 'S').await], [Ok(()); 2]);
+    assert_eq!(
+        [scene.enrol_as(&web, key('C'), "renamed").await, scene.enrol(&solo, 'S').await],
+        [Ok(()); 2]
+    );
     assert_eq!(scene.names().await, "soloweb.Bweb.C|");
     let back = scene.1.policy().entry(&key('C')).unwrap().clone();
     assert_eq!((back.rights, back.until), (before.rights, before.until));
@@ -295,7 +298,8 @@ async fn a_client_of_a_reusable_invitation_does_not_come_back_without_a_reload()
     fs::remove_file(path("revoked")).and_then(|()| fs::create_dir(path("revoked"))).unwrap();
     assert!(scene.revoke("web.C").await.is_err());
     fs::remove_dir(path("revoked")).unwrap();
-    assert_eq!((scene.names().await.as_str(), scene.revoke("web.C").await), ("|web", Ok(true)));
+    assert_eq!(scene.names().await, "|web");
+    assert_eq!(Scene::new(Some(state.path())).name_of('C'), None);
 }
 
 #[tokio::test]
@@ -344,4 +348,36 @@ async fn old_idle_clients_are_forgotten_and_revoked_ones_are_not() {
     scene.wait(HOUR).await;
     assert_eq!(read(state.path(), "revoked").matches("\nidle ").count(), 20);
     assert_eq!(scene.enrol(&web, 'B').await, REFUSED);
+}
+
+#[tokio::test]
+async fn neither_old_copies_of_every_file_nor_a_slip_in_one_gives_anything_back() {
+    let state = tempfile::tempdir().unwrap();
+    let scene = Scene::new(Some(state.path()));
+    let (web, old) =
+        (scene.offer("web", "uses=2").await.unwrap(), scene.offer("db", "uses=2").await.unwrap());
+    scene.enrol(&web, 'B').await.unwrap();
+    let copies =
+        ["joined", "invitations.v3", "revoked"].map(|file| (file, read(state.path(), file)));
+    let put_back = |copies: &[(&str, String)]| {
+        copies.iter().for_each(|(file, text)| fs::write(state.path().join(file), text).unwrap())
+    };
+    scene.enrol(&web, 'C').await.unwrap();
+    for name in ["web.B", "web.C"] {
+        scene.revoke(name).await.unwrap();
+    }
+    put_back(&copies);
+    scene.0.read_again().await.unwrap();
+    assert_eq!(Scene::new(Some(state.path())).names().await, "|db");
+
+    assert_eq!(scene.offer("db", "").await.err(), Some(ErrorKind::AlreadyExists));
+    let before = [
+        copies[0].clone(),
+        ("invitations.v3", read(state.path(), "invitations.v3").replace(" by ", " bye ")),
+    ];
+    scene.offer("db", "uses=2").await.unwrap();
+    put_back(&before);
+    put_back(&[("revoked", read(state.path(), "revoked").replace("revoked ", "revokd "))]);
+    let scene = Scene::new(Some(state.path()));
+    assert_eq!((scene.names().await.as_str(), scene.enrol(&old, 'D').await), ("|", REFUSED));
 }

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde_json::Value;
 use tercet_proto::Name;
 
@@ -66,10 +66,16 @@ impl Daemon {
     }
 
     fn ask(&self, request: &AdminRequest, patience: Duration) -> Result<Value> {
-        match &self.offline {
-            Some(offline) => offline.answer(request),
-            None => socket::call(&self.socket, request, patience),
+        let answer = match &self.offline {
+            Some(offline) => offline.answer(request)?,
+            None => socket::call(&self.socket, request, patience)?,
+        };
+        if let Some(cause) = answer.get("audit_failure").and_then(Value::as_str) {
+            advise(&format!(
+                "warning: {cause}; this change's line waits in memory, and is lost if the daemon stops first\n"
+            ));
         }
+        Ok(answer)
     }
 
     fn reload(&self) -> Result<()> {
@@ -88,6 +94,11 @@ impl Daemon {
     }
 
     fn invite(&self, invite: &Invite) -> Result<()> {
+        let is_endless = invite.expires == Some(Duration::MAX);
+        ensure!(
+            !is_endless || invite.uses.is_some(),
+            "--expires never is only for an invitation with --uses"
+        );
         let request = AdminRequest::Invite {
             name: invite.name.clone(),
             address: invite.address.clone(),

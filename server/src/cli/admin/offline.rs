@@ -55,7 +55,7 @@ impl Offline {
         let store = ClientStore::new(
             Arc::new(life),
             audit.clone(),
-            Stored { folder: Some(folder), members, ..Stored::default() },
+            Stored { folder: Some(folder), members },
         );
         Ok(Self {
             state,

@@ -94,7 +94,10 @@ pub fn changed(answer: &Value) -> String {
 pub fn revoked(name: &str, answer: &Value) -> (String, String) {
     let count = |field| answer[field].as_u64().filter(|count| *count > 0);
     let done = match (answer["was_client"] == true, count("clients_removed")) {
-        (true, _) => format!("revoked {name}\n"),
+        (true, None) => format!("revoked {name}\n"),
+        (true, Some(count)) => {
+            format!("revoked {name}, and the clients of an invitation of that name: {count}\n")
+        }
         (false, None) => format!("withdrew the invitation for {name}\n"),
         (false, Some(count)) => {
             format!("withdrew the invitation for {name}, and revoked its clients: {count}\n")
@@ -104,7 +107,7 @@ pub fn revoked(name: &str, answer: &Value) -> (String, String) {
 format!("warning: {name} joined by the invitation {open}, which is still open, so whoever holds it can join with a new key; `tercetd revoke {open}` withdraws it\n")
 });
     let left = count("clients_left").map(|count| {
-format!("warning: the clients that joined by {name} stay (there are {count}); `tercetd revoke {name} --with-clients` removes them\n")
+format!("warning: the clients that joined by {name} stay ({count} in all); `tercetd revoke {name} --with-clients` removes them\n")
 });
     (done, open.into_iter().chain(left).collect())
 }
@@ -124,6 +127,7 @@ pub fn advice(name: &str, answer: &Value) -> String {
     let (who, own_name) = match answer["uses"].as_str() {
         None => ("one client".into(), ""),
         Some("unlimited") => ("any number of machines".into(), ".NAME"),
+        Some("1") => ("one machine".into(), ".NAME"),
         Some(_) => (format!("up to {} machines", text(&answer["uses"])), ".NAME"),
     };
     let psk = if answer["has_psk"] == true {

@@ -173,7 +173,7 @@ pub fn call(path: &Path, request: &AdminRequest, patience: Duration) -> Result<V
     let shown = path.display();
     let mut stream = UnixStream::connect(path).map_err(|error| match error.kind() {
         ErrorKind::NotFound | ErrorKind::ConnectionRefused => anyhow!(
-            "no daemon is running at {shown}; give the --state-dir or --admin-socket that it had when it was started"
+            "no daemon is running at {shown}; start it, or give the --state-dir or --admin-socket that it had when it was started"
         ),
         ErrorKind::PermissionDenied => anyhow!("only the daemon's user and root may use {shown}"),
         _ => anyhow!("cannot reach {shown}: {error}"),

@@ -55,11 +55,9 @@ impl AdminSocket {
         let outcome = match request {
             AdminRequest::State => return state.tell(ToNetwork::State).await,
             AdminRequest::Reload => {
-                let mut answer = state.tell(ToNetwork::Reload).await?;
-                if let Some((fields, damage)) = answer.as_object_mut().zip(store.damage().await) {
-                    fields.insert("damage".into(), damage.to_string().into());
-                }
-                return Ok(answer);
+                let answer = state.tell(ToNetwork::Reload).await?;
+                let answer = with(answer, "damage", store.damage().await.map(|it| it.to_string()));
+                return Ok(with(answer, "audit_failure", state.local.audit.failure()));
             }
             AdminRequest::Status => {
                 let keys_being_stored = state.local.keystore.turns.usage();
@@ -85,7 +83,8 @@ impl AdminSocket {
             ),
         };
         // Even a change that fails may have removed a client.
-        state.tell_joined().await.and(outcome)
+        let answer = state.tell_joined().await.and(outcome)?;
+        Ok(with(answer, "audit_failure", state.local.audit.failure()))
     }
 
     async fn read_request(&self, stream: &mut Socket) -> Option<AdminRequest> {
@@ -98,4 +97,11 @@ impl AdminSocket {
         }
         serde_json::from_slice(&line).ok()
     }
+}
+
+fn with(mut answer: Value, field: &str, text: Option<String>) -> Value {
+    if let Some((fields, text)) = answer.as_object_mut().zip(text) {
+        fields.insert(field.into(), text.into());
+    }
+    answer
 }

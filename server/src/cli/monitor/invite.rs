@@ -30,7 +30,7 @@ pub async fn invite(
     let (address, lifetime) = (with_port(address, state), Duration::from_millis(lifetime_ms));
     let Invited { invitation, invite, replaces } =
         local.client_store.invite(&name, &address, options, lifetime).await?;
-    let expires = invite.expires.map(date::show);
+    let expires = invite.expires.into_iter().chain(invite.entry.until).min().map(date::show);
     info!(client = %name, %address, expires, "invited");
 
     let policy = local.life.policy();
