@@ -2,6 +2,7 @@
 
 mod datagrams;
 mod delay;
+mod fleet;
 mod in_memory;
 mod latency;
 mod peers;
@@ -21,7 +22,7 @@ use report::Report;
 
 type Section = fn(&mut Report);
 
-const SECTIONS: [(&str, Section); 14] = [
+const SECTIONS: [(&str, Section); 15] = [
     ("scheme", in_memory::scheme),
     ("handshake", in_memory::handshake),
     ("throughput", traffic::throughput),
@@ -35,12 +36,13 @@ const SECTIONS: [(&str, Section); 14] = [
     ("udp", datagrams::udp),
     ("up", scaling::many_forwards),
     ("scaling", scaling::many_keys),
+    ("fleet", fleet::costs),
     ("sandbox", sandbox::cost),
 ];
 
 #[derive(Parser)]
 struct Arguments {
-    /// The sections to run; `connections` and `delay` need root [default: all]
+    /// The sections to run; `connections`, `delay` and `fleet` need root [default: all]
     #[arg(value_parser = SECTIONS.map(|section| section.0))]
     sections: Vec<String>,
     /// One short round of each, which shows only that they run

@@ -101,6 +101,12 @@ impl Report {
         println!("| {work} | {ours} | {peer} | {theirs} | {ratios} | {verdict} |");
     }
 
+    /// A figure whose median should be below `limit`.
+    pub fn note_limit(&self, work: &str, ours: &Samples, limit: f64) {
+        let verdict = if ours.median() < limit { "met" } else { "**missed**" };
+        self.note(work, ours, &format!("< {limit}, {verdict}"));
+    }
+
     pub fn note(&self, work: &str, ours: &Samples, remark: &str) {
         println!("| {work} | {ours} | | | | {remark} |");
     }

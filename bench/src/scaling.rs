@@ -92,12 +92,7 @@ pub fn many_forwards(report: &mut Report) {
     for (what, samples, limit) in
         [("start-up, ms", Samples(times), 1000.0), ("idle memory, MiB", Samples(sizes), 30.0)]
     {
-        let verdict = if samples.median() < limit { "met" } else { "**missed**" };
-        report.note(
-            &format!("`tercet up` with 1,000 forwards: {what}"),
-            &samples,
-            &format!("< {limit}, {verdict}"),
-        );
+        report.note_limit(&format!("`tercet up` with 1,000 forwards: {what}"), &samples, limit);
     }
 }
 

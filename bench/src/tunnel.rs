@@ -13,6 +13,7 @@ pub enum Kind {
     Tercet(&'static str),
     Publish,
     Unconfined,
+    Audited,
     /// The programs in the folder that `TERCET_RELEASE` names.
     Release,
     Ssh,
@@ -42,6 +43,7 @@ impl Kind {
         match self {
             Self::Tercet(_) | Self::Publish => "tercet",
             Self::Unconfined => "`--sandbox off`",
+            Self::Audited => "`--audit-log`",
             Self::Release => "earlier release",
             Self::Ssh => "ssh",
             Self::Rathole => "rathole",
@@ -102,6 +104,11 @@ impl Kind {
                 command.arg("--sandbox=off");
                 command
             }),
+            Self::Audited => {
+                let [mut server, client] = ours();
+                server.arg("--audit-log=audit.log");
+                [server, client]
+            }
             Self::Release => ours().map(|today| as_released(site, &today)),
             Self::Ssh => peers::ssh(site, at),
             Self::Rathole => peers::rathole(site, at),
