@@ -45,8 +45,8 @@ const UNFINISHED: &str = "#HA256:";
 const REVOCATION_LEN: u64 = 256;
 /// With this many `idle` lines in `revoked`, the older half is forgotten.
 const MAX_IDLE_LINES: usize = if cfg!(test) { 40 } else { 40_000 };
-/// The lines of idle clients stay in `joined` until there is one for this many clients.
-const CLIENTS_PER_STALE_LINE: usize = 1000;
+/// A file of more lines than this is not rewritten for each idle client or withdrawn invitation.
+const LONG_FILE: usize = 1000;
 
 pub struct Folder {
     pub path: PathBuf,
@@ -258,15 +258,17 @@ impl Folder {
         let are_all_idle = idle == lines.len();
         self.idle_lines += idle;
         self.append(&[(REVOKED, lines)])?;
-        if changes.iter().any(|change| matches!(change, Change::Withdraw(_))) {
+        let withdrawn =
+            changes.iter().filter(|change| matches!(change, Change::Withdraw(_))).count();
+        self.obsolete_lines += withdrawn;
+        if withdrawn > 0 && members.invitations().len() < LONG_FILE {
             let _ = self.rewrite_invitations(members);
         }
         let removed = HashSet::<_>::from_iter(changes.iter().filter_map(|change| match change {
             Change::Remove(key, _) => Some(*key),
             _ => None,
         }));
-        if are_all_idle && (self.stale.len() + idle) * CLIENTS_PER_STALE_LINE < members.joined.len()
-        {
+        if are_all_idle && (self.stale.len() + idle) * LONG_FILE < members.joined.len() {
             self.stale.extend(removed);
             return Ok(());
         }

@@ -1,6 +1,6 @@
 //! Joined clients, invitations and removed keys, whatever they are stored in.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::{sync::Arc, time::SystemTime};
 
 use tercet_proto::{Fingerprint, Name};
@@ -18,6 +18,8 @@ pub struct Members {
     pub unreadable: Vec<(Fingerprint, Name)>,
     invitations: BTreeMap<Name, Invite>,
     by_digest: HashMap<Digest, Name>,
+    /// The invitations whose names have a dot, by those names in lower case.
+    dotted: BTreeSet<(String, Digest)>,
     /// The names of reusable invitations, in lower case.
     prefixes: HashMap<String, Name>,
     /// Under each name in lower case, the keys that have it or have had it.
@@ -52,6 +54,9 @@ impl Members {
             Change::Invite(invite) => {
                 self.forget_invitation(invite.name());
                 self.by_digest.insert(invite.digest, invite.name().clone());
+                if invite.name().as_str().contains('.') {
+                    self.dotted.insert((lowercase(invite.name()), invite.digest));
+                }
                 if invite.uses.is_some() {
                     self.prefixes.insert(lowercase(invite.name()), invite.name().clone());
                 }
@@ -118,13 +123,18 @@ impl Members {
         self.holders.get(&lowercase(name)).map_or(&[], Vec::as_slice)
     }
 
-    /// The joined clients whose names start with this, which is in lower case.
+    /// The joined clients and open invitations whose names start with `prefix`, which is in lower case
+    /// and ends with a dot.
     pub fn starting_with<'a>(&'a self, prefix: &'a str) -> impl Iterator<Item = &'a Entry> {
-        let names = self
-            .holders
-            .range(prefix.to_owned()..)
-            .take_while(move |(name, _)| name.starts_with(prefix));
-        names.flat_map(|(_, keys)| keys).filter_map(|key| self.joined.get(key).map(Arc::as_ref))
+        let holders = self.holders.range(prefix.to_owned()..);
+        let keys = holders.take_while(move |it| it.0.starts_with(prefix)).flat_map(|it| it.1);
+        // A key that once had such a name may have another now.
+        let joined = keys.filter_map(|key| self.joined.get(key).map(Arc::as_ref));
+        let joined = joined.filter(move |entry| lowercase(&entry.name).starts_with(prefix));
+        let dotted = self.dotted.range((prefix.to_owned(), Digest::default())..);
+        let dotted = dotted.take_while(move |it| it.0.starts_with(prefix));
+        let invited = dotted.filter_map(|(_, digest)| self.invitation_of(digest));
+        joined.chain(invited.filter(|it| it.is_open()).map(|it| &it.entry))
     }
 
     /// The ephemeral clients that have been removed as idle, and may come back.
@@ -163,6 +173,7 @@ impl Members {
     fn forget_invitation(&mut self, name: &Name) {
         let Some(invite) = self.invitations.remove(name) else { return };
         self.by_digest.remove(&invite.digest);
+        self.dotted.remove(&(lowercase(name), invite.digest));
         if self.prefixes.get(&lowercase(name)) == Some(name) {
             self.prefixes.remove(&lowercase(name));
         }

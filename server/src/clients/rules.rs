@@ -112,12 +112,12 @@ impl Batch<'_> {
             ));
         }
         let prefix = invite.uses.map(|_| lowercase(name) + ".")?;
-        let invited = self.members.invitations().filter(|it| it.is_open()).map(|it| &it.entry);
-        let (listed, joined) =
-            (self.policy.authorized.starting_with(&prefix), self.members.starting_with(&prefix));
-        let mut others =
-            listed.chain(joined).chain(invited).filter(|entry| !invite.has_made(entry));
-        let other = &others.find(|entry| lowercase(&entry.name).starts_with(&prefix))?.name;
+        let mut others = self
+            .policy
+            .authorized
+            .starting_with(&prefix)
+            .chain(self.members.starting_with(&prefix));
+        let other = &others.find(|entry| !invite.has_made(entry))?.name;
         Some(format!(
             "this invitation's clients would be called {name}.NAME, and there is a {other} already; choose another name"
         ))

@@ -381,3 +381,23 @@ async fn neither_old_copies_of_every_file_nor_a_slip_in_one_gives_anything_back(
     let scene = Scene::new(Some(state.path()));
     assert_eq!((scene.names().await.as_str(), scene.enrol(&old, 'D').await), ("|", REFUSED));
 }
+
+#[tokio::test]
+async fn a_prefix_is_free_once_no_client_or_open_invitation_is_named_under_it() {
+    let scene = Scene::new(None);
+    let is_taken =
+        async || scene.offer("db", "uses=2").await.err() == Some(ErrorKind::AlreadyExists);
+    for neighbour in ["db-a.b", "dba.b"] {
+        scene.offer(neighbour, "").await.unwrap();
+    }
+    let token = scene.offer("DB.main", "").await.unwrap();
+    assert!(is_taken().await);
+    scene.enrol(&token, 'B').await.unwrap();
+    assert!(is_taken().await);
+
+    // The key comes back under another name.
+    scene.revoke("DB.main").await.unwrap();
+    let token = scene.offer("other", "").await.unwrap();
+    scene.enrol(&token, 'B').await.unwrap();
+    scene.offer("db", "uses=2").await.unwrap();
+}
