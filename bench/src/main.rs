@@ -48,6 +48,9 @@ struct Arguments {
     /// One short round of each, which shows only that they run
     #[arg(long)]
     quick: bool,
+    /// Run this many times the usual rounds of each race, to tell smaller differences from noise
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..))]
+    repeat: u8,
     /// Race only the tunnels whose names hold one of these words
     #[arg(long, value_name = "WORDS", value_delimiter = ',')]
     peers: Vec<String>,
@@ -59,7 +62,7 @@ struct Arguments {
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let arguments = Arguments::parse();
     tercet_proto::internal::os::resources::raise_descriptor_limit();
-    let mut report = Report::new(arguments.quick, arguments.peers);
+    let mut report = Report::new(arguments.quick, arguments.repeat.into(), arguments.peers);
     for (name, run) in SECTIONS {
         if arguments.sections.is_empty() || arguments.sections.iter().any(|chosen| chosen == name) {
             run(&mut report);

@@ -6,6 +6,7 @@ use crate::tunnel::{Kind, OURS};
 
 pub struct Report {
     quick: bool,
+    repeat: usize,
     /// The peers that were asked for, if not all.
     only: Vec<String>,
     pub rows: Vec<Row>,
@@ -20,11 +21,11 @@ pub enum Target {
 }
 
 impl Report {
-    pub fn new(quick: bool, only: Vec<String>) -> Self {
+    pub fn new(quick: bool, repeat: usize, only: Vec<String>) -> Self {
         println!(
             "| work | tercet | peer | peer's figure | ratio | target |\n|---|---|---|---|---|---|"
         );
-        Self { quick, only, rows: Vec::new() }
+        Self { quick, repeat, only, rows: Vec::new() }
     }
 
     /// `full`, or a token amount for a quick run.
@@ -49,7 +50,7 @@ impl Report {
         mut measure: impl FnMut(usize) -> f64,
     ) -> Vec<Samples> {
         let mut samples = vec![Samples::default(); count];
-        for round in 0..self.amount(rounds) {
+        for round in 0..self.amount(rounds) * self.repeat {
             for contender in (0..count).map(|turn| (turn + round) % count) {
                 samples[contender].0.push(measure(contender));
             }

@@ -9,7 +9,7 @@ use tercet_proto::internal::protocol::wire::{Code, Status};
 use tercet_proto::{Fingerprint, Key, Name};
 
 use crate::audit::{activity::Activity, line::Lines, log::AuditLog, log::LogFile};
-use crate::clients::{ClientStore, Stored, rules::Applicant, seen::LastSeen};
+use crate::clients::{ClientStore, Stored, rules::join::Applicant, seen::LastSeen};
 use crate::keystore::{Keystore, Undelivered};
 use crate::lifecycle::Lifecycle;
 use crate::policy::{Purpose, destinations::BoxFuture, destinations::KeyDelivery};

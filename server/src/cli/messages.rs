@@ -11,7 +11,7 @@ use tercet_proto::{Fingerprint, Name};
 use zeroize::Zeroizing;
 
 use super::{load, options::Options};
-use crate::clients::rules::Applicant;
+use crate::clients::rules::join::Applicant;
 use crate::policy::joined::{self, Difference};
 use crate::policy::{Policy, entry::Entry};
 

@@ -10,7 +10,7 @@ use tokio::time::sleep;
 use super::accepting::Port;
 use super::ipc::{ANY_SIZE, IpcSocket, Received};
 use super::messages::{PortNote, Reply, ToMonitor, lost};
-use crate::clients::rules::Applicant;
+use crate::clients::rules::join::Applicant;
 use crate::privileged::{Enrolling, IoFuture, Report, Reporting, Staging, Storing};
 use crate::privileged::{KeyToStore, Local, Privileged, ServiceAccess};
 use crate::{keystore::Undelivered, policy::destinations::BoxFuture};

@@ -23,7 +23,7 @@ use tercet_proto::{FileError, Fingerprint, Invitation, Name};
 use tokio::{sync::OwnedMutexGuard, task::spawn_blocking, time::Instant};
 use tracing::{info, warn};
 
-use self::rules::{Applicant, Revoked};
+use self::rules::{change::Revoked, join::Applicant};
 use self::seen::{LastSeen, Seen};
 pub use self::writer::Stored;
 use self::writer::{Kind, Writer};

@@ -12,7 +12,7 @@ use tracing::warn;
 
 use super::folder::Folder;
 use super::members::{Change, Members};
-use super::rules::{self, Batch};
+use super::rules::{Batch, merge};
 use crate::audit::{line::Lines, log::AuditLog};
 use crate::{keystore, lifecycle::Lifecycle, policy::joined::Difference};
 
@@ -119,7 +119,7 @@ impl Writer {
         if folder.has_changed() {
             let since = folder.read_at;
             let known = std::mem::replace(members, folder.read_again()?);
-            let lost = rules::lost_changes(&known, members);
+            let lost = merge::lost_changes(&known, members);
             lost.iter().for_each(|change| members.apply(change.clone()));
             if !lost.is_empty() && folder.save(members, &lost).is_ok() {
                 warn!(
@@ -127,7 +127,7 @@ impl Writer {
                     "wrote back revocations and uses that the state folder lacked"
                 );
             }
-            let differences = rules::changes_by_others(&self.life.policy(), &known, members, since);
+            let differences = merge::changes_by_others(&self.life.policy(), &known, members, since);
             // A draining 0.1.1 has no audit log of its own.
             let mut lines = Lines::default();
             for (key, entry) in differences.iter().filter_map(|(key, entry)| {

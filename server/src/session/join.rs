@@ -10,7 +10,7 @@ use tracing::{info, warn};
 use zeroize::Zeroizing;
 
 use super::caller::Proof;
-use crate::{audit::activity::Activity, clients::rules::Applicant};
+use crate::{audit::activity::Activity, clients::rules::join::Applicant};
 use crate::{logging::LogKind, origin::Origin, shared::Shared};
 
 /// Reads a `Join` and enrols the client. Gives its rights, or any status to fail the channel with.

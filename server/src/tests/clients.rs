@@ -6,7 +6,7 @@ use std::{fs, path::Path, sync::Arc, time::Duration};
 use tercet_proto::internal::protocol::{handshake::AliceSuite, invitation, wire::Code};
 use tercet_proto::{Fingerprint, Identity, Invitation};
 
-use crate::clients::{ClientStore, Stored, rules::Applicant};
+use crate::clients::{ClientStore, Stored, rules::join::Applicant};
 use crate::{lifecycle::Lifecycle, policy::Policy};
 
 pub const HOUR: Duration = Duration::from_secs(3600);

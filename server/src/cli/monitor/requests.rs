@@ -10,7 +10,7 @@ use zeroize::Zeroizing;
 
 use crate::policy::{Policy, Purpose, destinations::Service};
 use crate::{cli::config, cli::load, keystore::folder, privileged::KeyToStore};
-use crate::{cli::messages::ToMonitor, clients::rules::Applicant};
+use crate::{cli::messages::ToMonitor, clients::rules::join::Applicant};
 
 /// A request has room for the longest key and its label.
 pub const MAX_REQUEST: usize = 2048;
