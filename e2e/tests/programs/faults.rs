@@ -42,10 +42,10 @@ fn field_18_a_bad_wire_gives_the_right_bytes_or_a_prefix_and_an_error() {
         );
     }
     // With only the end record missing, every byte arrives, and it is still an error.
-    // Keepalives may come first, and move the place.
+    // It follows the features, perhaps a keepalive, the OK with its run id, and the data.
     let is_whole_and_cut = |keepalives: usize| {
         let outcome =
-            pipe([Fault::None, Fault::Cut(HANDSHAKE[1] + 2 + 21 * keepalives + 25 + 3021)]);
+            pipe([Fault::None, Fault::Cut(HANDSHAKE[1] + 3 + 21 * keepalives + 34 + 3021)]);
         outcome.code == Some(1) && outcome.stdout == data && outcome.stderr.contains("cut")
     };
     assert!((0..20).any(|round| is_whole_and_cut(round % 2)));
