@@ -32,7 +32,7 @@ pub enum ReportKind {
     Exit,
 }
 
-/// Starts the two tasks, unless they are running. They end with the server.
+/// Starts the task that does both, unless it is running. It ends with the server.
 pub fn start(shared: &Arc<Shared>) {
     let mut task = lock(&shared.periodic);
     // A program may have dropped the runtime that they ran on.

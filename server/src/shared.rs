@@ -7,7 +7,7 @@ use tercet_proto::internal::protocol::wire::Status;
 use tokio::task::JoinHandle;
 use tracing::warn;
 
-use crate::audit::{activity::Activity, recorder::Recorder};
+use crate::audit::{activity::Activity, activity::shortened, recorder::Recorder};
 use crate::limits::{Limits, slots::Full};
 use crate::presence::Presence;
 use crate::{ledger::Ledgers, origin::Origin, policy::Policy, registry::Registry};
@@ -59,7 +59,7 @@ impl Shared {
     /// Counts a refusal for the audit log. `refusal` says who was refused what.
     pub fn audit_refusal(&self, outcome: &str, cause: &str, refusal: impl FnOnce() -> Activity) {
         if self.life.policy().is_audited {
-            let (outcome, cause) = (Some(outcome.into()), Some(cause.chars().take(200).collect()));
+            let (outcome, cause) = (Some(outcome.into()), Some(shortened(cause)));
             self.audit.summarize(Activity { outcome, cause, count: Some(1), ..refusal() });
         }
     }

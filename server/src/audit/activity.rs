@@ -86,3 +86,8 @@ impl Activity {
             .number("count", self.count);
     }
 }
+
+/// A cause may be a peer's text, so only its start is kept.
+pub fn shortened(cause: &str) -> String {
+    cause.chars().take(200).collect()
+}

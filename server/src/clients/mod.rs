@@ -73,7 +73,7 @@ impl Pending {
 
 impl Stored {
     pub fn damage(&self) -> Option<FileError> {
-        self.folder.as_ref()?.check().err()
+        self.folder.as_ref()?.damage_in_joined()
     }
     /// A damaged line draws a warning, and keeps nobody else out.
     pub fn read(path: &Path) -> Result<Self, FileError> {

@@ -13,7 +13,7 @@ use tercet_proto::{Fingerprint, Name};
 use tokio::time::Instant;
 use tracing::{debug, info, warn};
 
-use super::stream_audit::{self, StreamAudit};
+use super::stream_audit::StreamAudit;
 use crate::audit::activity::Activity;
 use crate::limits::slots::{Slot, Use};
 use crate::logging::{LogEntry, LogKind};
@@ -217,8 +217,7 @@ impl Caller {
     pub fn meter(&self, service: &Name) -> impl Fn(usize, u64) + Sync + use<'_> {
         let of_service = self.shared.metrics.bytes(service);
         move |direction, len| {
-            stream_audit::count(&self.stream_audit.bytes, direction, len);
-            for counters in [&of_service, &lock(&self.account).bytes] {
+            for counters in [&self.stream_audit.bytes, &of_service, &lock(&self.account).bytes] {
                 counters.get(direction).map(|counter| counter.inc_by(len));
             }
         }

@@ -9,7 +9,7 @@ use tercet_proto::internal::protocol::{stream::Id, timers::HALF_CLOSE, wire::Cod
 use tokio::{io::AsyncWriteExt, time::Instant};
 use tracing::info;
 
-use super::{caller::Caller, resume, stream_audit};
+use super::{caller::Caller, resume};
 use crate::logging::{LogEntry, LogKind};
 use crate::policy::Purpose;
 use crate::policy::destinations::{Handler, Service};
@@ -78,8 +78,8 @@ async fn lend(caller: &Caller, mut link: Link, name: &Name, handler: Handler) ->
         handled.err().map(|error| error.to_string()).inspect(|cause| log_abort(cause.clone()))
     };
     let handled = caller.unless_interrupted(&purpose, Phase::Stopped, handle).await;
-    for (direction, len) in loan.bytes().into_iter().enumerate() {
-        stream_audit::count(&caller.stream_audit.bytes, direction, len);
+    for (counter, len) in caller.stream_audit.bytes.iter().zip(loan.bytes()) {
+        counter.inc_by(len);
     }
     caller.stream_audit.close(&caller.shared.audit, || match &handled {
         Ok(None) => (Code::Ok, None),

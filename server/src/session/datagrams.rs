@@ -13,7 +13,6 @@ use tercet_proto::internal::protocol::wire::{Code, Status};
 use tracing::warn;
 
 use super::caller::Caller;
-use super::stream_audit::{self, StreamBytes};
 use crate::logging::{LogEntry, LogKind};
 use crate::policy::{Purpose, destinations::Service};
 use crate::privileged::ServiceAccess;
@@ -29,7 +28,7 @@ struct DaemonMuxOwner {
     service: Name,
     account: Arc<Account>,
     bytes: [Counter; 2],
-    stream_bytes: StreamBytes,
+    stream_bytes: [Counter; 2],
     /// The publisher and its service, if this mux is a publisher's.
     publisher: Option<Publisher>,
 }
@@ -176,7 +175,7 @@ impl DaemonMuxOwner {
         let shared = Arc::clone(&caller.shared);
         let (account, bytes) =
             (shared.metrics.account(&caller.name()), shared.metrics.bytes(service));
-        let stream_bytes = Arc::clone(&caller.stream_audit.bytes);
+        let stream_bytes = caller.stream_audit.bytes.clone();
         Self { shared, service: service.clone(), account, bytes, stream_bytes, publisher }
     }
 }
@@ -254,8 +253,7 @@ impl MuxOwner for DaemonMuxOwner {
     }
 
     fn count(&self, direction: usize, len: usize) {
-        stream_audit::count(&self.stream_bytes, direction, len as u64);
-        for counters in [&self.bytes, &self.account.bytes] {
+        for counters in [&self.stream_bytes, &self.bytes, &self.account.bytes] {
             counters.get(direction).map(|counter| counter.inc_by(len as u64));
         }
     }

@@ -1,21 +1,19 @@
 //! What one channel leaves in the audit log.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::{Mutex, atomic::Ordering::Relaxed};
 
+use prometheus_client::metrics::counter::Counter;
 use tercet_proto::internal::os::lock::lock;
 use tercet_proto::internal::protocol::wire::Code;
 use tokio::time::Instant;
 
-use crate::audit::activity::{Activity, Event};
+use crate::audit::activity::{Activity, Event, shortened};
 use crate::{audit::recorder::Recorder, logging::LogEntry, shared::Shared};
-
-/// The bytes of a channel's stream, to the client and from it.
-pub type StreamBytes = Arc<[AtomicU64; 2]>;
 
 #[derive(Default)]
 pub struct StreamAudit {
-    pub bytes: StreamBytes,
+    /// The bytes of the channel's stream, to the client and from it.
+    pub bytes: [Counter; 2],
 
     /// The line with which the open stream began, and when.
     open: Mutex<Option<Box<(Activity, Instant)>>>,
@@ -52,25 +50,21 @@ impl StreamAudit {
                 open
             }
         };
-        self.bytes.iter().for_each(|count| count.store(0, Relaxed));
+        self.bytes.iter().for_each(|count| count.inner().store(0, Relaxed));
         *lock(&self.open) = Some((opened, Instant::now()).into());
     }
 
     /// Records the end of the open stream, if there is one.
     pub fn close(&self, audit: &Recorder, outcome: impl FnOnce() -> (Code, Option<String>)) {
         let Some((opened, since)) = lock(&self.open).take().map(|open| *open) else { return };
-        let bytes = Some(self.bytes.each_ref().map(|count| count.load(Relaxed)));
+        let bytes = Some(self.bytes.each_ref().map(Counter::get));
         let closed = Activity { time: std::time::SystemTime::now(), bytes, ..opened };
         if closed.event == Event::Visitors {
             return audit.summarize(Activity { count: Some(0), ..closed });
         }
         let (code, cause) = outcome();
         let (duration, outcome) = (Some(since.elapsed()), Some(code.word().into()));
-        let cause = cause.map(|cause| cause.chars().take(200).collect());
+        let cause = cause.as_deref().map(shortened);
         audit.record(Activity { event: Event::Close, duration, outcome, cause, ..closed });
     }
-}
-
-pub fn count(bytes: &StreamBytes, direction: usize, len: u64) {
-    bytes.get(direction).map(|count| count.fetch_add(len, Relaxed));
 }

@@ -144,12 +144,10 @@ impl Folder {
         !self.is_readable || self.stamps.as_ref() != Some(&stamps(&self.path))
     }
 
-    /// Fails if a line of `joined` is damaged.
-    pub fn check(&self) -> Result<(), FileError> {
-        let Some((_, (_, error))) = self.damage.iter().find(|(list, _)| *list == JOINED) else {
-            return Ok(());
-        };
-        Err(text::placed_in(&self.path.join(JOINED.name), error.clone()))
+    /// What is wrong with the first damaged line of `joined`.
+    pub fn damage_in_joined(&self) -> Option<FileError> {
+        let (_, (_, error)) = self.damage.iter().find(|(list, _)| *list == JOINED)?;
+        Some(text::placed_in(&self.path.join(JOINED.name), error.clone()))
     }
 
     pub fn warnings(&self, members: &Members) -> Vec<String> {
